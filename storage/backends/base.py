@@ -1,0 +1,81 @@
+"""The contract of a store.
+
+Every call blocks, and may come from any thread. A write that returned is durable, and is seen by every
+later read and listing. No write is conditional. A store that cannot answer raises `Unavailable`.
+
+Names are ASCII: letters, digits and `-_.:`, with `/` allowed in blob names.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from threading import Event
+
+
+class Backend(ABC):
+    """One space of a store: an account, a drop box or a directory."""
+
+    @abstractmethod
+    def put_blob(self, name: str, data: bytes) -> None: ...
+
+    @abstractmethod
+    def get_blob(self, name: str, start: int = 0, length: int | None = None) -> bytes:
+        """The blob or a range of it, cut short at the blob's end. Raises `NotFound`."""
+
+    @abstractmethod
+    def list_blobs(self, prefix: str) -> dict[str, int]:
+        """The full name and size of each blob whose name starts with `prefix`."""
+
+    @abstractmethod
+    def delete_blobs(self, names: Collection[str]) -> None:
+        """A name that is absent is no error."""
+
+    @abstractmethod
+    def put_rows(self, partition: str, rows: Mapping[str, bytes]) -> None:
+        """Write rows of at most `MAX_ROW` bytes each, replacing earlier values. Not atomic across rows."""
+
+    @abstractmethod
+    def get_rows(self, partition: str, keys: Collection[str]) -> dict[str, bytes]:
+        """The values of those keys that exist."""
+
+    @abstractmethod
+    def list_rows(self, partition: str) -> list[str]:
+        """All keys, sorted."""
+
+    @abstractmethod
+    def delete_rows(self, partition: str, keys: Collection[str]) -> None:
+        """A key that is absent is no error."""
+
+    def wait_rows(self, partition: str, known: Sequence[str], poll: float, wake: Event) -> list[str] | None:
+        """Wait until the keys may differ from `known`, and return them; or None as soon as `wake` is set.
+
+        This default lists once after `poll` seconds. A store that can push changes may wait for longer.
+        """
+        return None if wake.wait(poll) else self.list_rows(partition)
+
+    # A store that checks passwords itself overrides the next four. The key box calls them.
+
+    def enrol(self, secret: str) -> None:  # noqa: B027
+        """Make the space of a new account, and sign in to it."""
+
+    def sign_in(self, secret: str) -> None:  # noqa: B027
+        """Use a password or recovery code for later calls. Raises `LoginFailed`, and then changes nothing."""
+
+    def grant(self, slot: str, secret: str) -> None:  # noqa: B027
+        """Let `secret` sign in, for as long as the key box has `slot`."""
+
+    def revoke(self, slot: str) -> None:  # noqa: B027
+        """Undo `grant`."""
+
+
+class Store(ABC):
+    """A set of spaces that do not see each other's objects."""
+
+    @abstractmethod
+    def space(self, name: str) -> Backend:
+        """Makes no request. A space exists once something is written to it."""
+
+    def close(self) -> None:  # noqa: B027
+        """Release connections."""
+
+
+MAX_ROW = 1 << 20
