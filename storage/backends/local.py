@@ -173,7 +173,8 @@ class LocalSpace(Backend):
             if start >= end:
                 return b""
             pieces = db.execute(
-                "SELECT number * ?, data FROM piece WHERE blob = ? AND number BETWEEN ? AND ? ORDER BY number",
+                "SELECT number * ?, data FROM piece"
+                " WHERE blob = ? AND number BETWEEN ? AND ? ORDER BY number",
                 (PIECE, blob, start // PIECE, (end - 1) // PIECE),
             )
             return b"".join(data[max(start - at, 0) : end - at] for at, data in pieces)

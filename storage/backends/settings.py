@@ -8,6 +8,7 @@ import msgspec
 
 from storage.backends.base import Store
 from storage.backends.local import LocalStore
+from storage.backends.remote import is_name
 
 
 def _check_url(key: str, url: str | None) -> None:
@@ -28,26 +29,28 @@ class _Kind(msgspec.Struct, tag_field="kind", frozen=True, kw_only=True, forbid_
 
 
 class LocalSettings(_Kind, tag="local", frozen=True, kw_only=True):
-    path: str = "store.sqlite"  # Relative to the data directory.
+    path: Path | None = None  # The database file; store.sqlite in the data directory if absent.
 
 
 class BucketSettings(_Kind, frozen=True, kw_only=True):
     """What `s3` and `garage` share."""
 
-    bucket: str
+    bucket: str  # Must exist already.
     access_key_id: str
     secret_access_key: str
     endpoint: str | None = None  # Amazon's for the region if absent.
     region: str = "us-east-1"
     prefix: str = ""  # A folder in the bucket.
-    path_style: bool = True
-    ca_file: str | None = None
+    path_style: bool = True  # host/bucket; false gives bucket.host.
+    ca_file: Path | None = None  # Certificates to trust in place of the usual authorities.
 
     def __post_init__(self) -> None:
         _check_url("endpoint", self.endpoint)
         for key in ("bucket", "access_key_id", "secret_access_key", "region"):
             if not getattr(self, key):
                 raise ValueError(f"{key} must not be empty")
+        if self.prefix.strip("/") and not is_name(self.prefix.strip("/"), nested=True):
+            raise ValueError("prefix may hold only letters, digits, / and -_.:")
 
 
 class S3Settings(BucketSettings, tag="s3", frozen=True, kw_only=True):
@@ -56,7 +59,7 @@ class S3Settings(BucketSettings, tag="s3", frozen=True, kw_only=True):
 
 class GarageSettings(BucketSettings, tag="garage", frozen=True, kw_only=True):
     endpoint: str
-    k2v_endpoint: str
+    k2v_endpoint: str  # Where Garage serves its K2V API.
     region: str = "garage"
 
     def __post_init__(self) -> None:
@@ -67,7 +70,7 @@ class GarageSettings(BucketSettings, tag="garage", frozen=True, kw_only=True):
 class HostedSettings(_Kind, tag="hosted", frozen=True, kw_only=True):
     domain: str  # The post office that holds the accounts.
     token: str | None = None  # To create an account where registration is by token.
-    ca_file: str | None = None
+    ca_file: Path | None = None  # Certificates to trust in place of the usual authorities.
 
 
 StoreSettings = LocalSettings | S3Settings | GarageSettings | HostedSettings
@@ -78,7 +81,7 @@ def open_store(settings: StoreSettings, data_dir: Path, peers: Mapping[str, str]
     # Each client library is imported by the store that needs it, to keep start-up quick and memory low.
     match settings:
         case LocalSettings():
-            return LocalStore(data_dir / Path(settings.path).expanduser())
+            return LocalStore(settings.path or data_dir / "store.sqlite")
         case S3Settings():
             from storage.backends.s3 import S3Store
 

@@ -1,0 +1,87 @@
+"""Garage: blobs in its S3 API, and rows in K2V under the partition key `<space>/<partition>`."""
+
+from collections.abc import Collection, Mapping, Sequence
+from threading import Event
+
+from storage.backends.base import Backend
+from storage.backends.bucket import Bucket
+from storage.backends.k2v import BATCH, K2V
+from storage.backends.longpoll import Keys, LongPoll
+from storage.backends.remote import check_rows, checked, is_name, row_batches
+from storage.backends.s3 import S3Space, S3Store
+from storage.backends.settings import GarageSettings
+
+BATCH_BYTES = 4 << 20
+# A marker hides a rollback, so after this many quiet polls the partition is read afresh.
+QUIET_POLLS = 10
+
+
+class GarageStore(S3Store):
+    def __init__(self, settings: GarageSettings) -> None:
+        super().__init__(settings)
+        self._k2v = K2V(settings)
+
+    def space(self, name: str) -> Backend:
+        return GarageSpace(self._bucket, self._k2v, self._prefix + checked(name))
+
+    def close(self) -> None:
+        super().close()
+        self._k2v.close()
+
+
+class GarageSpace(S3Space):
+    def __init__(self, bucket: Bucket, k2v: K2V, root: str) -> None:
+        super().__init__(bucket, root)
+        self._k2v = k2v
+        self._polls: dict[str, LongPoll] = {}
+
+    def put_rows(self, partition: str, rows: Mapping[str, bytes]) -> None:
+        check_rows(rows)
+        place = self._partition(partition)
+        for batch in row_batches(rows, BATCH, BATCH_BYTES):
+            # Without its causality token, a value would stand beside the old one and not replace it.
+            tokens = {item.key: item.token for item in self._k2v.read(place, list(batch))}
+            self._k2v.insert(place, batch, tokens)
+
+    def get_rows(self, partition: str, keys: Collection[str]) -> dict[str, bytes]:
+        items = self._k2v.read(self._partition(partition), [checked(key) for key in keys])
+        return {item.key: item.value for item in items if item.value is not None}
+
+    def list_rows(self, partition: str) -> list[str]:
+        items = self._k2v.scan(self._partition(partition))
+        return sorted({item.key for item in items if item.value is not None and is_name(item.key)})
+
+    def delete_rows(self, partition: str, keys: Collection[str]) -> None:
+        self._k2v.delete(self._partition(partition), [checked(key) for key in keys])
+
+    def wait_rows(self, partition: str, known: Sequence[str], poll: float, wake: Event) -> list[str] | None:
+        if partition not in self._polls:
+            follower = _Follower(self._k2v, self._partition(partition))
+            self._polls[partition] = LongPoll(follower.poll, lambda: self.list_rows(partition))
+        return self._polls[partition].wait(known, poll, wake)
+
+    def _partition(self, partition: str) -> str:
+        return f"{self._root}/{checked(partition)}"
+
+
+class _Follower:
+    """Keeps a partition's keys from PollRange's changes, since a K2V listing downloads every value too."""
+
+    def __init__(self, k2v: K2V, partition: str) -> None:
+        self._k2v = k2v
+        self._partition = partition
+        self._marker: str | None = None
+        self._quiet = 0
+
+    def poll(self, keys: Keys | None) -> Keys:
+        afresh = keys is None or self._quiet >= QUIET_POLLS
+        changes = self._k2v.poll(self._partition, None if afresh else self._marker)
+        current = keys or frozenset()
+        if changes is None:
+            self._quiet += 1
+            return current
+        self._marker = changes.seen_marker
+        if afresh:
+            current, self._quiet = frozenset(), 0
+        gone = {item.key for item in changes.items if item.value is None}
+        return current.union(item.key for item in changes.items if is_name(item.key)) - gone

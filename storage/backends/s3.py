@@ -1,0 +1,69 @@
+"""Any S3 service. A space is a folder in the bucket, with `blobs/<name>` and `rows/<partition>/<key>`."""
+
+from collections.abc import Collection, Mapping
+
+from storage.backends.base import MAX_ROW, Backend, Store
+from storage.backends.bucket import Bucket
+from storage.backends.remote import MAX_BLOB, check_rows, checked
+from storage.backends.settings import BucketSettings
+from storage.errors import NotFound, TooLarge
+
+
+class S3Store(Store):
+    def __init__(self, settings: BucketSettings) -> None:
+        self._bucket = Bucket(settings)
+        folder = settings.prefix.strip("/")
+        self._prefix = f"{folder}/" if folder else ""
+
+    def space(self, name: str) -> Backend:
+        return S3Space(self._bucket, self._prefix + checked(name))
+
+    def close(self) -> None:
+        self._bucket.close()
+
+
+class S3Space(Backend):
+    def __init__(self, bucket: Bucket, root: str) -> None:
+        self._bucket = bucket
+        self._root = root
+
+    def put_blob(self, name: str, data: bytes) -> None:
+        if len(data) > MAX_BLOB:
+            raise TooLarge(f"a blob may hold at most {MAX_BLOB} bytes")
+        self._bucket.put(self._blob(name), data)
+
+    def get_blob(self, name: str, start: int = 0, length: int | None = None) -> bytes:
+        data = self._bucket.get(self._blob(name), MAX_BLOB, start, length)
+        if data is None:
+            raise NotFound(f"the store has no {name}")
+        return data
+
+    def list_blobs(self, prefix: str) -> dict[str, int]:
+        return self._bucket.sizes(f"{self._root}/blobs/", prefix)
+
+    def delete_blobs(self, names: Collection[str]) -> None:
+        self._bucket.delete([self._blob(name) for name in names])
+
+    def put_rows(self, partition: str, rows: Mapping[str, bytes]) -> None:
+        check_rows(rows)
+        folder = self._partition(partition)
+        self._bucket.each(lambda key: self._bucket.put(folder + key, rows[key]), list(rows))
+
+    def get_rows(self, partition: str, keys: Collection[str]) -> dict[str, bytes]:
+        folder = self._partition(partition)
+        wanted = [checked(key) for key in keys]
+        values = self._bucket.each(lambda key: self._bucket.get(folder + key, MAX_ROW), wanted)
+        return {key: value for key, value in zip(wanted, values, strict=True) if value is not None}
+
+    def list_rows(self, partition: str) -> list[str]:
+        return sorted(key for key in self._bucket.sizes(self._partition(partition)) if "/" not in key)
+
+    def delete_rows(self, partition: str, keys: Collection[str]) -> None:
+        folder = self._partition(partition)
+        self._bucket.delete([folder + checked(key) for key in keys])
+
+    def _blob(self, name: str) -> str:
+        return f"{self._root}/blobs/{checked(name, nested=True)}"
+
+    def _partition(self, partition: str) -> str:
+        return f"{self._root}/rows/{checked(partition)}/"
