@@ -1,0 +1,83 @@
+"""Summaries in the replica. A scan pays for every page it decrypts, so each kind has its own table."""
+
+from collections.abc import Sequence
+
+from msgspec.structs import astuple
+
+from storage.errors import NotFound
+from storage.mime.keys import SearchKeys, SortKeys
+from storage.mime.summary import VERSION, Summary
+from storage.replica.sql import AMONG, Connection, among, column, insert
+
+SCHEMA = """
+CREATE TABLE summary_header (message INTEGER PRIMARY KEY, header BLOB NOT NULL);
+
+CREATE TABLE summary (
+    message INTEGER PRIMARY KEY, size INTEGER NOT NULL, digest BLOB NOT NULL,
+    envelope BLOB NOT NULL, body BLOB NOT NULL, bodystructure BLOB NOT NULL,
+    parts BLOB NOT NULL, preview TEXT NOT NULL, message_id TEXT NOT NULL
+);
+CREATE INDEX summary_by_message_id ON summary (message_id);
+
+CREATE TABLE summary_search (
+    message INTEGER PRIMARY KEY, day INTEGER,
+    subject TEXT, author TEXT, recipients TEXT, copies TEXT, blind_copies TEXT
+);
+
+CREATE TABLE summary_sort (
+    message INTEGER PRIMARY KEY, sent INTEGER, base_subject TEXT NOT NULL, is_reply INTEGER NOT NULL,
+    from_mailbox TEXT NOT NULL, to_mailbox TEXT NOT NULL, cc_mailbox TEXT NOT NULL,
+    from_display TEXT NOT NULL, to_display TEXT NOT NULL, own_id TEXT NOT NULL, ancestors TEXT NOT NULL
+);
+"""
+
+_TABLES = ("summary_header", "summary", "summary_search", "summary_sort")
+
+
+def put(db: Connection, described: Sequence[tuple[int, Summary]]) -> None:
+    rows = [
+        (
+            (message, s.header),
+            (
+                message,
+                s.size,
+                s.digest,
+                s.envelope,
+                s.body,
+                s.bodystructure,
+                s.parts,
+                s.preview,
+                s.message_id,
+            ),
+            (message, *astuple(s.search)),
+            (message, *astuple(s.sort)),
+        )
+        for message, s in described
+    ]
+    for at, table in enumerate(_TABLES):
+        insert(db, f"INSERT OR IGNORE INTO {table}", [row[at] for row in rows])
+
+
+def get(db: Connection, message: int) -> Summary:
+    row = db.execute(
+        f"SELECT * FROM {' NATURAL JOIN '.join(_TABLES)} WHERE message = ?", (message,)
+    ).fetchone()
+    if row is None:
+        raise NotFound("the message has no summary on this device")
+    _, header, size, digest, envelope, body, bodystructure, parts, preview, message_id, *rest = row
+    count = len(SearchKeys.__struct_fields__)
+    search, sort = SearchKeys(*rest[:count]), SortKeys(*rest[count:])
+    sort.is_reply = bool(sort.is_reply)
+    return Summary(
+        VERSION, size, digest, header, envelope, body, bodystructure, parts, preview, message_id, search, sort
+    )
+
+
+def drop(db: Connection, messages: Sequence[int]) -> None:
+    listed = among(messages)
+    for table in _TABLES:
+        db.execute(f"DELETE FROM {table} WHERE message {AMONG}", (listed,))
+
+
+def with_message_id(db: Connection, message_id: str) -> list[int]:
+    return column(db, "SELECT message FROM summary WHERE message_id = ?", message_id) if message_id else []
