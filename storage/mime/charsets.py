@@ -10,6 +10,7 @@ from storage.mime import transfer
 from storage.mime.headers import unfold
 
 _WORD = re.compile(rb"=\?([^?\s]++)\?([BbQq])\?([^?]*+)\?=")
+_CONTINUATION = re.compile(rb"\r?\n(?=[ \t])")
 _PUNCTUATION = re.compile(r"[^a-z0-9]+")
 
 # Mail that is labelled with the name on the left often uses the superset on the right.
@@ -102,6 +103,11 @@ def decode_words(value: bytes) -> str:
         at = word.end()
     runs.append((b"", [value[at:]]))
     return "".join([decode(b"".join(pieces), charset.decode("latin-1")) for charset, pieces in runs])
+
+
+def decode_header(header: bytes) -> str:
+    """A whole header as text, with each field on one line."""
+    return "\n".join([decode_words(line) for line in _CONTINUATION.sub(b"", header).split(b"\n")])
 
 
 def fold(text: str) -> str:

@@ -124,12 +124,12 @@ def _address_text(name: bytes, fields: Fields, lists: AddressLists) -> str | Non
     """The field as written, and then its addresses if comments or quoting may have broken them up."""
     if name not in fields:
         return None
-    lines = [single_spaced(decode_words(value)) for value in fields[name]]
+    lines = [single_spaced(fold(decode_words(value))) for value in fields[name]]
     written = fields[name][-1]
     items = lists[name]
     if len(items) != 1 or isinstance(items[0], Group) or items[0].spec not in written:
         words = set(_SEPARATOR.split(written))
         for item in items:
             members = item.members if isinstance(item, Group) else [item]
-            lines += [decode(member.spec) for member in members if member.spec not in words]
-    return fold("\n".join(lines))
+            lines += [fold(decode(member.spec)) for member in members if member.spec not in words]
+    return "\n".join(lines)

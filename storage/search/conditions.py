@@ -1,0 +1,141 @@
+"""Search keys as SQL over `entry` and `summary_search`."""
+
+import re
+from collections.abc import Iterator, Mapping, Set
+from typing import TypeAlias, TypeGuard, assert_never
+
+import msgspec
+
+from storage.errors import TooLarge
+from storage.mime.dates import day_number
+from storage.replica.sql import among
+from storage.search import query as q
+from storage.search.text import needle
+
+MAX_DEPTH = 200  # An OR inside an OR, or a list inside a list, adds no level.
+MAX_KEYS = 5000
+MAX_STRING = 64 << 10
+
+TextKey: TypeAlias = q.Header | q.Body | q.Text
+
+# SQLite leaves the join out of a statement that uses none of its columns.
+KEYS = "LEFT JOIN summary_search AS keys ON keys.message = entry.message"
+
+_COLUMNS = {"subject": "subject", "from": "author", "to": "recipients", "cc": "copies", "bcc": "blind_copies"}
+_SECONDS = {"received": "received + zone * 60", "sent": "day * 86400", "saved": "saved"}
+_SPACES = re.compile(r"\s+")
+_FEW_RANGES = 8
+
+
+def needs_text(key: q.Key) -> TypeGuard[TextKey]:
+    """Whether `summary_search` is not enough to decide the key."""
+    return isinstance(key, q.Body | q.Text) or (
+        isinstance(key, q.Header) and key.name.lower() not in _COLUMNS
+    )
+
+
+def operands(key: q.Key, kind: type[q.And] | type[q.Or]) -> list[q.Key]:
+    """The keys under any number of levels of `kind`. Clients nest hundreds of ORs, as each takes only two."""
+    found, waiting = [], [key]
+    while waiting:
+        key = waiting.pop()
+        if isinstance(key, q.And | q.Or) and (isinstance(key, kind) or len(key.keys) == 1):
+            waiting += reversed(key.keys)
+        else:
+            found.append(key)
+    return found
+
+
+def leaves(key: q.Key, depth: int = 0) -> Iterator[q.Key]:
+    if depth > MAX_DEPTH:
+        raise TooLarge(f"the search nests deeper than {MAX_DEPTH} levels")
+    if isinstance(key, q.Not):
+        yield from leaves(key.key, depth + 1)
+    elif isinstance(key, q.And | q.Or) and key.keys:
+        for operand in operands(key, type(key)):
+            yield from leaves(operand, depth + 1)
+    else:
+        yield key
+
+
+def check_limits(key: q.Key) -> None:
+    for count, leaf in enumerate(leaves(key), 1):
+        if count > MAX_KEYS:
+            raise TooLarge(f"the search has more than {MAX_KEYS} keys")
+        if isinstance(leaf, TextKey) and len(leaf.text) > MAX_STRING:
+            raise TooLarge(f"a search string is longer than {MAX_STRING} characters")
+
+
+class Condition:
+    """`sql`, with `parameters`, is true of just the mailbox's entries that match, and is never NULL.
+
+    `matches` gives the messages that match each key that needs text.
+    """
+
+    def __init__(self, mailbox: int, key: q.Key, now: int, matches: Mapping[TextKey, Set[int]]) -> None:
+        self._mailbox, self._now, self._matches = mailbox, now, matches
+        self.parameters: list[str] = []
+        self.sql = f"entry.mailbox = {mailbox:d} AND {self._write(key)}"
+
+    def _bind(self, value: str) -> str:
+        self.parameters.append(value)
+        return "?"
+
+    def _write(self, key: q.Key) -> str:
+        match key:
+            case q.And():
+                return _balanced([self._write(one) for one in operands(key, q.And)] or ["1"], "AND")
+            case q.Or():
+                return _balanced([self._write(one) for one in operands(key, q.Or)] or ["0"], "OR")
+            case q.Not():
+                return f"(NOT {self._write(key.key)})"
+            case q.Uids():
+                return self._uids(key)
+            case q.Flag():
+                return f"instr(' ' || lower(flags) || ' ', lower({self._bind(f' {key.name} ')})) > 0"
+            case q.Larger():
+                return f"entry.size > {key.size:d}"
+            case q.Smaller():
+                return f"entry.size < {key.size:d}"
+            case q.Day():
+                start = day_number(key.day) * 86400
+                tests = {"before": f"< {start}", "on": f"BETWEEN {start} AND {start + 86399}"}
+                return f"coalesce({_SECONDS[key.of]} {tests.get(key.relation, f'>= {start}')}, 0)"
+            case q.Older():
+                return f"received <= {self._now - key.seconds:d}"
+            case q.Younger():
+                return f"received >= {self._now - key.seconds:d}"
+            case q.ModSeq():
+                return f"modseq >= {key.modseq:d}"
+            case q.EmailId():
+                return f"entry.message IN (SELECT num FROM message WHERE message.id = {self._bind(key.id)})"
+            case q.Header() if key.name.lower() in _COLUMNS:
+                wanted = self._bind(_SPACES.sub(" ", needle(key.text).decode()))
+                return f"coalesce(instr({_COLUMNS[key.name.lower()]}, {wanted}), 0) > 0"
+            case q.Header() | q.Body() | q.Text():
+                listed = self._bind(among(self._matches[key]))
+                return f"entry.message IN (SELECT value FROM json_each({listed}))"
+            case _:
+                assert_never(key)
+
+    def _uids(self, key: q.Uids) -> str:
+        ranges: list[list[int]] = []
+        for low, high in sorted(key.ranges):
+            if ranges and low <= ranges[-1][1] + 1:
+                ranges[-1][1] = max(high, ranges[-1][1])
+            else:
+                ranges.append([low, high])
+        if len(ranges) <= _FEW_RANGES:
+            return _balanced([f"uid BETWEEN {low:d} AND {high:d}" for low, high in ranges] or ["0"], "OR")
+        return (
+            f"uid IN (SELECT other.uid FROM json_each({self._bind(msgspec.json.encode(ranges).decode())})"
+            f" CROSS JOIN entry AS other ON other.mailbox = {self._mailbox:d}"
+            " AND other.uid BETWEEN value ->> 0 AND value ->> 1)"
+        )
+
+
+def _balanced(terms: list[str], operator: str) -> str:
+    """SQLite limits the height of an expression, and a plain chain is as high as it is long."""
+    while len(terms) > 1:
+        terms = [f"({f' {operator} '.join(terms[at : at + 2])})" for at in range(0, len(terms), 2)]
+    return terms[0]

@@ -1,0 +1,66 @@
+"""Reading many messages' rows in few SQL steps, with a bound on what is in memory at once."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+from storage.mime.parts import Part, decode_parts
+from storage.replica.sql import AMONG, Connection, among, select, slices
+from storage.search.text import Read
+
+if TYPE_CHECKING:
+    from storage.replica.reader import Reader
+
+_ROWS = 512
+_BYTES = 2 << 20
+
+
+def batches(sized: Sequence[tuple[int, int]], limit: int = _BYTES) -> Iterator[list[int]]:
+    """Groups of (message, size) that stay within `limit`. A larger message is a group by itself."""
+    batch: list[int] = []
+    total = 0
+    for message, size in sized:
+        if batch and total + size > limit:
+            yield batch
+            batch, total = [], 0
+        batch.append(message)
+        total += size
+    if batch:
+        yield batch
+
+
+def blobs(db: Connection, table: str, name: str, messages: Sequence[int]) -> Iterator[tuple[int, bytes]]:
+    source = f"{table} WHERE message {AMONG}"
+    for some in slices(messages, _ROWS):
+        sizes = dict(select(db, tuple[int, int], f"message, length({name})", source, among(some)))
+        for batch in batches(list(sizes.items())):
+            order, joined = db.execute(
+                f"SELECT group_concat(message), CAST(group_concat({name}, '') AS BLOB) FROM {source}",
+                (among(batch),),
+            ).fetchone()
+            at = 0
+            for message in map(int, order.split(",")):
+                yield message, (joined or b"")[at : at + sizes[message]]
+                at += sizes[message]
+
+
+def cached_messages(reader: "Reader", messages: Sequence[int]) -> Iterator[tuple[int, Part, Read]]:
+    """Those whose bodies are on this device. A large one is read by ranges, and never whole."""
+    source = f"summary CROSS JOIN message ON num = summary.message WHERE summary.message {AMONG}"
+    for some in slices(messages, _ROWS):
+        sized = select(reader.db, tuple[int, int], "num, size", source + " AND cached NOT NULL", among(some))
+        for batch in batches(sized):
+            roots = {num: decode_parts(parts) for num, parts in blobs(reader.db, "summary", "parts", batch)}
+            whole = reader.bodies([num for num, root in roots.items() if root.end <= _BYTES])
+            for num, root in roots.items():
+                yield num, root, partial(_slice, whole[num]) if num in whole else partial(_range, reader, num)
+
+
+def _slice(data: bytes, start: int, end: int) -> bytes:
+    return data[start:end]
+
+
+def _range(reader: "Reader", message: int, start: int, end: int) -> bytes:
+    data = reader.content(message, start, end)
+    assert data is not None, "the snapshot said that the body is cached"
+    return data
