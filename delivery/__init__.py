@@ -1,0 +1,1 @@
+"""Mail between keys: addresses, envelopes, the outbox and collection."""

@@ -1,0 +1,92 @@
+"""Opening a connection to an office: resolving, the guard against private addresses, and TLS."""
+
+import ipaddress
+import socket
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from twisted.internet import endpoints, ssl
+from twisted.internet.defer import CancelledError
+from twisted.internet.error import ConnectError, ConnectingCancelledError
+
+from delivery.wire.problems import Forbidden, Unreachable
+from delivery.wire.stream import Stream
+from storage.threads import in_thread
+
+Resolver = Callable[[str], list[str]]
+
+_CONNECT_SECONDS = 5
+_MOST_ADDRESSES = 4
+_GLOBAL_UNICAST = ipaddress.ip_network("2000::/3")
+_NAT64 = ipaddress.ip_network("64:ff9b::/96")
+_PROTOCOL_ASSIGNMENTS = ipaddress.ip_network("192.0.0.0/24")  # Older Pythons count some of it as global.
+
+
+def is_public(address: str) -> bool:
+    ip = ipaddress.ip_address(address)
+    if isinstance(ip, ipaddress.IPv6Address):
+        # These forms lead to the IPv4 address inside them.
+        inner = (
+            ipaddress.IPv4Address(int(ip) & 0xFFFFFFFF) if ip in _NAT64 else ip.ipv4_mapped or ip.sixtofour
+        )
+        return is_public(str(inner)) if inner else ip.is_global and ip in _GLOBAL_UNICAST
+    return ip.is_global and not ip.is_multicast and ip not in _PROTOCOL_ASSIGNMENTS
+
+
+def system_resolver(host: str) -> list[str]:
+    found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    return list(dict.fromkeys(str(address[4][0]) for address in found))
+
+
+class Dialer:
+    def __init__(self, reactor: Any, ca_file: Path | None, resolve: Resolver) -> None:
+        self._reactor, self._ca_file, self._resolve = reactor, ca_file, resolve
+
+    async def dial(self, host: str, port: int, *, tls: bool, public_only: bool) -> Stream:
+        """The address that was checked is the one connected to, so a second DNS answer changes nothing."""
+        addresses = await self._addresses(host)
+        if public_only and not (addresses := [address for address in addresses if is_public(address)]):
+            raise Forbidden(f"{host} is at a private address, and is not among this office's peers")
+        if not tls:
+            addresses = [address for address in addresses if ipaddress.ip_address(address).is_loopback]
+        options = await in_thread(self._tls_options, host) if tls else None
+        for address in addresses[:_MOST_ADDRESSES]:
+            kind: Any = endpoints.TCP6ClientEndpoint if ":" in address else endpoints.TCP4ClientEndpoint
+            endpoint = kind(self._reactor, address, port, timeout=_CONNECT_SECONDS)
+            stream = Stream(self._reactor)
+            try:
+                await endpoints.connectProtocol(endpoint, stream)
+            except ConnectingCancelledError:
+                raise CancelledError from None
+            except ConnectError:
+                continue
+            if options:
+                stream.start_tls(options, b"")
+            return stream
+        raise Unreachable(f"cannot connect to {host}")
+
+    async def _addresses(self, host: str) -> list[str]:
+        try:
+            return [str(ipaddress.ip_address(host))]
+        except ValueError:
+            pass
+        try:
+            return await in_thread(self._resolve, host)
+        except (OSError, UnicodeError):
+            raise Unreachable(f"cannot find {host} in DNS") from None
+
+    def _tls_options(self, host: str) -> Any:
+        trusted = ssl.trustRootFromCertificates(_certificates(self._ca_file)) if self._ca_file else None
+        return ssl.optionsForClientTLS(host, trustRoot=trusted)
+
+
+def _certificates(path: Path) -> list[ssl.Certificate]:
+    from cryptography import x509
+    from OpenSSL import crypto
+
+    try:
+        loaded = x509.load_pem_x509_certificates(path.read_bytes())
+    except (OSError, ValueError):
+        raise Unreachable(f"ca_file: {path} holds no readable PEM certificate") from None
+    return [ssl.Certificate(crypto.X509.from_cryptography(certificate)) for certificate in loaded]

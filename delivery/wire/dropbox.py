@@ -1,0 +1,119 @@
+"""Key records and waiting envelopes in a store, be it an office's or one that accounts share. All of it blocks.
+
+An envelope is a row, whose name gives its time of arrival, its id and its size. A large one has blobs too,
+which are written first.
+"""
+
+import re
+import time
+from collections.abc import Collection, Iterable
+from typing import IO
+
+import msgspec
+
+from delivery.wire.records import KeyRecord
+from delivery.wire.scratch import pieces, size_of, write_all
+from storage.backends.base import Backend, Store
+from storage.errors import Damaged, NewerFormat, NotFound
+
+VERSION = 1
+_PARTITION = "envelopes"
+_INLINE = 64 << 10
+_PART = 4 << 20
+_ABANDONED = 86400
+_NAME = re.compile(r"([0-9a-f]{14})\.([0-9a-f-]{1,100})\.([0-9]{1,10})")
+
+
+class Item(msgspec.Struct, frozen=True):
+    name: str
+    arrived: float
+    id: str
+    size: int
+
+
+def items(names: Iterable[str]) -> list[Item]:
+    """Those names that are an envelope's."""
+    found = filter(None, map(_NAME.fullmatch, names))
+    return [Item(name[0], int(name[1], 16) / 1e6, name[2], int(name[3])) for name in found]
+
+
+class _Row(msgspec.Struct, array_like=True):
+    inline: bytes
+    route: bytes
+
+
+class DropBox:
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
+
+    @classmethod
+    def of(cls, store: Store, box: str) -> "DropBox":
+        return cls(store.space(f"box-{box}"))
+
+    def items(self) -> list[Item]:
+        """Oldest first."""
+        return items(self.backend.list_rows(_PARTITION))
+
+    def put(self, envelope_id: str, envelope: IO[bytes], route: bytes = b"") -> Item:
+        """`route` says where the envelope goes next, if this box is a queue."""
+        size = size_of(envelope)
+        (item,) = items([f"{time.time_ns() // 1000:014x}.{envelope_id}.{size}"])
+        row = _Row(envelope.read() if size <= _INLINE else b"", route)
+        if size > _INLINE:
+            for number, part in enumerate(pieces(envelope, _PART)):
+                self.backend.put_blob(f"{item.name}/{number}", part)
+        self.backend.put_rows(_PARTITION, {item.name: bytes([VERSION]) + msgspec.msgpack.encode(row)})
+        return item
+
+    def _row(self, item: Item) -> _Row:
+        stored = self.backend.get_rows(_PARTITION, [item.name]).get(item.name)
+        if stored is None:
+            raise NotFound("the envelope has been collected")
+        if stored and stored[0] > VERSION:
+            raise NewerFormat("a drop box", stored[0])
+        try:
+            return msgspec.msgpack.decode(stored[1:], type=_Row)
+        except (ValueError, RecursionError):
+            raise Damaged("an envelope is damaged in its drop box") from None
+
+    def route(self, item: Item) -> bytes:
+        return self._row(item).route
+
+    def get(self, item: Item, out: IO[bytes]) -> None:
+        write_all(out, self._row(item).inline)
+        for name in _parts(item):
+            try:
+                write_all(out, self.backend.get_blob(name, 0, _PART))
+            except NotFound:
+                self._row(item)  # Another device may have been quicker.
+                raise Damaged("a part of an envelope is missing from its drop box") from None
+
+    def delete(self, gone: Collection[Item]) -> None:
+        self.backend.delete_rows(_PARTITION, [item.name for item in gone])
+        if parts := [name for item in gone for name in _parts(item)]:
+            self.backend.delete_blobs(parts)
+
+    def sweep(self) -> None:
+        """Delete the parts that an interrupted `put` or `delete` left."""
+        parts = {name: name.partition("/")[0] for name in self.backend.list_blobs("")}
+        old = {item.name for item in items(parts.values()) if item.arrived < time.time() - _ABANDONED}
+        if old and (old := old.difference(self.backend.list_rows(_PARTITION))):
+            self.backend.delete_blobs([name for name, owner in parts.items() if owner in old])
+
+
+def _parts(item: Item) -> list[str]:
+    count = 0 if item.size <= _INLINE else -(-item.size // _PART)
+    return [f"{item.name}/{number}" for number in range(count)]
+
+
+class Directory:
+    """Key records by drop box. Whoever reads one checks it."""
+
+    def __init__(self, store: Store) -> None:
+        self._backend = store.space("directory")
+
+    def get(self, boxes: Collection[str]) -> dict[str, bytes]:
+        return self._backend.get_rows("keys", boxes)
+
+    def put(self, record: KeyRecord) -> None:
+        self._backend.put_rows("keys", {record.box: record.signed})

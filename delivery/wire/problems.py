@@ -1,0 +1,80 @@
+"""Errors as HTTP replies, and back."""
+
+import msgspec
+
+from storage import errors
+from storage.errors import HashpostError, Invalid, Unavailable
+
+MAX_TEXT = 300
+
+
+class Forbidden(Invalid):
+    """The caller is known, or need not be, and may not do this."""
+
+
+class Throttled(Unavailable):
+    """A rate limit was reached."""
+
+
+class OverQuota(Unavailable):
+    """There is no room until the owner makes some."""
+
+
+class Unreachable(Unavailable):
+    """No office answered."""
+
+
+class WrongTime(Unavailable):
+    """A signed request is too old, or from the future."""
+
+    def __init__(self, text: str, now: float = 0) -> None:
+        super().__init__(text)
+        self.now = now
+
+
+class Problem(msgspec.Struct, frozen=True, omit_defaults=True):
+    error: str
+    text: str
+    now: float = 0
+
+
+# A subclass stands before its base.
+_KINDS: tuple[tuple[type[HashpostError], str, int], ...] = (
+    (WrongTime, "wrong-time", 401),
+    (errors.LoginFailed, "login-failed", 401),
+    (Forbidden, "forbidden", 403),
+    (errors.NotFound, "not-found", 404),
+    (errors.AlreadyExists, "already-exists", 409),
+    (errors.TooLarge, "too-large", 413),
+    (Invalid, "invalid", 400),
+    (errors.NewerFormat, "invalid", 400),
+    (Throttled, "throttled", 429),
+    (OverQuota, "over-quota", 507),
+)
+
+
+def reply_to(error: Exception) -> tuple[int, bytes]:
+    for kind, name, status in _KINDS:
+        if isinstance(error, kind):
+            now = error.now if isinstance(error, WrongTime) else 0
+            return status, msgspec.json.encode(Problem(name, str(error), now))
+    # The text of any other error describes the office's own disks and stores.
+    text = str(error) if isinstance(error, Unreachable) else "the post office cannot do this now"
+    return 503, msgspec.json.encode(Problem("unavailable", text))
+
+
+def error_from(domain: str, status: int, body: bytes) -> HashpostError:
+    """Only an office's own refusal is final. What a proxy or a web server says in its place never is."""
+    try:
+        problem = msgspec.json.decode(body, type=Problem)
+    except (ValueError, RecursionError):
+        redirect = ", a redirect, which is never followed" if 300 <= status < 400 else ""
+        return Unreachable(f"{domain} answered with HTTP status {status}{redirect}")
+    text = f"{domain} says: {one_line(problem.text)}"
+    kind = next((kind for kind, name, _ in _KINDS if name == problem.error), Unavailable)
+    return WrongTime(text, problem.now) if kind is WrongTime else kind(text)
+
+
+def one_line(text: str) -> str:
+    """Another party's words, made safe for a reply, a header field or a terminal."""
+    return "".join(char if char.isprintable() else " " for char in text[:MAX_TEXT])

@@ -1,0 +1,1 @@
+"""The post office: a server that holds and forwards what it cannot read."""

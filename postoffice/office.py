@@ -1,0 +1,57 @@
+"""What every part of the office is given."""
+
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from delivery.wire import requests
+from delivery.wire.client import OfficeClient
+from delivery.wire.tasks import Tasks
+from postoffice.rates import RateLimit
+from postoffice.registration import Registration
+from postoffice.settings import OfficeSettings
+from postoffice.users import Users
+from postoffice.web import SMALL_BODY, Call, Handler, Route, Web
+from storage.backends.base import Store
+
+
+class Office:
+    """`folder` takes scratch files. `client` reaches other offices."""
+
+    def __init__(
+        self, reactor: Any, store: Store, settings: OfficeSettings, folder: Path, client: OfficeClient
+    ) -> None:
+        assert settings.domain
+        self.reactor, self.store, self.settings, self.domain = reactor, store, settings, settings.domain
+        self.folder, self.client = folder, client
+        self.web = Web(reactor, settings, folder)
+        self.users = Users(reactor, store, self.domain)
+        self.registration = Registration(reactor, store, settings)
+        self.tasks = Tasks()
+        self.web.routes[requests.WELL_KNOWN] = Route(self._describe, limit=0, method="GET")
+
+    def route(
+        self,
+        path: str,
+        handler: Handler,
+        *,
+        limit: int = SMALL_BODY,
+        spooled: bool = False,
+        waits: bool = False,
+        screen: Handler | None = None,
+    ) -> None:
+        """Answer POSTs to `path`. `Route` explains the options."""
+        self.web.routes[path] = Route(handler, limit, spooled=spooled, waits=waits, screen=screen)
+
+    def rate_limit(self, count: int, seconds: float, what: str) -> RateLimit:
+        return RateLimit(self.reactor, count, seconds, what)
+
+    async def _describe(self, call: Call) -> bytes:
+        url = self.settings.url or f"https://{self.domain}"
+        return msgspec.json.encode(requests.Discovery(requests.VERSION, url))
+
+    async def stop(self) -> None:
+        await self.web.shutdown()
+        await self.tasks.stop()
+        self.client.close()

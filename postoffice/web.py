@@ -1,0 +1,212 @@
+"""HTTP for the office's parts: routes, limits on bodies, and errors as replies.
+
+A body is refused from its headers, before any of it is read. Only a route that takes envelopes has its body
+put in a file.
+"""
+
+import io
+import logging
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from http import HTTPStatus
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+import h11
+import msgspec
+from twisted.internet.defer import CancelledError, Deferred
+
+from delivery.wire import requests
+from delivery.wire.problems import Forbidden, Throttled, reply_to
+from delivery.wire.scratch import pieces, scratch_file, size_of, write_all
+from delivery.wire.stream import Closed, Stalled, Stream, StreamServer
+from postoffice.rates import RateLimit, network_of
+from postoffice.settings import OfficeSettings
+from storage.errors import HashpostError, Invalid, NotFound, TooLarge
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+SMALL_BODY = 64 << 10
+_MAX_HEAD = 16 << 10
+_IDLE_SECONDS = 30
+_SLOWEST = 4096  # Bytes a second.
+_PIECE = 128 << 10
+_DRAIN_SECONDS = 2
+# For all large bodies under way, in memory and in files. One client may use a quarter of each.
+_ROOM = {False: 256 << 20, True: 4 << 30}
+_BUSY = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\r\n"
+
+
+class Call:
+    """One request. `client` is what a rate limit counts by."""
+
+    def __init__(self, path: str, client: str, headers: dict[str, str]) -> None:
+        self.path, self.client, self._headers = path, client, headers
+        self.file: IO[bytes] = io.BytesIO()
+
+    def header(self, name: str) -> str | None:
+        return self._headers.get(name.lower())
+
+    @property
+    def body(self) -> bytes:
+        self.file.seek(0)
+        return self.file.read()
+
+    def decode(self, kind: type[T]) -> T:
+        return requests.decode(self.body, kind)
+
+
+# Answers with bytes, a file (which is then closed), or anything else as msgpack.
+Handler = Callable[[Call], Awaitable[object]]
+
+
+class Route(msgspec.Struct, frozen=True):
+    handler: Handler
+    limit: int = SMALL_BODY
+    method: str = "POST"
+    spooled: bool = False  # The body is ciphertext, and may go to a file.
+    waits: bool = False  # The handler is cancelled if the client leaves.
+    screen: Handler | None = None  # May refuse the call before its body is read.
+
+
+class Web(StreamServer):
+    def __init__(self, reactor: Any, settings: OfficeSettings, scratch: Path) -> None:
+        super().__init__(reactor, settings.limits.connections, _BUSY)
+        self.routes: dict[str, Route] = {}
+        self._scratch, self._behind_proxy = scratch, settings.behind_proxy
+        self._rate = RateLimit(reactor, settings.limits.requests_per_minute, 60, "requests")
+        self._arriving: dict[Call, tuple[bool, int]] = {}
+
+    async def serve(self, stream: Stream) -> None:
+        http = h11.Connection(h11.SERVER, _MAX_HEAD)
+        while await self._exchange(stream, http):
+            http.start_next_cycle()
+
+    async def _exchange(self, stream: Stream, http: h11.Connection) -> bool:
+        """Whether the connection can take another request."""
+        call, status, kind = None, 200, requests.CONTENT_TYPE
+        try:
+            request = await _next_event(stream, http, self.reactor.seconds() + _IDLE_SECONDS)
+            call, route = self._accept(stream, request)
+            if route.screen:
+                await route.screen(call)
+            await self._read_body(stream, http, call, route)
+            answer = await self._run(stream, call, route)
+            kind = "application/json" if route.method == "GET" else kind
+        except (Closed, CancelledError):
+            raise
+        except Exception as error:
+            status, answer = reply_to(_explained(error))
+            kind = "application/json"
+        finally:
+            if call:
+                call.file.close()
+                self._arriving.pop(call, None)
+        log.debug("%s %d", call.path if call else "-", status)
+        whole = http.their_state in (h11.DONE, h11.MUST_CLOSE)
+        with _as_file(answer) as body:
+            await _respond(stream, http, status, kind, body, close=not whole)
+        if not whole:
+            await _drain(stream)
+        return http.our_state is h11.DONE and http.their_state is h11.DONE
+
+    def _accept(self, stream: Stream, request: h11.Request) -> tuple[Call, Route]:
+        headers = {name.decode(): value.decode("latin-1") for name, value in request.headers}
+        forwarded = headers.get("x-forwarded-for") if self._behind_proxy else None
+        client = network_of(forwarded.rpartition(",")[2] if forwarded else stream.host)
+        self._rate.take(client)
+        path = request.target.decode("latin-1")
+        route = self.routes.get(path)
+        if route is None or route.method.encode() != request.method:
+            raise NotFound("this post office has no such request")
+        # A page cannot send this type to another origin without a preflight, and always names its own.
+        if route.method == "POST" and (
+            "origin" in headers or headers.get("content-type") != requests.CONTENT_TYPE
+        ):
+            raise Forbidden(f"a request has the type {requests.CONTENT_TYPE}, and comes from no web page")
+        if "transfer-encoding" in headers or "content-encoding" in headers:
+            raise Invalid("a request has a Content-Length, and no transfer or content coding")
+        if int(headers.get("content-length", 0)) > route.limit:
+            raise TooLarge(f"this request has at most {route.limit} bytes")
+        return Call(path, client, headers), route
+
+    def _reserve(self, call: Call, route: Route) -> None:
+        size = int(call.header("content-length") or 0)
+        if size > SMALL_BODY:
+            alike = [(other, n) for other, (spooled, n) in self._arriving.items() if spooled == route.spooled]
+            own = sum(n for other, n in alike if other.client == call.client)
+            room = _ROOM[route.spooled]
+            if size + sum(n for _, n in alike) > room or (own and own + size > room // 4):
+                raise Throttled("too many large requests at once; try again later")
+            self._arriving[call] = route.spooled, size
+
+    async def _read_body(self, stream: Stream, http: h11.Connection, call: Call, route: Route) -> None:
+        self._reserve(call, route)
+        if route.spooled:
+            call.file = scratch_file(self._scratch)
+        if http.they_are_waiting_for_100_continue:
+            await stream.write(
+                http.send(h11.InformationalResponse(status_code=100, headers=[])), _IDLE_SECONDS
+            )
+        deadline = self.reactor.seconds() + _IDLE_SECONDS
+        while isinstance(event := await _next_event(stream, http, deadline), h11.Data):
+            write_all(call.file, event.data)
+            deadline = min(deadline + len(event.data) / _SLOWEST, self.reactor.seconds() + _IDLE_SECONDS)
+        call.file.seek(0)
+
+    async def _run(self, stream: Stream, call: Call, route: Route) -> object:
+        async def handle() -> object:
+            return await route.handler(call)
+
+        running = Deferred.fromCoroutine(handle())
+        stream.on_end = running.cancel if route.waits else None
+        try:
+            return await running
+        finally:
+            stream.on_end = None
+
+
+async def _next_event(stream: Stream, http: h11.Connection, deadline: float) -> Any:
+    while (event := http.next_event()) is h11.NEED_DATA:
+        http.receive_data(await stream.read(deadline - stream.reactor.seconds()))
+    return event
+
+
+def _explained(error: Exception) -> Exception:
+    if isinstance(error, h11.RemoteProtocolError):
+        return Invalid(f"the request is not HTTP/1.1, or has more than {_MAX_HEAD} bytes of headers")
+    if not isinstance(error, HashpostError):
+        log.error("a request failed", exc_info=error)
+    elif reply_to(error)[0] == 503:
+        log.warning("a request failed: %s", error)
+    return error
+
+
+def _as_file(answer: Any) -> IO[bytes]:
+    if isinstance(answer, io.IOBase):
+        return answer  # type: ignore[return-value]
+    return io.BytesIO(answer if isinstance(answer, bytes) else msgspec.msgpack.encode(answer))
+
+
+async def _respond(
+    stream: Stream, http: h11.Connection, status: int, kind: str, body: IO[bytes], close: bool
+) -> None:
+    headers = [("content-type", kind), ("content-length", str(size_of(body))), ("cache-control", "no-store")]
+    headers += [("connection", "close")] if close else []
+    unsent = http.send(h11.Response(status_code=status, reason=HTTPStatus(status).phrase, headers=headers))
+    with suppress(h11.LocalProtocolError):  # The answer to HEAD has no body.
+        for piece in pieces(body, _PIECE):
+            await stream.write(unsent + http.send(h11.Data(data=piece)), _IDLE_SECONDS)
+            unsent = b""
+        unsent += http.send(h11.EndOfMessage())
+    if unsent:
+        await stream.write(unsent, _IDLE_SECONDS)
+
+
+async def _drain(stream: Stream) -> None:
+    """Closing on unread data would reset the connection, and lose the refusal (RFC 9112, 9.6)."""
+    deadline = stream.reactor.seconds() + _DRAIN_SECONDS
+    with suppress(Stalled):
+        while (left := deadline - stream.reactor.seconds()) > 0:
+            await stream.read(left)
