@@ -1,0 +1,30 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: run test lint imaptest bench compare
+
+# ARGS passes options on: make run ARGS="--config my.yaml", make test ARGS="-k idle".
+run: $(VENV)/has-hashpost
+	@exec $(BIN)/hashpost $(ARGS) serve
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(VENV)/has-hashpost: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"Hashpost needs Python 3.11 or newer; name one, as in: make run PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) --editable .
+	@touch $@
+
+$(VENV)/has-%: $(VENV)/has-hashpost
+	$(INSTALL) --editable '.[$*]'
+	@touch $@

@@ -1,0 +1,1 @@
+"""The command line, the settings, the control socket, and the wiring of the services."""

@@ -1,0 +1,3 @@
+from hashpost.cli import main
+
+main()

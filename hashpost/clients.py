@@ -1,0 +1,132 @@
+"""Settings for mail clients, in each one's own syntax."""
+
+import shlex
+from typing import Literal
+from urllib.parse import quote
+
+import msgspec
+
+from hashpost.console import table
+
+
+Security = Literal["none", "starttls", "tls"]
+
+
+class Server(msgspec.Struct):
+    host: str
+    port: int
+    security: Security
+
+    def url(self, scheme: str, user: str) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{scheme}{'s' if self.security == 'tls' else ''}://{quote(user)}@{host}:{self.port}/"
+
+
+class Profile(msgspec.Struct):
+    username: str
+    address: str
+    imap: Server
+    smtp: Server
+    certificate: str | None = None  # The file to trust, when TLS is in use.
+    certificate_sha256: str | None = None
+
+
+def thunderbird(profile: Profile) -> str:
+    security = {"none": "None", "starttls": "STARTTLS", "tls": "SSL/TLS"}
+    imap, smtp = profile.imap, profile.smtp
+    rows = [
+        ("", "Incoming (IMAP)", "Outgoing (SMTP)"),
+        ("Hostname", imap.host, smtp.host),
+        ("Port", str(imap.port), str(smtp.port)),
+        ("Connection security", security[imap.security], security[smtp.security]),
+        ("Authentication method", "Normal password", "Normal password"),
+        ("Username", profile.username, profile.username),
+    ]
+    if profile.certificate:
+        advice = f"Accept the certificate only if its SHA-256 fingerprint is\n{profile.certificate_sha256}"
+    else:
+        advice = "A warning about encryption can be accepted: the connection never leaves this machine."
+    return (
+        "In Thunderbird or any other client, add an email account and configure it manually.\n\n"
+        f"Email address: {profile.address}\n\n{table(rows)}\n\n{advice}\n"
+        "Thunderbird keeps its own copies unencrypted; turn them off under Synchronization & Storage."
+    )
+
+
+def mutt(profile: Profile, invocation: list[str]) -> str:
+    secure = "yes" if profile.certificate else "no"
+    query = shlex.join([*invocation, "contact", "query", profile.username]).replace("%", "%%")
+    values = {
+        "from": profile.address,
+        "use_from": "yes",
+        "use_envelope_from": "yes",
+        "folder": profile.imap.url("imap", profile.username),
+        "spoolfile": "+INBOX",
+        "record": "+Sent",
+        "postponed": "+Drafts",
+        "trash": "+Trash",
+        "mbox": "+Archive",
+        "imap_idle": "yes",
+        "imap_check_subscribed": "yes",
+        "smtp_url": profile.smtp.url("smtp", profile.username),
+        "smtp_authenticators": "plain",
+        "ssl_starttls": secure,
+        "ssl_force_tls": secure,
+        "query_command": f"{query} %s",
+    }
+    if profile.certificate:
+        values["certificate_file"] = profile.certificate
+    return "\n".join(
+        [
+            "# Save this to a file, and run `mutt -F FILE` or `source` it from your muttrc.",
+            *(f"set {name} = {_quoted(value, '$`')}" for name, value in values.items()),
+            "# These caches would hold mail in clear.",
+            "unset header_cache message_cachedir",
+            "unignore Hashpost-Sender",
+        ]
+    )
+
+
+def mbsync(profile: Profile, maildir: str) -> str:
+    # mbsync's own names are ASCII words, and a dot or colon in one means something else.
+    label = "hashpost-" + "".join(
+        c if c.isascii() and c.isalnum() else f"_{ord(c):x}" for c in profile.username
+    )
+    security = {"none": "None", "starttls": "STARTTLS", "tls": "IMAPS"}[profile.imap.security]
+    folder = maildir.rstrip("/")
+    return "\n".join(
+        [
+            f"# Add this to ~/.mbsyncrc, make the folder named under Path, and run `mbsync {label}`.",
+            "# That folder holds your mail in clear.",
+            f"IMAPAccount {label}",
+            f"Host {profile.imap.host}",
+            f"Port {profile.imap.port}",
+            f"User {_quoted(profile.username)}",
+            "# mbsync asks for the password, unless PassCmd names a command that prints it.",
+            "AuthMechs LOGIN",
+            f"SSLType {security}",
+            *([f"CertificateFile {_quoted(profile.certificate)}"] if profile.certificate else []),
+            "",
+            f"IMAPStore {label}-remote",
+            f"Account {label}",
+            "",
+            f"MaildirStore {label}-local",
+            f"Path {_quoted(folder + '/')}",
+            f"Inbox {_quoted(folder + '/INBOX')}",
+            "SubFolders Verbatim",
+            "",
+            f"Channel {label}",
+            f"Far :{label}-remote:",
+            f"Near :{label}-local:",
+            "Patterns *",
+            "Create Both",
+            "Expunge Both",
+            "CopyArrivalDate yes",
+            "SyncState *",
+        ]
+    )
+
+
+def _quoted(text: str, special: str = "") -> str:
+    escapes = {ord(char): "\\" + char for char in '\\"' + special}
+    return f'"{text.translate(escapes)}"'

@@ -1,0 +1,63 @@
+"""`hashpost device`."""
+
+import time
+
+import click
+import msgspec
+
+from hashpost import console
+from hashpost.control.operation import Call, operation
+from hashpost.units import format_duration
+
+
+class Device(msgspec.Struct):
+    id: str
+    name: str
+    active: int
+    this: bool
+
+
+@operation
+async def list_devices(call: Call, name: str, password: str) -> list[Device]:
+    devices = await (await call.open(name, password)).devices()
+    return msgspec.convert(devices, list[Device], from_attributes=True)
+
+
+@operation
+async def forget_device(call: Call, name: str, password: str, device: str) -> None:
+    await (await call.open(name, password)).forget_device(device)
+
+
+@click.group()
+def device() -> None:
+    """See and forget the devices that share an account."""
+
+
+@device.command("list")
+@click.argument("account")
+@console.options(password=True)
+def list_(account: str) -> None:
+    """List the devices that have logged in."""
+    devices = list_devices.run(account, console.password(account))
+    rows = [
+        (
+            each.id,
+            each.name,
+            "this device" if each.this else f"{format_duration(time.time() - each.active)} ago",
+        )
+        for each in devices
+    ]
+    console.report(devices, console.table([("ID", "NAME", "LAST SEEN"), *rows]))
+
+
+@device.command()
+@click.argument("account")
+@click.argument("device_id", metavar="ID")
+@console.options(password=True)
+def forget(account: str, device_id: str) -> None:
+    """Stop keeping expunged mail for a device that is gone.
+
+    This does not lock the device out: if it logs in again, it joins again.
+    """
+    forget_device.run(account, console.password(account), device_id)
+    console.report({"forgotten": device_id}, f"Forgot device {device_id}.")

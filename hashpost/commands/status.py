@@ -1,0 +1,186 @@
+"""`hashpost status`: is my mail safe and moving?"""
+
+import shutil
+import time
+from pathlib import Path
+
+import click
+import msgspec
+
+from hashpost import console
+from hashpost.commands.account import describe
+from hashpost.control.operation import Call, operation
+from hashpost.units import counted, format_duration, format_size
+from storage.backends.settings import BucketSettings, HostedSettings, StoreSettings
+
+_LOW_DISK = 256 << 20
+_OUTBOX_LINES = 3
+
+
+class Problem(msgspec.Struct):
+    text: str
+    remedy: str
+
+
+class Outgoing(msgspec.Struct):
+    recipient: str
+    since: float
+    error: str | None
+
+
+class AccountStatus(msgspec.Struct):
+    name: str
+    address: str
+    open: bool
+    last_sync: float | None
+    last_error: str | None
+    waiting_messages: int
+    waiting_operations: int
+    cache_bytes: int
+    cache_size: int
+    uncached_messages: int
+    outbox: list[Outgoing]
+    problems: list[Problem]
+
+
+class Status(msgspec.Struct):
+    ok: bool
+    daemon: bool
+    data_dir: Path
+    store: str
+    home: str | None
+    listeners: dict[str, str]
+    accounts: list[AccountStatus]
+    problems: list[Problem]
+
+
+@operation
+async def read_status(call: Call) -> Status:
+    settings = call.node.settings
+    accounts = [await _account(call, known.name) for known in call.node.accounts.known()]
+    problems = []
+    if not call.in_daemon:
+        problems.append(
+            Problem(
+                "The daemon is not running, so no mail moves and clients cannot connect.",
+                "Run `hashpost serve`, or `hashpost service install` to start it at login.",
+            )
+        )
+    if not accounts:
+        problems.append(Problem("This device has no account.", "Run `hashpost account create NAME`."))
+    if (free := shutil.disk_usage(settings.data_dir).free) < _LOW_DISK:
+        problems.append(
+            Problem(
+                f"The disk has {format_size(free)} free; new mail is refused once it is full.",
+                "Free some space, or lower cache_size.",
+            )
+        )
+    return Status(
+        ok=not problems and not any(account.problems for account in accounts),
+        daemon=call.in_daemon,
+        data_dir=settings.data_dir,
+        store=_store(settings.store),
+        home=settings.delivery().home,
+        listeners={key: str(address) for key, address in settings.listeners().items()},
+        accounts=accounts,
+        problems=problems,
+    )
+
+
+async def _account(call: Call, name: str) -> AccountStatus:
+    node = call.node
+    stored = await node.accounts.status(name)
+    account = next((account for account in node.accounts.opened() if account.name == name), None)
+    mail = await (
+        node.delivery.status(account) if account else node.delivery.status_locked(call.known(name).public)
+    )
+    problems = [Problem(each.text, each.remedy) for each in (*stored.problems, *mail.problems)]
+    sync = f"`hashpost sync {name}`"
+    if stored.last_error:
+        problems.append(
+            Problem(
+                f"The last exchange with the store failed: {stored.last_error}",
+                f"Check the network and the store settings, then run {sync}. Changes are kept here meanwhile.",
+            )
+        )
+    elif not stored.open and (stored.waiting_messages or stored.waiting_operations):
+        problems.append(Problem("Some changes are only on this device.", f"Log in, or run {sync}."))
+    elif not stored.open and not stored.exact:
+        problems.append(
+            Problem(
+                "The account was not closed in order, so more may wait for upload than is shown.",
+                f"Log in, or run {sync}.",
+            )
+        )
+    return AccountStatus(
+        name=name,
+        address=describe(call, name).address,
+        open=stored.open,
+        last_sync=stored.last_sync,
+        last_error=stored.last_error,
+        waiting_messages=stored.waiting_messages,
+        waiting_operations=stored.waiting_operations,
+        cache_bytes=stored.cache_bytes,
+        cache_size=node.settings.cache_size,
+        uncached_messages=stored.uncached_messages,
+        outbox=[Outgoing(each.recipient, each.since, each.error) for each in mail.outbox],
+        problems=problems,
+    )
+
+
+def _store(store: StoreSettings) -> str:
+    if isinstance(store, BucketSettings):
+        return f"bucket {store.bucket} at {store.endpoint or store.region}"
+    if isinstance(store, HostedSettings):
+        return f"hosted by {store.domain}"
+    return "local"
+
+
+def render(status: Status, now: float) -> str:
+    ports = ", ".join(
+        f"{key.replace('.listen', '').replace('_', '+').upper()} {address}"
+        for key, address in status.listeners.items()
+    )
+    rows = [
+        ("Daemon", f"running: {ports}" if status.daemon else "not running"),
+        ("Data", str(status.data_dir)),
+        ("Store", status.store),
+        ("Post office", status.home or "none"),
+    ]
+    for account in status.accounts:
+        rows += [("", ""), *_account_rows(account, now)]
+    problems = [("", problem) for problem in status.problems]
+    problems += [(f"{each.name}: ", problem) for each in status.accounts for problem in each.problems]
+    verdict = [f"! {whose}{problem.text}\n  {problem.remedy}" for whose, problem in problems]
+    return "\n".join([console.table(rows), "", *(verdict or ["No problems."])])
+
+
+def _account_rows(account: AccountStatus, now: float) -> list[tuple[str, str]]:
+    waiting = (
+        f"{counted(account.waiting_messages, 'message')}, {counted(account.waiting_operations, 'change')}"
+    )
+    cache = f"{format_size(account.cache_bytes)} of {format_size(account.cache_size)}"
+    if account.uncached_messages:
+        cache += f"; {counted(account.uncached_messages, 'message')} only in the store"
+    rows = [
+        (account.name, f"{'open' if account.open else 'locked'}, {account.address}"),
+        ("  Last sync", f"{format_duration(now - account.last_sync)} ago" if account.last_sync else "never"),
+        ("  To upload", waiting if account.waiting_messages or account.waiting_operations else "nothing"),
+        ("  Cache", cache),
+        ("  Outbox", f"{len(account.outbox):,} waiting" if account.outbox else "empty"),
+    ]
+    for each in account.outbox[:_OUTBOX_LINES]:
+        cause = f": {each.error}" if each.error else ""
+        rows.append(("", f"to {each.recipient} for {format_duration(now - each.since)}{cause}"))
+    return rows
+
+
+@click.command()
+@click.option("--check", is_flag=True, help="Exit with status 1 if there is a problem.")
+@console.options()
+def status(check: bool) -> None:
+    """Show whether mail is safe and moving. Needs no password."""
+    found = read_status.run()
+    console.report(found, render(found, time.time()))
+    if check and not found.ok:
+        click.get_current_context().exit(1)

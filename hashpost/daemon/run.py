@@ -1,0 +1,82 @@
+"""The daemon's life, from taking the data directory to the last flush."""
+
+import ctypes
+import logging
+import os
+import sys
+import threading
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+from twisted.internet import reactor as installed_reactor
+from twisted.internet.defer import Deferred, DeferredList
+
+from hashpost import logs
+from hashpost.control.server import ControlServer
+from hashpost.daemon import certificate, listeners
+from hashpost.daemon.notify import notify
+from hashpost.datadir import Lock
+from hashpost.node import Node
+from hashpost.settings import Settings
+from storage.errors import Invalid
+
+log = logging.getLogger(__name__)
+reactor: Any = installed_reactor
+
+_GOODBYE_SECONDS = 1
+_EXIT_SECONDS = 8
+_PR_SET_DUMPABLE = 4
+
+
+def serve(settings: Settings, ready: Callable[[Node], None]) -> None:
+    """Serve until SIGTERM or SIGINT. `ready` is called once every port answers."""
+    logs.start(settings.log_level)
+    _forbid_dumps()
+    # A busy worker thread otherwise keeps the interpreter from the reactor for 5 ms at each turn.
+    sys.setswitchinterval(0.001)
+    with Lock(settings.data_dir, "daemon.lock") as daemon, Lock(settings.data_dir, "owner.lock") as ownership:
+        if not daemon.acquire():
+            raise Invalid(f"another daemon is already running on {settings.data_dir}")
+        if not ownership.acquire():
+            log.info("waiting for a hashpost command to finish with %s", settings.data_dir)
+            ownership.acquire(wait=True)
+        os.chdir(settings.data_dir)
+        tls = certificate.server_options(*certificate.files(settings))
+        ports = listeners.bind(settings)
+        node = Node(reactor, settings, serving=True)
+        log.info("Hashpost %s, with data in %s", version("hashpost"), settings.data_dir)
+        services = [ControlServer(node), listeners.Listeners(node, ports, tls)]
+        reactor.addSystemEventTrigger(
+            "before", "shutdown", lambda: Deferred.fromCoroutine(_stop(node, *services))
+        )
+        reactor.callLater(0, notify, "READY=1")
+        reactor.callLater(0, ready, node)
+        reactor.run()
+
+
+def _forbid_dumps() -> None:
+    """Linux ignores the core size limit when it pipes dumps to a crash reporter. This also bars ptrace."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_DUMPABLE, ctypes.c_ulong(0))
+
+
+async def _stop(node: Node, *services: Any) -> None:
+    log.info("stopping")
+    notify("STOPPING=1")
+    # Whatever was acknowledged is on disk already, so a thread stuck on a dead store need not be waited for.
+    deadline = threading.Timer(_EXIT_SECONDS, _abandon)
+    deadline.daemon = True
+    deadline.start()
+    goodbyes = [Deferred.fromCoroutine(service.shutdown()) for service in services]
+    for goodbye in goodbyes:
+        goodbye.addTimeout(_GOODBYE_SECONDS, reactor)
+    await DeferredList(goodbyes, consumeErrors=True)
+    if not await node.close():
+        log.warning("some changes are only on this device; they are uploaded after the next login")
+    log.info("stopped")
+
+
+def _abandon() -> None:
+    log.warning("leaving background work unfinished; it goes on after the next login")
+    os._exit(0)
