@@ -74,6 +74,14 @@ class Store(ABC):
     def space(self, name: str) -> Backend:
         """Makes no request. A space exists once something is written to it."""
 
+    def remember(self, fingerprint: str, space: str) -> None:
+        """Note which space an address belongs to, so that a new device can log in by address."""
+        self.space("addresses").put_rows("space", {fingerprint: space.encode()})
+
+    def recall(self, fingerprint: str) -> str | None:
+        row = self.space("addresses").get_rows("space", [fingerprint]).get(fingerprint, b"")
+        return row.decode() if len(row) == 32 and row.isalnum() else None
+
     def close(self) -> None:  # noqa: B027
         """Release connections."""
 

@@ -1,0 +1,283 @@
+"""An open account, as the reactor sees it."""
+
+import logging
+import socket
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import msgspec
+from twisted.internet.defer import Deferred
+from twisted.internet.threads import deferToThreadPool
+from twisted.python.threadpool import ThreadPool
+
+from storage import spool
+from storage.backends.base import Backend
+from storage.errors import DiskFull, HashpostError, Invalid, Locked, NotFound
+from storage.home import Home, Status
+from storage.keys import Keys
+from storage.options import Options
+from storage.replica import folders
+from storage.replica.messages import Draft
+from storage.replica.reader import Reader
+from storage.replica.replica import Replica
+from storage.replica.sql import scalar
+from storage.replica.transaction import Commit
+from storage.replica.uidindex import KEPT, Mailbox
+from storage.replica.writer import Writer
+from storage.sync import collect, devices
+from storage.sync.engine import Engine, Progress, Report, backlog
+from storage.sync.problems import Problem
+from storage.sync.worker import Worker
+from storage.threads import in_thread
+
+__all__ = ["Account", "Change", "Draft", "Mailbox", "Reader", "Writer"]
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+_AWAY = 3 * 86400  # An open device renews its record daily.
+
+
+class Change(msgspec.Struct, frozen=True):
+    mailboxes: frozenset[int] = frozenset()  # Changed, made or removed.
+    spaces: frozenset[str] = frozenset()  # Spaces in which a record changed.
+    alerts: tuple[str, ...] = ()
+
+
+class Account:
+    """Making one blocks, so it is made in a thread. From `start` on, only the reactor thread may call it."""
+
+    def __init__(
+        self, reactor: Any, home: Home, name: str, keys: Keys, backend: Backend, options: Options
+    ) -> None:
+        self.reactor, self.name, self.keys, self.public = reactor, name, keys, keys.public
+        self.home, self.backend, self._options = home, backend, options
+        self._replica = Replica(home.directory, keys.subkey("replica"))
+        self._engine = Engine(self._replica, backend, keys, options, socket.gethostname())
+        self._worker = Worker(self._engine, backend, options, lambda: self._keep_status(exact=False))
+        self._worker.last_sync = home.status().last_sync
+        self._writes = ThreadPool(0, 1, "replica")
+        self._watchers: dict[object, Callable[[Change], None]] = {}
+        self._closed = False
+        with self._replica.reading() as reader:
+            self.mailboxes = reader.mailboxes()
+            self._recent: dict[int, int] = dict(reader.db.execute("SELECT id, recent FROM mailbox"))
+        self._replica.on_commit = self._committed
+        self._engine.problems.on_new = lambda problem: reactor.callFromThread(
+            self._tell, Change(alerts=(f"{problem.text} See `hashpost status`.",))
+        )
+        self._keep_status(exact=False)
+
+    def start(self) -> None:
+        self._writes.start()
+        self._worker.start()
+
+    async def close(self) -> None:
+        """Uploads nothing: `flush` first."""
+        self._closed = True
+        self._watchers.clear()
+        await in_thread(self._shut)
+
+    def _shut(self) -> None:
+        self._worker.stop(patience=1.0)
+        self._writes.stop()
+        try:
+            self._keep_status(exact=True)
+        finally:
+            self._replica.close()
+
+    # The replica
+
+    def peek(self, work: Callable[[Reader], T]) -> T:
+        """Read on the calling thread, which is right for a few rows."""
+        with self._replica.reading() as reader:
+            return work(reader)
+
+    async def read(self, work: Callable[[Reader], T]) -> T:
+        return await in_thread(self.peek, work)
+
+    async def write(self, work: Callable[[Writer], T], durable: bool = True) -> T:
+        """One transaction. Writes run in the order they were asked for."""
+        if self._closed:
+            raise Locked("the account is locked")
+
+        def transact() -> T:
+            with self._replica.writing(durable) as writer:
+                return work(writer)
+
+        result: T = await deferToThreadPool(self.reactor, self._writes, transact)
+        return result
+
+    def _committed(self, commit: Commit) -> None:
+        if commit.queued:
+            self._worker.poke()
+        if commit.mailboxes or commit.dropped or commit.spaces:
+            self.reactor.callFromThread(self._publish, commit)
+
+    def _publish(self, commit: Commit) -> None:
+        for mailbox in commit.dropped:
+            self.mailboxes.pop(mailbox, None)
+        self.mailboxes.update(commit.mailboxes)
+        self._tell(Change(frozenset(commit.dropped.union(commit.mailboxes)), frozenset(commit.spaces)))
+
+    def _tell(self, change: Change) -> None:
+        for watcher in list(self._watchers.values()):
+            try:
+                watcher(change)
+            except Exception:
+                log.exception("a watcher failed")
+
+    def watch(self, watcher: Callable[[Change], None]) -> Callable[[], None]:
+        """Returns the function that ends the watch."""
+        token = object()
+        self._watchers[token] = watcher
+
+        def unwatch() -> None:
+            self._watchers.pop(token, None)
+
+        return unwatch
+
+    def mailbox(self, name: str) -> Mailbox | None:
+        name = folders.canonical(name)
+        return next((box for box in self.mailboxes.values() if box.name == name), None)
+
+    def special(self, use: str) -> Mailbox | None:
+        return next((box for box in self.mailboxes.values() if use in box.use.split()), None)
+
+    def claim_recent(self, mailbox: int, peek: bool = False) -> int:
+        """The first UID that no session has had as \\Recent. Unless `peek`, the caller takes them all."""
+        first, box = self._recent.get(mailbox, 1), self.mailboxes.get(mailbox)
+        if not peek and box is not None and box.uidnext > first:
+            self._recent[mailbox] = box.uidnext
+            update = "UPDATE mailbox SET recent = ? WHERE id = ?"
+            saving = self.write(
+                lambda w: w.db.execute(update, (box.uidnext, mailbox)).rowcount, durable=False
+            )
+            Deferred.fromCoroutine(saving).addErrback(lambda failure: failure.trap(HashpostError))
+        return first
+
+    # Message bodies
+
+    async def prepare(self, data: bytes | bytearray) -> Draft:
+        return await spool.prepare(data)
+
+    def spool(self) -> spool.Spool:
+        return spool.Spool(self)
+
+    async def fetch(self, nums: Sequence[int]) -> None:
+        """Make bodies local for the next seconds at least. Raises `Unavailable` or `Damaged`."""
+        await in_thread(self._engine.cache.fetch, nums)
+        self._worker.cache_grew()
+
+    async def content(self, message: int, start: int = 0, end: int | None = None) -> bytes:
+        while (data := await self.read(lambda reader: reader.content(message, start, end))) is None:
+            if not self.peek(lambda r: scalar(r.db, "SELECT described FROM message WHERE num = ?", message)):
+                raise Invalid("the message has been expunged")
+            await self.fetch([message])
+        return data
+
+    async def kept(self, kept: str) -> bytes:
+        """The bytes that `Writer.keep` was given, on any device."""
+        return await self.content(self.kept_message(kept))
+
+    def kept_message(self, kept: str) -> int:
+        """The number of a kept message, for `content`."""
+        query = f"SELECT message FROM entry WHERE id = ? AND mailbox = {KEPT}"
+        message: int | None = self.peek(lambda reader: scalar(reader.db, query, kept))
+        if message is None:
+            raise NotFound("the message has been released, or has not reached this device yet")
+        return message
+
+    # The store
+
+    def _job(self, job: Callable[[], T]) -> Deferred[T]:
+        result: Deferred[T] = Deferred()
+
+        def finished(future: Future[T]) -> None:
+            if (error := future.exception()) is None:
+                result.callback(future.result())
+            else:
+                result.errback(error)
+
+        self._worker.submit(job).add_done_callback(
+            lambda future: self.reactor.callFromThread(finished, future)
+        )
+        return result
+
+    def _reporter(self, progress: Progress | None) -> Progress:
+        def report(done: int, total: int) -> None:
+            if progress is not None:
+                self.reactor.callFromThread(progress, done, total)
+
+        return report
+
+    @property
+    def ready(self) -> bool:
+        """Whether the replica has been built from the store."""
+        return self._engine.is_ready()
+
+    async def receive(self) -> None:
+        """Learn what other devices have done."""
+        await self._job(self._engine.receive)
+
+    async def flush(self) -> None:
+        """Returns once all that was written before the call is in the store."""
+        await self._job(self._worker.exchange)
+
+    async def sync(self, progress: Progress | None = None) -> None:
+        """Exchange everything with the store, collect what is due, and fill the cache."""
+        await self._job(lambda: self._worker.catch_up(self._reporter(progress)))
+
+    async def verify(self, progress: Progress | None = None) -> Report:
+        return await self._job(lambda: self._engine.verify(self._reporter(progress)))
+
+    async def compact(self) -> None:
+        """Fold the log into a checkpoint now, so that replaced and deleted records leave the store."""
+        await self.flush()
+        await self._job(self._engine.checkpoint)
+
+    async def audit(self) -> None:
+        await self._job(self._engine.audit)
+
+    async def devices(self) -> list[devices.DeviceInfo]:
+        return await self.read(devices.listed)
+
+    async def forget_device(self, device: str) -> None:
+        await self.write(lambda writer: devices.forget(writer, device))
+
+    def problems(self) -> list[Problem]:
+        """What is wrong with the store."""
+        return self._engine.problems.standing
+
+    async def status(self) -> Status:
+        return await in_thread(self._status)
+
+    def _status(self) -> Status:
+        with self._replica.reading() as reader:
+            waiting, known = backlog(reader), devices.active(reader)
+            away = [key for key in collect.awaited(reader) if known[key].active < self._replica.now() - _AWAY]
+        notes = [
+            Problem(
+                f"Expunged mail stays in the store until device {key} has synced.",
+                f"Log in there. If it is gone for good, run `hashpost device forget {self.name} {key}`.",
+            )
+            for key in away
+        ]
+        return Status(
+            open=True,
+            last_sync=self._worker.last_sync,
+            last_error=self._worker.last_error,
+            waiting_messages=waiting.messages,
+            waiting_operations=waiting.operations,
+            cache_bytes=self._engine.cache.used(),
+            cache_size=self._options.cache_size,
+            uncached_messages=self._engine.cache.missing(),
+            problems=[*self.problems(), *notes],
+        )
+
+    def _keep_status(self, exact: bool) -> None:
+        """For `status` while the account is locked."""
+        with suppress(DiskFull, Locked):
+            self.home.keep_status(msgspec.structs.replace(self._status(), open=False, exact=exact))

@@ -1,0 +1,271 @@
+"""The accounts of one data directory and store: creating, logging in, and locking."""
+
+import logging
+import os
+import re
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from twisted.internet.defer import Deferred, DeferredLock
+from twisted.internet.task import deferLater
+
+from storage import keybox, names, passwords
+from storage.account import Account
+from storage.backends.base import Backend, Store
+from storage.errors import AlreadyExists, DiskFull, HashpostError, Locked, LoginFailed, Unavailable
+from storage.home import Home, Known, Status
+from storage.keys import FINGERPRINT_LENGTH
+from storage.options import Options
+from storage.search.index import Indexer
+from storage.tenancy import Lease, Service, Tenancy, within
+from storage.threads import in_thread
+from storage.unlock import Source, unlock
+
+__all__ = ["Accounts", "Created", "Known", "Lease", "Service"]
+
+log = logging.getLogger(__name__)
+
+# A refusal takes this long in all, whatever its cause, and longer while refusals keep coming.
+REFUSAL, _LONGEST_REFUSAL, _CALM = 1.0, 8.0, 60.0
+_FIRST_PULL = 1.0  # How long a login waits for news from the store, if there is a replica to serve from.
+_LAST_PUSH = 3.0
+_ADDRESS = re.compile(rf"([a-z2-7]{{{FINGERPRINT_LENGTH}}})@.+")
+
+
+class Created(Known, frozen=True):
+    recovery_code: str
+
+
+class Accounts:
+    def __init__(self, reactor: Any, data_dir: Path, store: Store, options: Options | None = None) -> None:
+        self.reactor, self.store, self._options = reactor, store, options or Options()
+        self._directory = data_dir / "accounts"
+        self._open: dict[str, Tenancy] = {}
+        self._locks: dict[str, DeferredLock] = {}
+        self._starters: list[Callable[[Account], Service]] = [Indexer]
+        self._refusals: list[float] = []
+        self._closed = False
+
+    def attach(self, start: Callable[[Account], Service]) -> None:
+        """Run a service for each account while it is open."""
+        self._starters.append(start)
+        for tenancy in self._open.values():
+            if tenancy.serving:
+                tenancy.services.append(start(tenancy.account))
+
+    def _home(self, space: str) -> Home:
+        return Home(self._directory / space)
+
+    def known(self) -> list[Known]:
+        """The accounts that have been used on this device."""
+        copies = (Home(path.parent).copy() for path in self._directory.glob("*/keybox"))
+        return sorted((copy.known for copy in copies if copy), key=lambda known: known.name)
+
+    def find(self, user: str) -> Known | None:
+        """By name, or by hash address at any domain."""
+        if address := _ADDRESS.fullmatch(user.lower()):
+            return next((known for known in self.known() if known.public.fingerprint == address[1]), None)
+        copy = self._home(names.space_of(user)).copy()
+        return copy and copy.known
+
+    def opened(self) -> list[Account]:
+        return [tenancy.account for tenancy in self._open.values() if tenancy.serving]
+
+    def hold(self, account: Account) -> Lease:
+        """Keep an open account open, for work that goes on after its caller has left."""
+        tenancy = self._open.get(account.home.space)
+        if tenancy is None or tenancy.account is not account:
+            raise Locked("the account is locked")
+        return tenancy.lease()
+
+    async def status(self, name: str) -> Status:
+        """Needs no password. For a locked account it is as of the locking."""
+        space = names.space_of(name)
+        if space in self._open:
+            with suppress(Locked):
+                return await self._open[space].account.status()
+        return self._home(space).status()
+
+    async def _space(self, user: str) -> str:
+        if not (address := _ADDRESS.fullmatch(user.lower())):
+            return names.space_of(user)
+        if known := self.find(user):
+            return names.space_of(known.name)
+        with suppress(HashpostError):
+            if space := await in_thread(self.store.recall, address[1]):
+                return space
+        return os.urandom(16).hex()  # Go through the motions, as for any account that does not exist.
+
+    @asynccontextmanager
+    async def _turn(self, space: str) -> AsyncIterator[None]:
+        """One opening or closing of an account at a time."""
+        lock = self._locks.setdefault(space, DeferredLock())
+        try:
+            async with lock:
+                yield
+        finally:
+            if not lock.locked and self._locks.get(space) is lock:
+                del self._locks[space]
+
+    @asynccontextmanager
+    async def _slowed(self) -> AsyncIterator[None]:
+        began = self.reactor.seconds()
+        try:
+            yield
+        except (LoginFailed, Unavailable):
+            self._refusals = [*(at for at in self._refusals[-32:] if at > began - _CALM), began]
+            delay = min(REFUSAL * 2 ** (len(self._refusals) // 4), _LONGEST_REFUSAL * REFUSAL)
+            await deferLater(self.reactor, max(0.0, began + delay - self.reactor.seconds()))
+            raise
+
+    async def create(self, name: str, password: str) -> Created:
+        name, code = names.checked(name), keybox.new_recovery_code()
+        keybox.check_password(password)
+        space = names.space_of(name)
+        async with self._turn(space):
+            if self.find(name):
+                raise AlreadyExists(f"an account named {name} exists")
+            backend = self.store.space(space)
+            opened, rows = await in_thread(keybox.initialise, backend, name, password, code)
+            # The account exists now, and its code must reach the user whatever else fails.
+            try:
+                await in_thread(self._home(space).keep_rows, name, opened.rows, set())
+                await in_thread(self.store.remember, opened.keys.public.fingerprint, space)
+                lease = await self._enter(space, backend, opened, Source.STORE, password, rows)
+                lease.release()
+            except HashpostError as error:
+                log.warning("the new account could not be opened yet: %s", error)
+        return Created(name, opened.keys.public, code)
+
+    async def login(self, user: str, password: str) -> Lease:
+        """Raises `LoginFailed`, slowly, or an error of the store."""
+        async with self._slowed():
+            space = await self._space(user)
+            if lease := self._readmit(space, password):
+                return lease
+            async with self._turn(space):
+                return self._readmit(space, password) or (await self._unlock(space, "password", password))[0]
+
+    def _readmit(self, space: str, password: str) -> Lease | None:
+        tenancy = self._open.get(space)
+        return tenancy.lease() if tenancy and tenancy.admits(password) else None
+
+    async def _unlock(self, space: str, kind: keybox.Kind, secret: str) -> tuple[Lease, keybox.Opened]:
+        backend = self._open[space].account.backend if space in self._open else self.store.space(space)
+        opened, source = await in_thread(unlock, self._home(space), backend, kind, secret)
+        return await self._enter(
+            space, backend, opened, source, secret if kind == "password" else None
+        ), opened
+
+    async def _enter(
+        self,
+        space: str,
+        backend: Backend,
+        opened: keybox.Opened,
+        source: Source,
+        password: str | None,
+        new_rows: dict[str, bytes] | None = None,
+    ) -> Lease:
+        if self._closed:
+            raise Locked("Hashpost is shutting down")
+        if space not in self._open:
+            home, options = self._home(space), self._options
+            account = await in_thread(Account, self.reactor, home, opened.name, opened.keys, backend, options)
+            account.start()
+            self._open[space] = Tenancy(account, options.lock_after, self._expired)
+        tenancy = self._open[space]
+        lease = tenancy.lease()
+        try:
+            if new_rows:
+                await passwords.record(tenancy.account, new_rows)
+            await self._confirm(tenancy.account, opened, source, password is not None)
+            if password is not None:
+                tenancy.admit(opened.slot, password)
+            if not tenancy.serving:
+                tenancy.serving = True
+                tenancy.services = [start(tenancy.account) for start in self._starters]
+        except BaseException:
+            lease.release()
+            raise
+        return lease
+
+    async def _confirm(self, account: Account, opened: keybox.Opened, source: Source, keep: bool) -> None:
+        """Catch up with the log, which has the last word on whether the secret is still good."""
+        if not account.ready:
+            await account.flush()
+        elif source is Source.DISPUTED or opened.slot in passwords.revoked(account):
+            await account.receive()
+        else:
+            patience = 0 if source is Source.OFFLINE else _FIRST_PULL
+            await within(self.reactor, patience, Deferred.fromCoroutine(account.receive()))
+        revoked = passwords.revoked(account)
+        rows = {key: row for key, row in opened.rows.items() if keep or key != opened.slot}
+        with suppress(DiskFull):
+            await in_thread(account.home.keep_rows, account.name, rows, revoked)
+        if opened.slot in revoked:
+            raise LoginFailed
+        if source is Source.DISPUTED:
+            await account.audit()
+
+    @asynccontextmanager
+    async def _with_secret(
+        self, user: str, kind: keybox.Kind, secret: str
+    ) -> AsyncIterator[tuple[Account, keybox.Opened]]:
+        space = await self._space(user)
+        async with self._slowed(), self._turn(space):
+            lease, opened = await self._unlock(space, kind, secret)
+            try:
+                yield lease.account, opened
+            finally:
+                lease.release()
+
+    async def change_password(self, user: str, old: str, new: str) -> None:
+        keybox.check_password(new)
+        async with self._with_secret(user, "password", old) as (account, opened):
+            await passwords.change(account, opened, new)
+
+    async def add_password(self, user: str, old: str, new: str) -> None:
+        keybox.check_password(new)
+        async with self._with_secret(user, "password", old) as (account, opened):
+            await passwords.add(account, opened, new)
+
+    async def remove_password(self, user: str, password: str) -> None:
+        async with self._with_secret(user, "password", password) as (account, opened):
+            await passwords.remove(account, opened)
+
+    async def recover(self, user: str, code: str, new: str) -> str:
+        """Set a new password in place of all others. Returns the recovery code that replaces `code`."""
+        keybox.check_password(new)
+        async with self._with_secret(user, "recovery", keybox.canonical_code(code)) as (account, opened):
+            return await passwords.reset(account, opened, new)
+
+    def _expired(self, tenancy: Tenancy) -> None:
+        locking = Deferred.fromCoroutine(self._lock_idle(tenancy))
+        locking.addErrback(lambda failure: log.error("locking failed", exc_info=failure.value))
+
+    async def _lock_idle(self, tenancy: Tenancy) -> None:
+        # The keys outlast `lock_after` for as long as an upload is getting somewhere.
+        with suppress(Locked):
+            await tenancy.flush(patience=None)
+        async with self._turn(tenancy.account.home.space):
+            if tenancy.idle:
+                await self._lock(tenancy)
+
+    async def _lock(self, tenancy: Tenancy) -> None:
+        space = tenancy.account.home.space
+        if self._open.get(space) is tenancy:
+            del self._open[space]
+            await tenancy.end(_LAST_PUSH)
+
+    async def close(self) -> None:
+        """Upload what waits, for a few seconds at most, and lock every account."""
+        self._closed = True
+        for locking in [Deferred.fromCoroutine(self._lock(tenancy)) for tenancy in list(self._open.values())]:
+            await locking
+        # An opening or a locking may have been under way.
+        for space in list(self._locks):
+            async with self._turn(space):
+                if space in self._open:
+                    await self._lock(self._open[space])

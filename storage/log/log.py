@@ -1,0 +1,250 @@
+"""Reading and writing the log in a store.
+
+The partition `log` holds batches (`<stamp>`) and the heads of checkpoints (`<stamp>.checkpoint`), so one
+listing shows all that is new. A checkpoint's parts are the blobs `checkpoint/<stamp>.<n>`. A head sorts
+after everything it covers, so a listing that runs while batches are deleted cannot miss both.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import msgspec
+
+from storage.backends.base import Backend
+from storage.errors import Damaged, NotFound, Unavailable
+from storage.log.stamps import covers, includes, is_stamp, join, writer_of
+from storage.log.state import Batch, Checkpoint, Ledger, State
+from storage.sealing import Sealer, compress
+
+PARTITION = "log"
+HEAD = ".checkpoint"
+_BATCH_SIZE = 512 << 10
+_PART_SIZE = 1 << 20
+_ROWS_AT_ONCE = 32
+_ATTEMPTS = 4
+
+
+class Findings(msgspec.Struct):
+    """What is wrong with the log in the store."""
+
+    unreadable: list[str] = []  # Rows that do not open, and that nothing else makes up for.
+    gaps: list[str] = []  # Batches known to exist, which this device cannot get all the way to.
+    rolled_back: bool = False  # The store has lost something that this device has applied.
+
+    @property
+    def lacks(self) -> list[str]:
+        return sorted({*self.unreadable, *self.gaps})
+
+
+def _heads(listing: Iterable[str]) -> list[str]:
+    return [key[:32] for key in listing if key[32:] == HEAD and is_stamp(key[:32])]
+
+
+def _part(stamp: str, number: int) -> str:
+    return f"checkpoint/{stamp}.{number}"
+
+
+def _grouped(operations: Iterable[bytes], limit: int) -> Iterator[list[bytes]]:
+    group: list[bytes] = []
+    size = 0
+    for operation in operations:
+        group.append(operation)
+        size += len(operation)
+        if size >= limit:
+            yield group
+            group, size = [], 0
+    if group:
+        yield group
+
+
+class Log:
+    """Not thread-safe: one call at a time."""
+
+    def __init__(self, backend: Backend, sealer: Sealer, state: State) -> None:
+        self._backend, self._sealer, self._state = backend, sealer, state
+        self.listing: list[str] = []  # The store's rows, as far as this device knows.
+
+    def pull(self, listing: list[str] | None = None) -> Findings:
+        """Apply all that the store has. A fault counts only if it shows twice: a listing is no snapshot."""
+        earlier = None
+        for _ in range(_ATTEMPTS):
+            self.listing = self._backend.list_rows(PARTITION) if listing is None else listing
+            listing = None
+            findings = self._pull_listed()
+            if findings in (Findings(), earlier):
+                return findings
+            earlier = findings
+        raise Unavailable("the store's log keeps changing while it is read")
+
+    def _pull_listed(self) -> Findings:
+        ledger, listed = self._state.ledger(), set(self.listing)
+        saved = msgspec.msgpack.encode(ledger)
+        heads = _heads(self.listing)
+        ledger.checkpoints = {stamp: marks for stamp, marks in ledger.checkpoints.items() if stamp in heads}
+        unreadable = self._read_new(ledger, heads)
+        cover = join(*ledger.checkpoints.values())
+        ledger.folded = join(ledger.folded, cover)
+        unsent = ledger.unsent.stamp if ledger.unsent else None
+        absent = [stamp for stamp in ledger.batches if stamp not in listed and stamp != unsent]
+        for stamp in absent:
+            if includes(cover, stamp):
+                del ledger.batches[stamp]
+        if msgspec.msgpack.encode(ledger) != saved:
+            self._state.merge([], ledger)
+        lost = any(stamp in ledger.batches for stamp in absent) or not covers(cover, ledger.folded)
+        return Findings(unreadable, ledger.gaps(), lost)
+
+    def _read_new(self, ledger: Ledger, heads: list[str]) -> list[str]:
+        unreadable = []
+        for stamp in reversed(heads):
+            if stamp not in ledger.checkpoints:
+                try:
+                    self._read_checkpoint(stamp, ledger)
+                except (Damaged, NotFound):
+                    unreadable.append(stamp + HEAD)
+        cover = join(ledger.folded, *ledger.checkpoints.values())
+        new = [k for k in self.listing if is_stamp(k) and k not in ledger.batches and not includes(cover, k)]
+        for at in range(0, len(new), _ROWS_AT_ONCE):
+            keys = new[at : at + _ROWS_AT_ONCE]
+            rows, batches = self._backend.get_rows(PARTITION, keys), []
+            for key in keys:
+                try:
+                    batches.append(self._sealer.open(f"{PARTITION}/{key}", rows.get(key, b""), Batch))
+                except Damaged:
+                    unreadable.append(key)
+            self._apply(batches, ledger)
+        return unreadable
+
+    def _apply(self, batches: Sequence[Batch], ledger: Ledger) -> None:
+        operations: list[bytes] = []
+        for batch in batches:
+            if writer_of(batch.stamp) == ledger.writer or self._ahead_of_us(batch.seen, ledger):
+                self._flush(operations, ledger)
+                self._renew(ledger)
+            ledger.note(batch)
+            operations += batch.operations
+            if sum(map(len, operations)) >= _PART_SIZE:
+                self._flush(operations, ledger)
+        if batches:
+            self._flush(operations, ledger)
+
+    def _flush(self, operations: list[bytes], ledger: Ledger) -> None:
+        ledger.advance()
+        self._state.merge(operations, ledger)
+        operations.clear()
+
+    @staticmethod
+    def _ahead_of_us(seen: dict[str, str], ledger: Ledger) -> bool:
+        return not includes(ledger.applied, seen.get(ledger.writer, ""))
+
+    def _renew(self, ledger: Ledger) -> None:
+        self._state.renew()
+        renewed = self._state.ledger()
+        for field in ledger.__struct_fields__:
+            setattr(ledger, field, getattr(renewed, field))
+
+    def _head(self, stamp: str) -> Checkpoint:
+        key = stamp + HEAD
+        row = self._backend.get_rows(PARTITION, [key]).get(key, b"")
+        return self._sealer.open(f"{PARTITION}/{key}", row, Checkpoint)
+
+    def _parts(self, stamp: str, head: Checkpoint) -> Iterator[list[bytes]]:
+        for number in range(head.parts):
+            name = _part(stamp, number)
+            yield self._sealer.open(name, self._backend.get_blob(name), list[bytes])
+
+    def _read_checkpoint(self, stamp: str, ledger: Ledger) -> None:
+        head = self._head(stamp)
+        if self._ahead_of_us(head.seen, ledger):
+            self._flush([], ledger)
+            self._renew(ledger)
+        ledger.claimed = join(ledger.claimed, head.seen)
+        if not covers(ledger.applied, head.marks):
+            for operations in self._parts(stamp, head):
+                self._state.merge(operations, ledger)
+            ledger.applied = join(ledger.applied, head.marks)
+        ledger.checkpoints[stamp] = head.marks
+        self._flush([], ledger)
+
+    def push(self, end: int) -> None:
+        """Send the operations queued up to `end`. A batch is saved first, so a retry sends the same one."""
+        ledger = self._state.ledger()
+        while True:
+            if ledger.unsent is None:
+                queued = self._state.queued(end, _BATCH_SIZE)
+                if not queued:
+                    return
+                previous = ledger.applied.get(ledger.writer, "")
+                ledger.unsent = Batch(self._state.stamp(), previous, dict(ledger.applied), [*queued.values()])
+                ledger.note(ledger.unsent)
+                ledger.advance()
+                self._state.dequeue(list(queued), ledger)
+            key = ledger.unsent.stamp
+            self._backend.put_rows(PARTITION, {key: self._sealer.seal(f"{PARTITION}/{key}", ledger.unsent)})
+            self.listing = sorted({*self.listing, key})
+            ledger.unsent = None
+            self._state.merge([], ledger)
+
+    def checkpoint(self, upload: Callable[[], None]) -> None:
+        """Fold the state into a checkpoint, and delete what that covers. `upload` sends what is queued."""
+        marks = self._state.ledger().applied
+        parts = [
+            compress(msgspec.msgpack.encode(group)) for group in _grouped(self._state.dump(), _PART_SIZE)
+        ]
+        # The dump holds queued operations too. Sending them first lets `seen` bound what the parts hold.
+        upload()
+        # No batch of ours may follow this stamp until the head is written, or the parts would look abandoned.
+        ledger, stamp = self._state.ledger(), self._state.stamp()
+        for number, frame in enumerate(parts):
+            name = _part(stamp, number)
+            part = self._sealer.seal_frame(name, frame)
+            self._backend.put_blob(name, part)
+            if self._read_back(name) != part:
+                raise Damaged("the store did not keep a checkpoint as it was written")
+        key = stamp + HEAD
+        head = {key: self._sealer.seal(f"{PARTITION}/{key}", Checkpoint(marks, ledger.claimed, len(parts)))}
+        self._backend.put_rows(PARTITION, head)
+        if self._backend.get_rows(PARTITION, [key]) != head:
+            raise Unavailable("a new checkpoint did not read back; another device may have replaced it")
+        # Only checkpoints known before this one was begun go, so two of them never delete each other.
+        older = [other for other, its in ledger.checkpoints.items() if covers(marks, its)]
+        stale = [k for k in self.listing if is_stamp(k) and includes(marks, k)] + [k + HEAD for k in older]
+        ledger.checkpoints[stamp] = marks
+        ledger.folded = join(ledger.folded, marks)
+        ledger.batches = {k: previous for k, previous in ledger.batches.items() if k in self.listing}
+        self._state.merge([], ledger)
+        self._backend.delete_rows(PARTITION, stale)
+        self.listing = sorted({*self.listing, key}.difference(stale))
+        self._delete_headless_parts(ledger, older)
+
+    def _read_back(self, name: str) -> bytes | None:
+        try:
+            return self._backend.get_blob(name)
+        except NotFound:
+            return None
+
+    def _delete_headless_parts(self, ledger: Ledger, replaced: list[str]) -> None:
+        """Parts go with their head, or once their writer has moved on without ever writing one."""
+        names = self._backend.list_blobs("checkpoint/")
+        heads = _heads(self._backend.list_rows(PARTITION))
+
+        def abandoned(stamp: str) -> bool:
+            over = stamp in replaced or writer_of(stamp) == ledger.writer or includes(ledger.folded, stamp)
+            return over and stamp not in heads
+
+        self._backend.delete_blobs([n for n in names if abandoned(n.removeprefix("checkpoint/")[:32])])
+
+    def verify(self) -> tuple[int, list[str]]:
+        """Open every row and part. Returns how many objects there are, and the rows that fail."""
+        count, bad = 0, []
+        for key in self.listing:
+            count += 1
+            try:
+                if is_stamp(key):
+                    row = self._backend.get_rows(PARTITION, [key]).get(key, b"")
+                    self._sealer.open(f"{PARTITION}/{key}", row, Batch)
+                elif _heads([key]):
+                    count += sum(1 for _ in self._parts(key[:32], self._head(key[:32])))
+            except (Damaged, NotFound):
+                bad.append(key)
+        still_listed = self._backend.list_rows(PARTITION) if bad else []
+        return count, [key for key in bad if key in still_listed]

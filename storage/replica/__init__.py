@@ -1,0 +1,1 @@
+"""A device's encrypted copy of an account, from which every client command is answered."""

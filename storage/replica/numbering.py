@@ -1,0 +1,122 @@
+"""From replicated folders to this device's mailboxes, and from waiting entries to UIDs."""
+
+import msgspec
+
+from storage.replica.sql import AMONG, among, column, select, slices
+from storage.replica.transaction import Transaction
+from storage.replica.uidindex import KEPT, WAITING, load_rows
+
+SLICE = 2000
+_NUMBERING = "numbering"
+
+
+class _Folder(msgspec.Struct, array_like=True):
+    num: int
+    name: str
+    use: str
+    mailbox: int | None
+    shown: int
+
+
+def arrange(tx: Transaction) -> None:
+    """Give each name in use one mailbox. A mailbox keeps its id through a rename."""
+    folders = select(
+        tx.db,
+        _Folder,
+        f"""num, name, use, mailbox, live OR EXISTS (
+            SELECT 1 FROM entry WHERE entry.mailbox IN ({WAITING}, folder.mailbox) AND entry.folder = num)""",
+        f"folder WHERE mailbox IS NOT {KEPT}",
+    )
+    by_name: dict[str, list[_Folder]] = {}
+    for folder in sorted(folders, key=lambda folder: folder.num):
+        if folder.shown:
+            by_name.setdefault(folder.name, []).append(folder)
+    present = tx.mailboxes()
+    # A name keeps its mailbox if one of its folders is there. Otherwise it takes one over, or a new one.
+    chosen = {
+        name: folder.mailbox
+        for name, group in by_name.items()
+        for folder in group
+        if folder.mailbox is not None and present[folder.mailbox].name == name
+    }
+    spare = set(present).difference(chosen.values())
+    for name, group in by_name.items():
+        use = " ".join(sorted({word for folder in group for word in folder.use.split()}))
+        if name not in chosen:
+            chosen[name] = next((f.mailbox for f in group if f.mailbox in spare), None) or _create(
+                tx, name, use
+            )
+            spare.discard(chosen[name])
+        before = present.get(chosen[name])
+        if before and (before.name, before.use) != (name, use):
+            box = tx.index.touch(before.id)
+            box.name, box.use = name, use
+    for folder in folders:
+        _rehouse(tx, folder.num, folder.mailbox, chosen[folder.name] if folder.shown else None)
+    for mailbox in spare:
+        tx.index.drop(mailbox)
+
+
+def _create(tx: Transaction, name: str, use: str) -> int:
+    # A rebuilt replica must not repeat the values of the one before it, even within the same second.
+    used = [tx.meta("validity") or KEPT, *map(int, tx.records(_NUMBERING).values())]
+    mailbox: int = max(int(tx.now), max(used) + 1)
+    tx.set_meta("validity", mailbox)
+    tx.index.create(mailbox, name, use)
+    _announce(tx)
+    return mailbox
+
+
+def _announce(tx: Transaction) -> None:
+    """Leave a trace in the log. A copy of this replica from before now will find it, and start afresh."""
+    tx.put_record(_NUMBERING, tx.meta("writer"), b"%d" % tx.meta("validity"))
+
+
+def _rehouse(tx: Transaction, folder: int, old: int | None, new: int | None) -> None:
+    if old == new:
+        return
+    tx.db.execute("UPDATE folder SET mailbox = ? WHERE num = ?", (new, folder))
+    if old is not None:
+        _renumber(
+            tx,
+            old,
+            column(tx.db, "SELECT uid FROM entry WHERE mailbox = ? AND folder = ?", old, folder),
+            WAITING,
+        )
+
+
+def _renumber(tx: Transaction, source: int, uids: list[int], target: int) -> None:
+    for some in slices(sorted(uids), SLICE):
+        rows = load_rows(tx.db, source, some)
+        tx.index.take(source, rows)
+        tx.index.place(target, rows)
+
+
+def settle(tx: Transaction) -> None:
+    """Bring the mailboxes up to date, and number the entries that can now be shown, oldest first."""
+    if not tx.meta("ready"):
+        return
+    arrange(tx)
+    ready: dict[int, list[int]] = {}
+    for mailbox, uid in select(
+        tx.db,
+        tuple[int, int],
+        "folder.mailbox, uid",
+        "entry CROSS JOIN message ON message.num = entry.message"
+        f" CROSS JOIN folder ON folder.num = entry.folder WHERE entry.mailbox = {WAITING} AND described",
+    ):
+        ready.setdefault(mailbox, []).append(uid)
+    for mailbox, uids in ready.items():
+        _renumber(tx, WAITING, uids, mailbox)
+    if ready:
+        _announce(tx)
+
+
+def start_afresh(tx: Transaction) -> None:
+    """Drop every mailbox, so that all get new UIDVALIDITY values."""
+    mailboxes = list(tx.mailboxes())
+    for mailbox in mailboxes:
+        _renumber(tx, mailbox, column(tx.db, "SELECT uid FROM entry WHERE mailbox = ?", mailbox), WAITING)
+        tx.index.drop(mailbox)
+    tx.db.execute(f"UPDATE folder SET mailbox = NULL WHERE mailbox {AMONG}", (among(mailboxes),))
+    settle(tx)

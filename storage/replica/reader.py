@@ -1,0 +1,48 @@
+"""Reading one snapshot of the replica."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from storage.replica import bodies
+from storage.replica.sql import Connection, scalar
+from storage.replica.uidindex import KEPT, Mailbox, load_mailbox, load_mailboxes
+
+SUBSCRIPTIONS = "subscriptions"
+
+
+class Reader:
+    def __init__(self, db: Connection) -> None:
+        self.db = db
+
+    def meta(self, key: str) -> Any:
+        """A value of this device's own, or None."""
+        return scalar(self.db, "SELECT value FROM meta WHERE key = ?", key)
+
+    def mailbox(self, mailbox: int) -> Mailbox:
+        """Raises `NoSuchMailbox`."""
+        return load_mailbox(self.db, mailbox)
+
+    def mailboxes(self) -> dict[int, Mailbox]:
+        return {box.id: box for box in load_mailboxes(self.db, "id > ?", KEPT)}
+
+    def bodies(self, messages: Sequence[int]) -> dict[int, bytes]:
+        """Those that are cached."""
+        return bodies.read_whole(self.db, messages)
+
+    def content(self, message: int, start: int = 0, end: int | None = None) -> bytes | None:
+        """None if the body is not cached."""
+        return bodies.read_range(self.db, message, start, end)
+
+    def record(self, space: str, key: str) -> bytes | None:
+        value: bytes | None = scalar(
+            self.db, "SELECT value FROM record WHERE space = ? AND key = ?", space, key
+        )
+        return value
+
+    def records(self, space: str) -> dict[str, bytes]:
+        return dict(
+            self.db.execute("SELECT key, value FROM record WHERE space = ? AND value NOT NULL", (space,))
+        )
+
+    def subscriptions(self) -> set[str]:
+        return set(self.records(SUBSCRIPTIONS))

@@ -1,0 +1,98 @@
+"""The replica's tables. Columns are this device's own unless a comment says that they are replicated."""
+
+from sqlcipher3.dbapi2 import complete_statement
+
+from storage.errors import NewerFormat
+from storage.replica import summaries
+from storage.replica.sql import Connection, scalar
+from storage.search import index
+
+VERSION = 1
+
+_SCHEMA = """
+CREATE TABLE meta (key TEXT PRIMARY KEY, value) WITHOUT ROWID;
+CREATE TABLE ledger (value BLOB NOT NULL);
+
+-- Operations that wait for upload. A positive position is never used twice.
+CREATE TABLE queue (position INTEGER PRIMARY KEY AUTOINCREMENT, operations BLOB NOT NULL);
+
+-- Replicated. A NULL value is a deleted record.
+CREATE TABLE record (
+    space TEXT, key TEXT, stamp TEXT NOT NULL, value BLOB, PRIMARY KEY (space, key)
+) WITHOUT ROWID;
+
+-- Replicated, but for num and mailbox. Folders of one name share a mailbox.
+CREATE TABLE folder (
+    num INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, stamp TEXT NOT NULL,
+    name TEXT NOT NULL, use TEXT NOT NULL, live INTEGER NOT NULL, mailbox INTEGER
+);
+CREATE INDEX folder_by_mailbox ON folder (mailbox);
+
+-- The id is the UIDVALIDITY.
+CREATE TABLE mailbox (
+    id INTEGER PRIMARY KEY, name TEXT NOT NULL, use TEXT NOT NULL DEFAULT '',
+    uidnext INTEGER NOT NULL DEFAULT 1, modseq INTEGER NOT NULL DEFAULT 1,
+    messages INTEGER NOT NULL DEFAULT 0, unseen INTEGER NOT NULL DEFAULT 0,
+    deleted INTEGER NOT NULL DEFAULT 0, size INTEGER NOT NULL DEFAULT 0,
+    keywords TEXT NOT NULL DEFAULT '', recent INTEGER NOT NULL DEFAULT 1
+);
+
+-- A message in a folder. Replicated, but for mailbox, uid and modseq.
+CREATE TABLE entry (
+    mailbox INTEGER, uid INTEGER, modseq INTEGER NOT NULL,
+    id TEXT NOT NULL, folder INTEGER NOT NULL, message INTEGER NOT NULL, size INTEGER NOT NULL,
+    received INTEGER NOT NULL, zone INTEGER NOT NULL, saved INTEGER NOT NULL,
+    flags TEXT NOT NULL, stamps TEXT NOT NULL,
+    PRIMARY KEY (mailbox, uid)
+) WITHOUT ROWID;
+CREATE UNIQUE INDEX entry_by_id ON entry (id);
+CREATE INDEX entry_by_modseq ON entry (mailbox, modseq);
+CREATE INDEX entry_by_message ON entry (message);
+
+CREATE TABLE vanished (
+    mailbox INTEGER, modseq INTEGER, uid INTEGER, PRIMARY KEY (mailbox, modseq, uid)
+) WITHOUT ROWID;
+
+-- Replicated: entries that were removed, and flag changes that came before their entry.
+CREATE TABLE gone (id TEXT PRIMARY KEY) WITHOUT ROWID;
+CREATE TABLE early (id TEXT PRIMARY KEY, flags TEXT NOT NULL, stamps TEXT NOT NULL) WITHOUT ROWID;
+
+-- Replicated: id, and the place in the store (placed, pack, start, length).
+-- A NULL id is a large message that is still arriving.
+CREATE TABLE message (
+    num INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT UNIQUE,
+    placed TEXT NOT NULL DEFAULT '', pack TEXT, start INTEGER, length INTEGER,
+    described INTEGER NOT NULL DEFAULT 0, cached INTEGER
+);
+CREATE INDEX message_by_pack ON message (pack, cached, length);
+
+-- Replicated.
+CREATE TABLE pack (
+    id TEXT PRIMARY KEY, size INTEGER NOT NULL, members INTEGER NOT NULL, damaged INTEGER NOT NULL
+) WITHOUT ROWID;
+
+-- Bodies as zstd frames. The key is the message's num << 16, plus the chunk's index.
+CREATE TABLE chunk (key INTEGER PRIMARY KEY, frame BLOB NOT NULL);
+
+-- Messages in no folder, on their way out of the store.
+CREATE TABLE doomed (message INTEGER PRIMARY KEY, since REAL NOT NULL, asked INTEGER NOT NULL DEFAULT 0);
+"""
+
+
+def is_new(db: Connection) -> bool:
+    version = scalar(db, "PRAGMA user_version")
+    if version > VERSION:
+        raise NewerFormat("the replica", version)
+    return bool(version == 0)
+
+
+def create(db: Connection) -> None:
+    """Runs inside the caller's transaction, which `executescript` would commit."""
+    statement = ""
+    for line in (_SCHEMA + summaries.SCHEMA + "\n" + index.SCHEMA).splitlines(keepends=True):
+        statement += line
+        if complete_statement(statement):
+            db.execute(statement)
+            statement = ""
+    db.execute(statement)
+    db.execute(f"PRAGMA user_version = {VERSION}")

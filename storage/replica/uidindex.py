@@ -1,0 +1,161 @@
+"""The UID index: this device's numbering of entries, and each mailbox's counters.
+
+A UID comes only from `uidnext`, which only grows, and a mailbox's id is never given out twice. So a
+(UIDVALIDITY, UID) pair never names two messages.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import msgspec
+
+from storage.errors import NoSuchMailbox
+from storage.replica import flags as flag_rules
+from storage.replica.sql import AMONG, Connection, among, insert, select
+
+WAITING = (
+    0  # Holds entries that cannot be shown yet: their folder has no mailbox, or their summary is to come.
+)
+KEPT = 1  # Holds messages that are in no folder a client sees.
+
+
+class Mailbox(msgspec.Struct):
+    id: int
+    name: str
+    use: str
+    uidnext: int
+    modseq: int
+    messages: int
+    unseen: int
+    deleted: int
+    size: int
+    keywords: tuple[str, ...]
+
+
+class Row(msgspec.Struct, array_like=True, gc=False):
+    uid: int
+    modseq: int
+    id: str
+    folder: int
+    message: int
+    size: int
+    received: int
+    zone: int
+    saved: int
+    flags: str
+    stamps: str
+
+
+_ROW = ", ".join(f"entry.{field}" for field in Row.__struct_fields__)
+_MAILBOX = ", ".join(Mailbox.__struct_fields__)
+
+
+def load_mailboxes(db: Connection, where: str, *parameters: object) -> list[Mailbox]:
+    found = db.execute(f"SELECT {_MAILBOX} FROM mailbox WHERE {where}", parameters)
+    return [Mailbox(*row[:-1], tuple(row[-1].split())) for row in found]  # type: ignore[call-arg]
+
+
+def load_mailbox(db: Connection, mailbox: int) -> Mailbox:
+    for found in load_mailboxes(db, "id = ?", mailbox):
+        return found
+    raise NoSuchMailbox("the mailbox does not exist")
+
+
+def load_rows(db: Connection, mailbox: int, uids: Iterable[int]) -> list[Row]:
+    rows = select(db, Row, _ROW, f"entry WHERE mailbox = ? AND uid {AMONG}", mailbox, among(uids))
+    rows.sort(key=lambda row: row.uid)
+    return rows
+
+
+def find_rows(db: Connection, ids: Iterable[str]) -> dict[int, list[Row]]:
+    """Entries by their replicated ids, grouped by mailbox."""
+    found: dict[int, list[Row]] = {}
+    columns = f"mailbox, json_array({_ROW})"
+    for mailbox, row in select(db, tuple[int, Row], columns, f"entry WHERE id {AMONG}", among(ids)):
+        found.setdefault(mailbox, []).append(row)
+    return found
+
+
+class UidIndex:
+    """The index within one transaction. All its changes to a mailbox share one mod-sequence."""
+
+    def __init__(self, db: Connection) -> None:
+        self._db = db
+        self.changed: dict[int, Mailbox] = {}
+        self.dropped: set[int] = set()
+
+    def get(self, mailbox: int) -> Mailbox:
+        return self.changed.get(mailbox) or load_mailbox(self._db, mailbox)
+
+    def touch(self, mailbox: int) -> Mailbox:
+        if mailbox not in self.changed:
+            self.changed[mailbox] = load_mailbox(self._db, mailbox)
+            self.changed[mailbox].modseq += 1
+        return self.changed[mailbox]
+
+    def create(self, mailbox: int, name: str, use: str) -> None:
+        self._db.execute("INSERT INTO mailbox (id, name, use) VALUES (?, ?, ?)", (mailbox, name, use))
+        self.changed[mailbox] = load_mailbox(self._db, mailbox)
+
+    def drop(self, mailbox: int) -> None:
+        """The mailbox must be empty."""
+        self._db.execute("DELETE FROM mailbox WHERE id = ?", (mailbox,))
+        self._db.execute("DELETE FROM vanished WHERE mailbox = ?", (mailbox,))
+        self.changed.pop(mailbox, None)
+        self.dropped.add(mailbox)
+
+    def place(self, mailbox: int, rows: Sequence[Row]) -> range:
+        """Give the rows the next UIDs, in order."""
+        box = self.touch(mailbox)
+        uids = range(box.uidnext, box.uidnext + len(rows))
+        box.uidnext = uids.stop
+        fields = msgspec.structs.astuple
+        values = [(mailbox, uid, box.modseq, *fields(row)[2:]) for uid, row in zip(uids, rows, strict=True)]
+        insert(self._db, "INSERT INTO entry", values)
+        self._count(box, rows, 1)
+        return uids
+
+    def take(self, mailbox: int, rows: Sequence[Row]) -> None:
+        box, uids = self.touch(mailbox), among(row.uid for row in rows)
+        self._db.execute(f"DELETE FROM entry WHERE mailbox = ? AND uid {AMONG}", (mailbox, uids))
+        if mailbox > KEPT:
+            self._db.execute(
+                "INSERT INTO vanished SELECT ?, ?, value FROM json_each(?)", (mailbox, box.modseq, uids)
+            )
+        self._count(box, rows, -1)
+
+    def reflag(self, mailbox: int, rows: Sequence[Row], flags: str, stamps: str) -> None:
+        """The rows must all have the same flags now. A change of stamps alone is none that clients see."""
+        where, uids = f"WHERE mailbox = ? AND uid {AMONG}", among(row.uid for row in rows)
+        if flags == rows[0].flags:
+            self._db.execute(f"UPDATE entry SET stamps = ? {where}", (stamps, mailbox, uids))
+            return
+        box = self.touch(mailbox)
+        self._db.execute(
+            f"UPDATE entry SET flags = ?, stamps = ?, modseq = ? {where}",
+            (flags, stamps, box.modseq, mailbox, uids),
+        )
+        self._count_flags(box, rows[0].flags, -len(rows))
+        self._count_flags(box, flags, len(rows))
+
+    def _count(self, box: Mailbox, rows: Sequence[Row], sign: int) -> None:
+        box.messages += sign * len(rows)
+        box.size += sign * sum(row.size for row in rows)
+        for flags, count in Counter(row.flags for row in rows).items():
+            self._count_flags(box, flags, sign * count)
+
+    @staticmethod
+    def _count_flags(box: Mailbox, flags: str, count: int) -> None:
+        box.unseen += count * (flag_rules.SEEN not in flags)
+        box.deleted += count * (flag_rules.DELETED in flags)
+        if count > 0 and (keywords := flag_rules.keywords(flags)):
+            known = {keyword.lower() for keyword in box.keywords}
+            box.keywords += tuple(keyword for keyword in keywords if keyword.lower() not in known)
+
+    def save(self) -> None:
+        for box in self.changed.values():
+            self._db.execute(
+                "UPDATE mailbox SET (name, use, uidnext, modseq, messages, unseen, deleted, size, keywords)"
+                " = (?, ?, ?, ?, ?, ?, ?, ?, ?) WHERE id = ?",
+                (*msgspec.structs.astuple(box)[1:-1], " ".join(box.keywords), box.id),
+            )

@@ -1,0 +1,226 @@
+"""What a user does to an account. Each deed changes the replica and queues the operations that repeat it."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from storage.errors import AlreadyExists, Invalid, TooLarge
+from storage.limits import MAX_KEYWORDS
+from storage.replica import flags as flag_rules
+from storage.replica import folders, merge, messages, summaries
+from storage.replica.messages import Draft
+from storage.replica.numbering import SLICE
+from storage.replica.operations import Add, Entry, Flag, Operation, Remove, derived_id, random_id
+from storage.replica.reader import SUBSCRIPTIONS
+from storage.replica.sql import AMONG, among, column, slices
+from storage.replica.transaction import Transaction
+from storage.replica.uidindex import KEPT, Row, find_rows, load_rows
+
+_SENT_COPY = "sent"
+_OPERATION_SIZE = 400 << 10
+
+
+class Writer(Transaction):
+    def append(
+        self,
+        mailbox: int,
+        draft: Draft,
+        flags: Iterable[str] = (),
+        received: int | None = None,
+        zone: int = 0,
+        token: bytes | None = None,
+    ) -> int | None:
+        """File a message and return its UID.
+
+        Devices that file the same bytes in the same folder with the same `token` make one entry. The result
+        is None if that entry was made before, even if it has since been moved or expunged.
+        """
+        entry, message = random_id(), draft.id
+        if token is not None:
+            folder = folders.home(self, mailbox)[1].id
+            entry = derived_id("entry", folder, token.hex(), draft.summary.digest.hex())
+            message = derived_id("message", entry)
+            if self._known([entry]):
+                return None
+        uid = self._file(mailbox, entry, message, draft, flags, received, zone)
+        if "\\Sent" in self.mailbox(mailbox).use and draft.summary.message_id:
+            # The client's own copy replaces the one that `file_sent` made.
+            copies = self._with_message_id(mailbox, draft)
+            ids = messages.ids(self.db, (row.message for row in copies))
+            self.expunge(mailbox, [r.uid for r in copies if r.id == derived_id(_SENT_COPY, ids[r.message])])
+        return uid
+
+    def file_sent(self, draft: Draft) -> int | None:
+        """File a copy of submitted mail in Sent, unless the client has put its own there."""
+        boxes = self.mailboxes().values()
+        sent = next((box.id for box in boxes if "\\Sent" in box.use), None)
+        sent = (
+            sent
+            or next((box.id for box in boxes if box.name == "Sent"), None)
+            or self.create("Sent", "\\Sent")
+        )
+        entry = derived_id(_SENT_COPY, draft.id)
+        if self._known([entry]) or (draft.summary.message_id and self._with_message_id(sent, draft)):
+            return None
+        return self._file(sent, entry, draft.id, draft, [flag_rules.SEEN], None, 0)
+
+    def keep(self, draft: Draft) -> str:
+        """Hold a message on all devices, in no folder, until it is released."""
+        entry = random_id()
+        self._file(KEPT, entry, draft.id, draft, (), None, 0)
+        return entry
+
+    def release(self, kept: str) -> None:
+        merge.perform(self, Remove([kept]))
+
+    def _file(
+        self,
+        mailbox: int,
+        entry: str,
+        message: str,
+        draft: Draft,
+        flags: Iterable[str],
+        received: int | None,
+        zone: int,
+    ) -> int:
+        num, folder = folders.home(self, mailbox)
+        text, size, now = flag_rules.text(self._spelled(mailbox, flags)), draft.summary.size, int(self.now)
+        received = now if received is None else received
+        stored = messages.store(self.db, message, draft, self.now)
+        self.emit(Add(folder, [Entry(entry, message, size, received, zone, now, text)]))
+        return self.index.place(
+            mailbox, [Row(0, 0, entry, num, stored, size, received, zone, now, text, "")]
+        )[0]
+
+    def _with_message_id(self, mailbox: int, draft: Draft) -> list[Row]:
+        same = among(summaries.with_message_id(self.db, draft.summary.message_id))
+        ids = column(self.db, f"SELECT id FROM entry INDEXED BY entry_by_message WHERE message {AMONG}", same)
+        return find_rows(self.db, ids).get(mailbox, [])
+
+    def _known(self, entries: Sequence[str]) -> set[str]:
+        query = f"SELECT id FROM entry WHERE id {AMONG} UNION ALL SELECT id FROM gone WHERE id {AMONG}"
+        return set(column(self.db, query, *[among(entries)] * 2))
+
+    def _spelled(self, mailbox: int, flags: Iterable[str]) -> list[str]:
+        known = self.mailbox(mailbox).keywords
+        result = flag_rules.spelled(flags, known)
+        new = {flag for flag in result if flag[0] != "\\"}.difference(known)
+        if new and len(known) + len(new) > MAX_KEYWORDS:
+            raise TooLarge(f"a mailbox has at most {MAX_KEYWORDS} keywords")
+        return result
+
+    def _rows(self, mailbox: int, uids: Iterable[int]) -> Iterator[Sequence[Row]]:
+        """The entries that exist, in UID order, in groups whose operations fit a batch."""
+        for some in slices(sorted(set(uids)), SLICE):
+            if rows := load_rows(self.db, mailbox, some):
+                widest = 150 + max(len(row.flags) for row in rows)
+                yield from slices(rows, max(1, _OPERATION_SIZE // widest))
+
+    def set_flags(
+        self,
+        mailbox: int,
+        uids: Iterable[int],
+        add: Iterable[str] = (),
+        remove: Iterable[str] = (),
+        replace: bool = False,
+        unchanged_since: int | None = None,
+    ) -> tuple[list[int], list[int]]:
+        """Returns the UIDs whose flags changed, and those refused as changed since (RFC 7162, 3.1.3)."""
+        wanted = {flag.lower(): flag for flag in self._spelled(mailbox, add)}
+        unwanted = {flag.lower() for flag in remove}
+        changed: list[int] = []
+        refused: list[int] = []
+        stamp = ""
+        for rows in self._rows(mailbox, uids):
+            if unchanged_since is not None:
+                refused += [row.uid for row in rows if row.modseq > unchanged_since]
+                rows = [row for row in rows if row.modseq <= unchanged_since]
+            for group in merge.alike(rows):
+                present = group[0].flags.lower().split()
+                on = [flag for key, flag in wanted.items() if key not in present]
+                off = [key for key in present if key not in wanted and (replace or key in unwanted)]
+                if on or off:
+                    stamp = stamp or self.stamp()
+                    self.emit(Flag(stamp, [row.id for row in group], on, off))
+                    after = flag_rules.change(group[0].flags, group[0].stamps, stamp, on, off)
+                    self.index.reflag(mailbox, group, *after)
+                    changed += [row.uid for row in group]
+        return sorted(changed), refused
+
+    def expunge(self, mailbox: int, uids: Iterable[int], only_deleted: bool = False) -> list[int]:
+        removed: list[int] = []
+        folders.home(self, mailbox)
+        for rows in self._rows(mailbox, uids):
+            if rows := [row for row in rows if not only_deleted or flag_rules.DELETED in row.flags]:
+                self.emit(self._take(mailbox, rows))
+                removed += [row.uid for row in rows]
+        return removed
+
+    def _take(self, mailbox: int, rows: Sequence[Row]) -> Remove:
+        remove = Remove([row.id for row in rows])
+        self.index.take(mailbox, rows)
+        merge.bury(self, remove.entries)
+        return remove
+
+    def copy(self, source: int, uids: Iterable[int], target: int) -> tuple[list[int], list[int]]:
+        """Returns the UIDs that were found, and those of their copies."""
+        return self._transfer(source, uids, target, move=False)
+
+    def move(self, source: int, uids: Iterable[int], target: int) -> tuple[list[int], list[int]]:
+        return self._transfer(source, uids, target, move=True)
+
+    def _transfer(
+        self, source: int, uids: Iterable[int], target: int, move: bool
+    ) -> tuple[list[int], list[int]]:
+        folders.home(self, source)
+        (num, folder), now = folders.home(self, target), int(self.now)
+        old: list[int] = []
+        new: list[int] = []
+        for rows in self._rows(source, uids):
+            # Two devices that run the same filter make the same move, which must not double the message.
+            fresh = [derived_id(row.id, folder.id) if move else random_id() for row in rows]
+            if move and (taken := self._known(fresh)):
+                fresh = [random_id() if entry in taken else entry for entry in fresh]
+            texts = {
+                f: flag_rules.text(self._spelled(target, f.split())) for f in {row.flags for row in rows}
+            }
+            ids = messages.ids(self.db, (row.message for row in rows))
+            copies = [
+                Row(0, 0, entry, num, r.message, r.size, r.received, r.zone, now, texts[r.flags], "")
+                for entry, r in zip(fresh, rows, strict=True)
+            ]
+            entries = [Entry(c.id, ids[c.message], c.size, c.received, c.zone, now, c.flags) for c in copies]
+            group: list[Operation] = [Add(folder, entries)]
+            if move:
+                group.append(self._take(source, rows))
+            self.emit(*group)
+            old += [row.uid for row in rows]
+            new += self.index.place(target, copies)
+        return old, new
+
+    def _all(self, mailbox: int) -> list[int]:
+        return column(self.db, "SELECT uid FROM entry WHERE mailbox = ?", mailbox)
+
+    def create(self, name: str, use: str = "") -> int:
+        """Make one mailbox. Its parents need not exist."""
+        return folders.create(self, name, use)
+
+    def rename(self, old: str, new: str) -> None:
+        """Rename a mailbox and those below it. INBOX stays, and its messages move (RFC 9051, 6.3.6)."""
+        if folders.canonical(old) != "INBOX":
+            folders.rename(self, old, new)
+        elif folders.canonical(new) == "INBOX":
+            raise AlreadyExists("a mailbox of that name exists")
+        else:
+            inbox = folders.named(self, "INBOX")
+            self.move(inbox, self._all(inbox), self.create(new))
+
+    def delete(self, mailbox: int) -> None:
+        """Delete a mailbox and its messages, but not the mailboxes below it."""
+        if self.mailbox(mailbox).name == "INBOX":
+            raise Invalid("INBOX cannot be deleted")
+        self.expunge(mailbox, self._all(mailbox))
+        folders.delete(self, mailbox)
+
+    def subscribe(self, name: str, on: bool) -> None:
+        name = folders.checked(name) if on else folders.canonical(name)
+        if on != (self.record(SUBSCRIPTIONS, name) is not None):
+            self.put_record(SUBSCRIPTIONS, name, b"" if on else None)

@@ -1,0 +1,109 @@
+"""Packs: the objects that hold messages in a store.
+
+A pack is a stream of sealed chunks, each after its length (4 bytes), cut into the blobs `blob/<id>`,
+`blob/<id>.1`, ... so that no request is larger than `SEGMENT`. `summary/<id>` lists its members.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import msgspec
+
+from storage.backends.base import Backend
+from storage.errors import Damaged, NotFound
+from storage.mime.summary import Summary
+from storage.sealing import Sealer
+
+SEGMENT = 8 << 20
+
+
+class Member(msgspec.Struct, array_like=True):
+    message: str
+    start: int
+    length: int
+    summary: Summary
+
+
+def segment_name(pack: str, number: int) -> str:
+    return f"blob/{pack}.{number}" if number else f"blob/{pack}"
+
+
+def summary_name(pack: str) -> str:
+    return f"summary/{pack}"
+
+
+def segments(pack: str, size: int) -> dict[str, int]:
+    """The name and size of each blob of a pack."""
+    return {segment_name(pack, at // SEGMENT): min(SEGMENT, size - at) for at in range(0, size, SEGMENT)}
+
+
+def _chunk_name(pack: str, message: str, index: int) -> str:
+    return f"blob/{pack}/{message}/{index}"
+
+
+class PackWriter:
+    def __init__(self, backend: Backend, sealer: Sealer, pack: str) -> None:
+        self._backend, self._sealer, self._pack = backend, sealer, pack
+        self._buffer = bytearray()
+        self._written = 0
+        self.members: list[Member] = []
+
+    @property
+    def size(self) -> int:
+        return self._written * SEGMENT + len(self._buffer)
+
+    def add(self, message: str, summary: Summary, frames: Iterable[bytes]) -> None:
+        start = self.size
+        for index, frame in enumerate(frames):
+            sealed = self._sealer.seal_frame(_chunk_name(self._pack, message, index), frame)
+            self._buffer += len(sealed).to_bytes(4) + sealed
+            if len(self._buffer) > SEGMENT:
+                self._backend.put_blob(segment_name(self._pack, self._written), bytes(self._buffer[:SEGMENT]))
+                del self._buffer[:SEGMENT]
+                self._written += 1
+        self.members.append(Member(message, start, self.size - start, summary))
+
+    def finish(self) -> None:
+        self._backend.put_blob(segment_name(self._pack, self._written), bytes(self._buffer))
+        name = summary_name(self._pack)
+        self._backend.put_blob(name, self._sealer.seal(name, self.members))
+
+
+class PackReader:
+    """Reads messages in the order they lie in, asking for no byte past `end`. Raises `Damaged`."""
+
+    def __init__(self, backend: Backend, sealer: Sealer, pack: str, end: int = 0) -> None:
+        self._backend, self._sealer, self._pack, self._end = backend, sealer, pack, end
+        self._at, self._window = 0, b""
+
+    def _get(self, name: str, start: int = 0, length: int | None = None) -> bytes:
+        try:
+            return self._backend.get_blob(name, start, length)
+        except NotFound:
+            raise Damaged(f"{name} is missing") from None
+
+    def members(self) -> list[Member]:
+        name = summary_name(self._pack)
+        return self._sealer.open(name, self._get(name), list[Member])
+
+    def _read(self, start: int, length: int) -> bytes:
+        data = b""
+        while len(data) < length:
+            at = start + len(data)
+            if not self._at <= at < self._at + len(self._window):
+                number, offset = divmod(at, SEGMENT)
+                name = segment_name(self._pack, number)
+                self._at, self._window = at, self._get(name, offset, min(SEGMENT - offset, self._end - at))
+                if not self._window:
+                    raise Damaged(f"{name} is cut short")
+            data += self._window[at - self._at : start + length - self._at]
+        return data
+
+    def frames(self, message: str, start: int, length: int) -> Iterator[bytes]:
+        """The length comes from the log, so the store cannot drop a message's last chunks unnoticed."""
+        at, end, index = start, start + length, 0
+        while at < end:
+            size = int.from_bytes(self._read(at, 4))
+            if at + 4 + size > end or size > SEGMENT:
+                raise Damaged(f"blob/{self._pack} is altered")
+            yield self._sealer.open_frame(_chunk_name(self._pack, message, index), self._read(at + 4, size))
+            at, index = at + 4 + size, index + 1

@@ -1,0 +1,183 @@
+"""The thread that drives an open account's engine: when to look at the store, and what to do on failure."""
+
+import logging
+import queue
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+from storage.backends.base import Backend
+from storage.errors import HashpostError, Locked
+from storage.log.log import PARTITION
+from storage.options import Options
+from storage.sync.engine import Engine, Progress
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+# Writes that come close together share their requests: wait for a lull, but not for ever.
+_LULL, _LONGEST_LINGER = 0.1, 2.0
+_FIRST_RETRY, _LAST_RETRY = 0.5, 30.0
+_CHORES_EVERY, _FIRST_CHORES = 3600.0, 60.0
+_AUDIT_EVERY = 86400.0
+
+
+class Worker:
+    def __init__(
+        self, engine: Engine, backend: Backend, options: Options, on_state: Callable[[], None]
+    ) -> None:
+        self._engine, self._backend, self._options, self._on_state = engine, backend, options, on_state
+        self._wake = threading.Event()
+        self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = queue.SimpleQueue()
+        self._lock = threading.Lock()
+        self._written = 0.0
+        self._chores_every = min(_CHORES_EVERY, max(options.grace / 4, options.poll))
+        self._next_chores = time.monotonic() + min(_FIRST_CHORES, self._chores_every)
+        self._next_audit = time.monotonic() + _FIRST_CHORES
+        self._cache_settled = False
+        self.last_sync: float | None = None
+        self.last_error: str | None = None
+        # A daemon thread, so that a store that hangs cannot keep the process from ending.
+        self._thread = threading.Thread(target=self._run, name="sync", daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def poke(self) -> None:
+        """Something was queued for upload."""
+        if threading.current_thread() is not self._thread:
+            self._written = time.monotonic()
+            self._wake.set()
+
+    def cache_grew(self) -> None:
+        self._cache_settled = False
+
+    def submit(self, job: Callable[[], T]) -> "Future[T]":
+        future: Future[T] = Future()
+        with self._lock:
+            if self._engine.stopping:
+                future.set_exception(Locked("the account is locked"))
+            else:
+                self._jobs.put((job, future))
+        self._wake.set()
+        return future
+
+    def stop(self, patience: float) -> None:
+        with self._lock:
+            self._engine.stopping = True
+        self._wake.set()
+        self._thread.join(patience)
+        while not self._jobs.empty():
+            self._jobs.get()[1].set_exception(Locked("the account is locked"))
+
+    def exchange(self, listing: list[str] | None = None) -> None:
+        """For jobs, and for the loop."""
+        self._engine.receive(listing)
+        self._engine.send()
+        self.last_sync = time.time()
+        if self.last_error is not None:
+            log.info("the store answers again")
+            self.last_error = None
+            self._on_state()
+
+    def catch_up(self, progress: Progress) -> None:
+        """For jobs: leave nothing waiting."""
+        engine = self._engine
+        engine.progress = progress
+        try:
+            self.exchange()
+            if engine.has_garbage():
+                engine.collect()
+            engine.fill_cache()
+            self.exchange()
+        finally:
+            engine.progress = lambda done, total: None
+
+    def _run(self) -> None:
+        delay, listing = _FIRST_RETRY, None
+        self._wake.wait()
+        while not self._engine.stopping:
+            try:
+                self._linger()
+                self._run_jobs()
+                listing = self._round(listing)
+                delay = _FIRST_RETRY
+            except Exception as error:
+                if self._engine.stopping:
+                    return
+                self._failed(error)
+                listing, until = None, time.monotonic() + delay
+                delay = min(delay * 2, _LAST_RETRY, max(self._options.poll * 4, _FIRST_RETRY))
+                while self._jobs.empty() and not self._engine.stopping and time.monotonic() < until:
+                    self._wake.wait(until - time.monotonic())
+                    self._wake.clear()
+
+    def _linger(self) -> None:
+        deadline = time.monotonic() + _LONGEST_LINGER
+        while self._jobs.empty() and not self._engine.stopping:
+            if min(self._written + _LULL, deadline) <= time.monotonic():
+                break
+            time.sleep(_LULL / 4)
+        self._wake.clear()
+
+    def _run_jobs(self) -> None:
+        while not self._engine.stopping:
+            try:
+                job, future = self._jobs.get_nowait()
+            except queue.Empty:
+                return
+            try:
+                future.set_result(job())
+            except Exception as error:
+                if not self._engine.stopping:
+                    self._failed(error)
+                future.set_exception(error)
+
+    def _round(self, listing: list[str] | None) -> list[str] | None:
+        """Do what is due, then wait. Returns the log's rows if the wait has just listed them."""
+        engine = self._engine
+        self.exchange(None if self._wake.is_set() else listing)
+        self._cache_settled = False
+        while not self._wake.is_set() and not engine.stopping:
+            known = engine.log.listing
+            if self._chores():
+                return None
+            listing = self._backend.wait_rows(PARTITION, known, self._options.poll, self._wake)
+            if listing != known:
+                return None if self._wake.is_set() else listing
+            self.last_sync = time.time()
+        return None
+
+    def _chores(self) -> bool:
+        """Returns whether any was done, since the log may have moved on meanwhile."""
+        engine, now = self._engine, time.monotonic()
+        if now >= self._next_audit:
+            engine.audit()
+            engine.cache.retry()
+            self._next_audit = now + _AUDIT_EVERY
+            return True
+        if now >= self._next_chores:
+            self._next_chores = now + self._chores_every
+            if engine.has_garbage():
+                engine.collect()
+                return True
+        if not self._cache_settled:
+            fetched = False
+            while time.monotonic() < now + 1 and not self._wake.is_set() and engine.cache.prefetch():
+                fetched = True
+            self._cache_settled = engine.cache.trim()
+            return fetched
+        return False
+
+    def _failed(self, error: Exception) -> None:
+        if isinstance(error, HashpostError):
+            text = str(error)
+        else:
+            text = f"internal error ({type(error).__name__})"
+            log.error("sync failed", exc_info=error)
+        if text != self.last_error:
+            log.warning("cannot sync: %s", text)
+            self.last_error = text
+            self._on_state()

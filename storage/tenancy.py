@@ -1,0 +1,119 @@
+"""How long an account stays open, and what runs while it does."""
+
+import hmac
+import logging
+import os
+import unicodedata
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from twisted.internet.defer import Deferred
+
+from storage import passwords
+from storage.account import Account, Change
+from storage.sync.audit import KEY_BOX
+
+log = logging.getLogger(__name__)
+
+
+class Service(Protocol):
+    async def stop(self) -> None: ...
+
+
+class Lease:
+    """Keeps an account open until it is released."""
+
+    def __init__(self, tenancy: "Tenancy") -> None:
+        self.account = tenancy.account
+        self._tenancy: Tenancy | None = tenancy
+
+    def release(self) -> None:
+        if self._tenancy is not None:
+            tenancy, self._tenancy = self._tenancy, None
+            tenancy.released()
+
+
+class Tenancy:
+    def __init__(self, account: Account, lock_after: float, expired: Callable[["Tenancy"], None]) -> None:
+        self.account = account
+        self.services: list[Service] = []
+        self.serving = False  # Whether a login has succeeded, and the services run.
+        self._leases = 0
+        self._lock_after, self._expired = lock_after, expired
+        self._timer: Any = None
+        self._ended = False
+        self._key = os.urandom(32)
+        self._admitted: dict[str, bytes] = {}  # For each slot that was opened, a keyed hash of its password.
+        account.watch(self._changed)
+
+    def _hash(self, password: str) -> bytes:
+        text = unicodedata.normalize("NFC", password).encode(errors="surrogatepass")
+        return hmac.digest(self._key, text, "sha256")
+
+    def admit(self, slot: str, password: str) -> None:
+        self._admitted[slot] = self._hash(password)
+
+    def admits(self, password: str) -> bool:
+        offered = self._hash(password)
+        return sum(hmac.compare_digest(offered, known) for known in self._admitted.values()) > 0
+
+    def _changed(self, change: Change) -> None:
+        if KEY_BOX in change.spaces:
+            revoked, home = passwords.revoked(self.account), self.account.home
+            self._admitted = {slot: known for slot, known in self._admitted.items() if slot not in revoked}
+            self.account.reactor.callInThread(home.keep_rows, self.account.name, {}, revoked)
+
+    def lease(self) -> Lease:
+        self._leases += 1
+        self._cancel_timer()
+        return Lease(self)
+
+    def released(self) -> None:
+        self._leases -= 1
+        if not self._leases and not self._ended:
+            delay = self._lock_after if self.serving else 0
+            self._timer = self.account.reactor.callLater(delay, self._expired, self)
+
+    @property
+    def idle(self) -> bool:
+        """Unused, and for all of `lock_after`."""
+        return not self._leases and not self._timer.active()
+
+    def _cancel_timer(self) -> None:
+        if self._timer is not None and self._timer.active():
+            self._timer.cancel()
+
+    async def flush(self, patience: float | None) -> None:
+        """Upload what waits, if the store lets us. Otherwise it goes after the next login."""
+        status = await self.account.status()
+        if status.waiting_messages or status.waiting_operations:
+            await within(self.account.reactor, patience, Deferred.fromCoroutine(self.account.flush()))
+
+    async def end(self, patience: float) -> None:
+        self._ended = True
+        self._cancel_timer()
+        self._admitted.clear()
+        try:
+            for service in reversed(self.services):
+                try:
+                    await service.stop()
+                except Exception:
+                    log.exception("a service failed to stop")
+            await self.flush(patience)
+        finally:
+            await self.account.close()
+
+
+async def within(reactor: Any, patience: float | None, work: Deferred[None]) -> None:
+    """Wait for work for a while, and let it go on. Its failure shows in the account's status."""
+    done: Deferred[None] = Deferred()
+
+    def finish(result: object = None) -> None:
+        if not done.called:
+            done.callback(None)
+
+    timer = None if patience is None else reactor.callLater(patience, finish)
+    work.addBoth(finish)
+    await done
+    if timer is not None and timer.active():
+        timer.cancel()

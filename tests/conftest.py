@@ -1,0 +1,34 @@
+import pytest
+import pytest_twisted
+from twisted.internet import reactor
+
+from storage import accounts as accounts_module
+from storage import keybox
+from storage.accounts import Accounts
+from storage.backends.local import LocalStore
+
+PASSWORD = "correct horse battery"
+
+
+@pytest.fixture
+def cheap_keys(monkeypatch):
+    """Argon2 at a fraction of its cost, and refusals without the wait, for this process only."""
+    monkeypatch.setattr(keybox, "FLOOR", keybox.Cost(memory=64, passes=1, lanes=1))
+    monkeypatch.setattr(accounts_module, "REFUSAL", 0.01)
+
+
+@pytest_twisted.async_yield_fixture()
+async def accounts(tmp_path, cheap_keys):
+    store = LocalStore(tmp_path / "store.db")
+    accounts = Accounts(reactor, tmp_path, store)
+    yield accounts
+    await accounts.close()
+    store.close()
+
+
+@pytest_twisted.async_yield_fixture()
+async def account(accounts):
+    await accounts.create("alice", PASSWORD)
+    lease = await accounts.login("alice", PASSWORD)
+    yield lease.account
+    lease.release()

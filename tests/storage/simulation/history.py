@@ -1,0 +1,300 @@
+"""One seeded history: three devices act, sync, crash and fall out of touch, and must then agree.
+
+The devices' steps interleave at every request to the store. What they must agree on comes from a model that
+is kept beside them: the entries that users made, less those that users removed, with the last flags set.
+"""
+
+import random
+import tempfile
+from collections import Counter
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+from storage.errors import Invalid, Unavailable
+from storage.log.stamps import is_stamp
+from storage.replica import messages, operations
+from storage.replica.transaction import Transaction
+from storage.replica.uidindex import KEPT
+from storage.sealing import Sealer
+from storage.sync.packs import PackReader
+from tests.storage.simulation.device import DAY, KEYS, Device, mail
+from tests.storage.simulation.memory import Link, Memory
+
+NAMES = ["a", "b", "a/c", "Trash"]
+FLAGS = ["\\Seen", "\\Flagged", "work"]
+DEEDS = ["append"] * 4 + ["flag", "move", "copy", "expunge"] * 3 + ["create", "rename", "delete", "subscribe"]
+CHORES = ["sync"] * 6 + ["collect"] * 3 + ["checkpoint", "read", "prefetch", "trim", "trim"]
+
+
+class Crash(BaseException):
+    pass
+
+
+class Actor(Device):
+    """A device that checks, at every commit, what its mail clients would see."""
+
+    def __init__(self, history, directory, skew, cache_size):
+        self.history, self.busy = history, False
+        self.numbered, self.highest, self.housed = {}, {}, {}
+        link = Link(history.store, history.pause, lambda: history.fault(Unavailable("the reply was lost")))
+        super().__init__(directory, link, lambda: history.time + skew, cache_size)
+
+    def start(self):
+        super().start()
+        self.engine.checkpoint_after = 8
+        self.replica.on_commit = self.committed
+
+    def committed(self, commit):
+        self.history.acknowledge()
+        if commit.mailboxes or commit.dropped:
+            self.check_numbering()
+        self.history.fault()
+
+    def check_numbering(self):
+        rows = self.query("SELECT mailbox, uid, id, flags, size FROM entry WHERE mailbox > ?", KEPT)
+        for mailbox, uid, entry, *_ in rows:
+            if (mailbox, uid) not in self.numbered:
+                assert uid > self.highest.get(mailbox, 0), "a UID came out of order"
+                self.highest[mailbox] = uid
+            assert self.numbered.setdefault((mailbox, uid), entry) == entry, "a UID was reused"
+        housed = self.query(
+            "SELECT folder.id, mailbox.name, mailbox FROM folder JOIN mailbox ON mailbox.id = mailbox"
+        )
+        for folder, name, mailbox in housed:
+            assert self.housed.get((folder, name), mailbox) == mailbox, "a UIDVALIDITY changed"
+        self.housed = {(folder, name): mailbox for folder, name, mailbox in housed}
+        for box, *counters in self.query("SELECT id, messages, unseen, size FROM mailbox WHERE id > ?", KEPT):
+            own = [row for row in rows if row[0] == box]
+            assert counters == [len(own), sum("\\Seen" not in r[3] for r in own), sum(r[4] for r in own)]
+
+
+class History:
+    def __init__(self, seed, directory, crash_at=None):
+        self.random = random.Random(seed)
+        self.directory, self.crash_at = directory, crash_at
+        self.store, self.time = Memory(), 1_800_000_000.0
+        self.counts = Counter()
+        self.calm = True
+        self.bodies, self.removed, self.first_flags, self.flag_changes = {}, set(), {}, {}
+        self.pending = None
+        self.devices = []
+
+    # Faults
+
+    def fault(self, error=None):
+        if self.calm:
+            return
+        self.counts["writes"] += 1
+        roll = self.random.random()
+        if self.counts["writes"] == self.crash_at or roll < 0.005:
+            raise Crash
+        if error and roll < 0.02:
+            raise error
+
+    def pause(self):
+        if not self.calm and self.counts["steps"] < 300 and self.random.random() < 0.05:
+            self.counts["interleavings"] += 1
+            for _ in range(self.random.choice([1, 1, 1, 4])):
+                self.step()
+
+    # Steps
+
+    def step(self):
+        self.counts["steps"] += 1
+        self.time += self.random.choice(
+            [0, 0.001, 1, 30, 30, DAY, 90 * DAY if self.random.random() < 0.1 else 0]
+        )
+        device, roll = self.random.choice(self.devices), self.random.random()
+        if roll < 0.06:
+            device.link.online = not device.link.online or self.random.random() < 0.3
+            self.counts["partitions"] += not device.link.online
+        elif device.busy:
+            # A client acts while its own device is in the middle of syncing. A crash now would end both.
+            calm, self.calm = self.calm, True
+            self.act(device)
+            self.calm = calm
+        else:
+            device.busy = True
+            try:
+                self.act(device) if roll < 0.55 else self.work(device)
+            except Unavailable:
+                pass
+            except Crash:
+                self.counts["crashes"] += 1
+                self.pending, self.calm = None, True
+                device.kill()
+                device.start()
+                self.calm = False
+            device.busy = False
+
+    def work(self, device):
+        chore, engine = self.random.choice(CHORES), device.engine
+        if chore in ("sync", "collect", "checkpoint"):
+            device.sync()
+        if chore in ("collect", "checkpoint"):
+            getattr(engine, chore)()
+            self.counts[chore] += 1
+        elif chore in ("prefetch", "trim"):
+            getattr(engine.cache, chore)()
+        elif chore == "read":
+            # Whatever a device shows must be there to be read, however long it has been away.
+            rows = device.query("SELECT id, message FROM entry WHERE mailbox > ?", KEPT)
+            for entry, num in self.random.sample(rows, min(2, len(rows))):
+                body = device.bodies([num]).get(num)
+                assert body == self.bodies[entry] or entry in self.removed
+
+    def act(self, device, deeds=None):
+        if boxes := device.mailboxes():
+            with suppress(Invalid), device.replica.writing() as writer:
+                self.deed(writer, self.random.choice(deeds or self.deeds), boxes)
+
+    def deed(self, writer, deed, boxes):
+        def entries(mailbox):
+            found = writer.db.execute("SELECT uid, id, flags FROM entry WHERE mailbox = ?", (mailbox,))
+            return {uid: (entry, flags) for uid, entry, flags in found}
+
+        choose = self.random.choice
+        near = [
+            box for name, box in sorted(boxes.items()) if name not in ("Sent", "Drafts", "Junk", "Archive")
+        ]
+        source, target = choose([box for box in near if entries(box)] or near), choose(near)
+        before = entries(source)
+        uids = sorted(self.random.sample(sorted(before), min(len(before), choose([1, 1, 2, 5]))))
+        made, removed, changes = {}, [], []
+        if deed == "append":
+            self.counts["appends"] += 1
+            body = mail(self.counts["appends"])
+            uid = writer.append(target, messages.prepare(body), self.random.sample(FLAGS, choose([0, 1])))
+            made[entries(target)[uid]] = body
+        elif deed == "flag":
+            flag, on = choose(FLAGS), choose([True, False])
+            changed, _ = writer.set_flags(source, uids, [flag] * on, [flag] * (not on))
+            assert all((flag in entries(source)[uid][1]) == on for uid in uids), (
+                "a change of flags did not show"
+            )
+            changes = [(before[uid][0], flag, writer.meta("clock"), on) for uid in changed]
+        elif deed in ("copy", "move"):
+            old, new = getattr(writer, deed)(source, uids, target)
+            assert old == uids
+            made = {entries(target)[n]: self.bodies[before[o][0]] for o, n in zip(old, new, strict=True)}
+            removed = uids * (deed == "move")
+        elif deed == "expunge":
+            removed = writer.expunge(source, uids)
+        elif deed == "delete":
+            before = entries(target)
+            writer.delete(target)
+            removed = list(before)
+        elif deed == "rename":
+            writer.rename(choose(NAMES), choose(NAMES))
+        elif deed == "create":
+            writer.create(choose(NAMES))
+        else:
+            writer.subscribe(choose(NAMES), choose([True, False]))
+        self.pending = made, [before[uid][0] for uid in removed], changes
+
+    def acknowledge(self):
+        if self.pending:
+            (made, removed, changes), self.pending = self.pending, None
+            for (entry, flags), body in made.items():
+                self.bodies[entry] = body
+                self.first_flags.setdefault(entry, set()).update(flags.split())
+            self.removed.update(removed)
+            for entry, flag, stamp, on in changes:
+                self.flag_changes[entry, flag] = max(self.flag_changes.get((entry, flag), ("",)), (stamp, on))
+
+    # The whole
+
+    def run(self, steps, stack):
+        skews = self.random.sample([-DAY, 0, DAY], 3)
+        for number, skew in enumerate(skews):
+            actor = Actor(self, self.directory / str(number), skew, self.random.choice([0, 0, 1 << 30]))
+            stack.callback(actor.kill)
+            self.devices.append(actor)
+        self.devices[0].sync()
+        for _ in range(3):
+            self.act(self.devices[0], ["append"])
+        for device in self.devices[: self.random.choice([1, 2, 3, 3])]:
+            device.sync()
+        # Each history dwells on a few deeds, which makes conflicts between them likely.
+        self.deeds = DEEDS + self.random.sample(DEEDS, 2) * 10
+        self.calm = False
+        for _ in range(steps):
+            self.step()
+        self.calm = True
+        for device in self.devices:
+            device.link.online = True
+        for _ in range(2):
+            for device in self.devices:
+                device.sync()
+        self.check(self.devices)
+        self.collect_everything()
+        newcomer = Device(self.directory / "new", Link(self.store), lambda: self.time)
+        with closing(newcomer.replica):
+            newcomer.sync()
+            self.check([newcomer, self.devices[0]])
+        assert not any(device.engine.problems.standing for device in self.devices), (
+            "an honest store was blamed"
+        )
+
+    def expected(self):
+        def flags(entry):
+            first = self.first_flags[entry]
+            return " ".join(
+                f for f in sorted(FLAGS) if self.flag_changes.get((entry, f), ("", f in first))[1]
+            )
+
+        return {
+            entry: (body, flags(entry)) for entry, body in self.bodies.items() if entry not in self.removed
+        }
+
+    def check(self, devices):
+        views = [device.view() for device in devices]
+        assert all(view == views[0] for view in views), "the devices disagree"
+        subscriptions = [
+            d.query("SELECT key, value FROM record WHERE space = 'subscriptions'") for d in devices
+        ]
+        assert all(one == subscriptions[0] for one in subscriptions), "the devices disagree"
+        found = {entry: value for entries in views[0].values() for entry, value in entries.items()}
+        assert found.keys() == self.expected().keys(), "mail was lost, or came back"
+        assert found == self.expected(), "an entry has the wrong body or flags"
+
+    def stored(self):
+        link, sealer = Link(self.store), Sealer(KEYS.subkey("store objects"))
+        packs = [name[8:] for name in self.store.blobs if name.startswith("summary/")]
+        assert {name[5:] for name in self.store.blobs if name.startswith("blob/")} == set(packs)
+        members = [member for pack in packs for member in PackReader(link, sealer, pack).members()]
+        return sorted(member.summary.header for member in members)
+
+    def collect_everything(self):
+        """Expunged mail must leave the store, and the rest be there exactly once."""
+        wanted = sorted({body[: body.index(b"The body")] for body, _ in self.expected().values()})
+        self.counts["collected"] = self.counts["appends"] - len(wanted)
+        for _ in range(6):
+            if self.stored() == wanted:
+                break
+            self.time += 2 * DAY
+            for device in self.devices:
+                device.sync()
+                device.engine.collect()
+        assert self.stored() == wanted, "the store does not hold exactly the live mail"
+        assert sum(is_stamp(key) for _, key in self.store.rows) <= 30, "the log is not kept short"
+
+
+def run(seed, steps=60, crash_at=None):
+    """Returns counts of what happened. Raises AssertionError if a guarantee broke."""
+    ids, finish = random.Random(f"ids {seed}"), Transaction.finish
+    with ExitStack() as stack:
+        fast = Path("/dev/shm")
+        directory = stack.enter_context(tempfile.TemporaryDirectory(dir=fast if fast.is_dir() else None))
+        history = History(seed, Path(directory), crash_at)
+
+        def fault_then_finish(transaction):
+            history.fault()
+            return finish(transaction)
+
+        stack.enter_context(mock.patch.object(operations, "os", SimpleNamespace(urandom=ids.randbytes)))
+        stack.enter_context(mock.patch.object(Transaction, "finish", fault_then_finish))
+        history.run(steps, stack)
+        return history.counts

@@ -1,0 +1,42 @@
+import pytest
+
+from storage.replica import flags, merge
+from storage.sync import collect
+from tests.storage.simulation import history
+
+
+@pytest.mark.parametrize("first", range(0, 80, 20))
+def test_devices_converge_and_lose_nothing(first):
+    counts = [history.run(seed) for seed in range(first, first + 20)]
+    for event in ("crashes", "partitions", "interleavings", "checkpoint", "collected"):
+        assert sum(count[event] for count in counts) > 0
+
+
+def test_a_crash_at_every_write_of_one_history():
+    writes = history.run(7, steps=25)["writes"]
+    assert writes > 40
+    for write in range(1, writes + 1):
+        assert history.run(7, steps=25, crash_at=write)["crashes"] > 0
+
+
+def last_to_arrive_wins(text, stamps, stamp, on, off, change=flags.change):
+    return change(text, "", stamp, on, off)
+
+
+def nothing_stays_removed(tx, ids):
+    return set(ids)
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "broken", "complaint"),
+    [
+        (flags, "change", last_to_arrive_wins, "disagree|wrong body or flags"),
+        (merge, "_not_gone", nothing_stays_removed, "disagree|came back"),
+        (collect, "awaited", lambda reader: [], "lost or altered|disagree|lost, or"),
+    ],
+)
+def test_a_rule_broken_on_purpose_is_caught(monkeypatch, module, name, broken, complaint):
+    monkeypatch.setattr(module, name, broken)
+    with pytest.raises(Exception, match=complaint):
+        for seed in range(300):
+            history.run(seed)
