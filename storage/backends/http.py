@@ -44,9 +44,8 @@ class Server:
         self, method: str, url: str, headers: Mapping[str, str], body: bytes, *, seconds: float, limit: int
     ) -> Answer:
         """Waits `seconds` for the answer to start, and takes `limit` bytes of it at most."""
-        view = memoryview(body)
         # The time-out applies to each piece sent, so a slow line can carry a large body.
-        pieces = (view[at : at + PIECE] for at in range(0, len(body), PIECE))
+        pieces = (body[at : at + PIECE] for at in range(0, len(body), PIECE))
         try:
             answer = self._pool.request(
                 method,

@@ -1,0 +1,113 @@
+"""Writing an account's mail to a target, in clear."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+
+import msgspec
+
+from hashpost.transfer.mail import Date, Failure
+from hashpost.transfer.target import FolderWriter, Target
+from storage.account import Account, Reader
+from storage.errors import Damaged, Invalid
+from storage.replica.sql import select
+from storage.threads import in_thread
+
+BATCH_MESSAGES = 500
+BATCH_BYTES = 8 << 20
+
+
+class Exported(msgspec.Struct):
+    exported: int = 0
+    failed: int = 0
+    folders: dict[str, int] = {}
+    failures: list[Failure] = []
+
+
+class _Entry(msgspec.Struct, array_like=True):
+    uid: int
+    message: int
+    size: int
+    received: int
+    zone: int
+    flags: str
+
+
+async def export_mail(
+    account: Account,
+    target: Target,
+    progress: Callable[[int, int], None],
+    failed: Callable[[Failure], None],
+) -> Exported:
+    """The folders as they were at the start, so that a message moved meanwhile is written once."""
+    folders = await account.read(_listing)
+    result, total = Exported(), sum(map(len, folders.values()))
+
+    def record(origin: str, reason: str) -> None:
+        result.failures.append(Failure(origin, reason))
+        result.failed += 1
+        failed(result.failures[-1])
+
+    for name, entries in folders.items():
+        writer = await in_thread(_start, target, name, entries)
+        if writer.left_out:
+            reason = (
+                f"a Maildir folder has room for 26 keywords; --format mbox keeps {writer.left_out[0]} too"
+            )
+            record(f"{len(writer.left_out)} keywords of {name}", reason)
+        result.folders[name] = 0
+        for batch in _batches(entries):
+            messages = [entry.message for entry in batch]
+            with suppress(Damaged):  # The messages that it touches are named one by one below.
+                await account.fetch(messages)
+            bodies = await account.read(partial(Reader.bodies, messages=messages))
+            for entry in batch:
+                try:
+                    if entry.message not in bodies:
+                        bodies[entry.message] = await account.content(entry.message)
+                except (Damaged, Invalid) as error:
+                    record(f"{name}, UID {entry.uid}", str(error))
+            written = await in_thread(_write, writer, batch, bodies)
+            result.folders[name] += written
+            result.exported += written
+            progress(min(result.exported + result.failed, total), total)
+    await in_thread(target.finish)
+    return result
+
+
+def _listing(reader: Reader) -> dict[str, list[_Entry]]:
+    columns = ", ".join(_Entry.__struct_fields__)
+    return {
+        box.name: sorted(select(reader.db, _Entry, columns, "entry WHERE mailbox = ?", box.id), key=_uid)
+        for box in sorted(reader.mailboxes().values(), key=lambda box: box.name)
+    }
+
+
+def _uid(entry: _Entry) -> int:
+    return entry.uid
+
+
+def _start(target: Target, name: str, entries: list[_Entry]) -> FolderWriter:
+    flags = {flag for text in {entry.flags for entry in entries} for flag in text.split()}
+    return target.folder(name, sorted(flag for flag in flags if flag[0] != "\\"))
+
+
+def _batches(entries: list[_Entry]) -> Iterator[list[_Entry]]:
+    batch: list[_Entry] = []
+    size = 0
+    for entry in entries:
+        if batch and (len(batch) == BATCH_MESSAGES or size + entry.size > BATCH_BYTES):
+            yield batch
+            batch, size = [], 0
+        batch.append(entry)
+        size += entry.size
+    if batch:
+        yield batch
+
+
+def _write(writer: FolderWriter, batch: list[_Entry], bodies: dict[int, bytes]) -> int:
+    present = [entry for entry in batch if entry.message in bodies]
+    for entry in present:
+        date = Date(entry.received, entry.zone)
+        writer.add(f"M{entry.uid}", bodies[entry.message], frozenset(entry.flags.split()), date)
+    return len(present)
