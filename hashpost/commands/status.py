@@ -100,7 +100,7 @@ async def _account(call: Call, name: str) -> AccountStatus:
         problems.append(
             Problem(
                 f"The last exchange with the store failed: {stored.last_error}",
-                f"Check the network and the store settings, then run {sync}. Changes are kept here meanwhile.",
+                f"Check the network and the store settings, then run {sync}. Changes wait here till then.",
             )
         )
     elif not stored.open and (stored.waiting_messages or stored.waiting_operations):

@@ -48,7 +48,7 @@ def _find(name: str) -> Operation[..., object]:
 
 
 class ControlServer(Factory):
-    """The caller owns the data directory and works in it, so the socket's path is short however deep that is."""
+    """The daemon works in its data directory, so the socket's path is short however deep that is."""
 
     noisy = False
 

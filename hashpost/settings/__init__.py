@@ -97,10 +97,10 @@ class Settings(_Place, kw_only=True):
     def delivery(self) -> DeliverySettings:
         home, token, ca_file = self.home, self.home_token, self.ca_file
         hosted = self.store if isinstance(self.store, HostedSettings) else None
-        # Hosted accounts cannot see each other's spaces, so their host carries their mail unless another does.
+        # Hosted accounts cannot see each other's spaces, so by default their host carries their mail.
         if hosted and (home or hosted.domain).lower() == hosted.domain.lower():
             home, token = hosted.domain, token or hosted.token
-            ca_file = ca_file or (Path(hosted.ca_file) if hosted.ca_file else None)
+            ca_file = ca_file or hosted.ca_file
         return DeliverySettings(
             home=home,
             home_token=token,

@@ -7,6 +7,7 @@ that was typed, and each complaint can name the file, the line and the key.
 import codecs
 import difflib
 import os
+import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -39,8 +40,13 @@ class MissingSecret(BadSetting):
 
 
 def read(path: Path, kind: type[T], *, skip_unknown: bool = False) -> T:
+    text = read_text(path)
+    # Text copied from a web page has these, and YAML takes them for letters.
+    if pasted := re.search(r"(?m)^[ \w-]*:? ?\xa0", text):
+        number = text.count("\n", 0, pasted.start()) + 1
+        raise BadSetting(f"{path}, line {number}: has a no-break space; type an ordinary space instead")
     try:
-        root = yaml.compose(read_text(path), yaml.SafeLoader)
+        root = yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         tab = "'\\t'" in (error.problem or "")
@@ -77,6 +83,12 @@ def read_text(path: Path) -> str:
 
 def _is_null(node: yaml.Node) -> bool:
     return bool(node.tag == "tag:yaml.org,2002:null")
+
+
+def _is_text(node: yaml.Node) -> bool:
+    """YAML's escapes can also spell NUL and lone surrogates, which no path or name holds."""
+    plain = isinstance(node, yaml.ScalarNode) and not _is_null(node)
+    return plain and not re.search(r"[\0\ud800-\udfff]", node.value)
 
 
 def _suggest(word: str, names: Collection[str]) -> str:
@@ -224,12 +236,12 @@ class _Reader:
         return text
 
     def text(self, node: yaml.Node, key: str, expected: str) -> str:
-        if isinstance(node, yaml.ScalarNode) and not _is_null(node) and "\0" not in node.value:
+        if _is_text(node):
             return str(node.value)
         if isinstance(node, yaml.MappingNode) and len(node.value) == 1:
-            source, name = (part.value for part in node.value[0])
-            if source in ("env", "file") and isinstance(name, str) and "\0" not in name:
-                return self.secret(node, key, source, name)
+            source, name = node.value[0]
+            if source.value in ("env", "file") and _is_text(name):
+                return self.secret(node, key, source.value, name.value)
         raise self.bad(node, key, f"must be {expected}, {{env: NAME}} or {{file: PATH}}")
 
     def secret(self, node: yaml.Node, key: str, source: str, name: str) -> str:
