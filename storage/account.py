@@ -14,7 +14,7 @@ from twisted.python.threadpool import ThreadPool
 
 from storage import spool
 from storage.backends.base import Backend
-from storage.errors import DiskFull, HashpostError, Invalid, Locked, NotFound
+from storage.errors import DiskFull, HashpostError, Invalid, Locked, LoginFailed, NotFound, Unavailable
 from storage.home import Home, Status
 from storage.keys import Keys
 from storage.options import Options
@@ -44,6 +44,7 @@ class Change(msgspec.Struct, frozen=True):
     mailboxes: frozenset[int] = frozenset()  # Changed, made or removed.
     spaces: frozenset[str] = frozenset()  # Spaces in which a record changed.
     alerts: tuple[str, ...] = ()
+    refused: bool = False  # A store that checks passwords has turned this device's down.
 
 
 class Account:
@@ -68,6 +69,7 @@ class Account:
         self._engine.problems.on_new = lambda problem: reactor.callFromThread(
             self._tell, Change(alerts=(f"{problem.text} See `hashpost status`.",))
         )
+        self._worker.on_refused = lambda: reactor.callFromThread(self._tell, Change(refused=True))
         self._keep_status(exact=False)
 
     def start(self) -> None:
@@ -151,12 +153,15 @@ class Account:
         first, box = self._recent.get(mailbox, 1), self.mailboxes.get(mailbox)
         if not peek and box is not None and box.uidnext > first:
             self._recent[mailbox] = box.uidnext
-            update = "UPDATE mailbox SET recent = ? WHERE id = ?"
-            saving = self.write(
-                lambda w: w.db.execute(update, (box.uidnext, mailbox)).rowcount, durable=False
-            )
-            Deferred.fromCoroutine(saving).addErrback(lambda failure: failure.trap(HashpostError))
+            Deferred.fromCoroutine(self._save_recent(mailbox, box.uidnext))
         return first
+
+    async def _save_recent(self, mailbox: int, first: int) -> None:
+        update = "UPDATE mailbox SET recent = ? WHERE id = ?"
+        with suppress(HashpostError):  # At worst a message is \Recent a second time.
+            await self.write(
+                lambda writer: writer.db.execute(update, (first, mailbox)).rowcount, durable=False
+            )
 
     # Message bodies
 
@@ -168,7 +173,10 @@ class Account:
 
     async def fetch(self, nums: Sequence[int]) -> None:
         """Make bodies local for the next seconds at least. Raises `Unavailable` or `Damaged`."""
-        await in_thread(self._engine.cache.fetch, nums)
+        try:
+            await in_thread(self._engine.cache.fetch, nums)
+        except LoginFailed:
+            raise Unavailable("the store no longer takes this password; log in with the new one") from None
         self._worker.cache_grew()
 
     async def content(self, message: int, start: int = 0, end: int | None = None) -> bytes:

@@ -68,7 +68,7 @@ class Accounts:
         if address := _ADDRESS.fullmatch(user.lower()):
             return next((known for known in self.known() if known.public.fingerprint == address[1]), None)
         copy = self._home(names.space_of(user)).copy()
-        return copy and copy.known
+        return copy.known if copy else None
 
     def opened(self) -> list[Account]:
         return [tenancy.account for tenancy in self._open.values() if tenancy.serving]

@@ -58,6 +58,8 @@ class Tenancy:
         return sum(hmac.compare_digest(offered, known) for known in self._admitted.values()) > 0
 
     def _changed(self, change: Change) -> None:
+        if change.refused:
+            self._admitted.clear()
         if KEY_BOX in change.spaces:
             revoked, home = passwords.revoked(self.account), self.account.home
             self._admitted = {slot: known for slot, known in self._admitted.items() if slot not in revoked}

@@ -9,7 +9,7 @@ from concurrent.futures import Future
 from typing import Any, TypeVar
 
 from storage.backends.base import Backend
-from storage.errors import HashpostError, Locked
+from storage.errors import HashpostError, Locked, LoginFailed
 from storage.log.log import PARTITION
 from storage.options import Options
 from storage.sync.engine import Engine, Progress
@@ -37,6 +37,7 @@ class Worker:
         self._next_chores = time.monotonic() + min(_FIRST_CHORES, self._chores_every)
         self._next_audit = time.monotonic() + _FIRST_CHORES
         self._cache_settled = False
+        self.on_refused: Callable[[], None] = lambda: None
         self.last_sync: float | None = None
         self.last_error: str | None = None
         # A daemon thread, so that a store that hangs cannot keep the process from ending.
@@ -172,7 +173,10 @@ class Worker:
         return False
 
     def _failed(self, error: Exception) -> None:
-        if isinstance(error, HashpostError):
+        if isinstance(error, LoginFailed):
+            self.on_refused()
+            text = "the store no longer takes this device's password; log in with the new one"
+        elif isinstance(error, HashpostError):
             text = str(error)
         else:
             text = f"internal error ({type(error).__name__})"
