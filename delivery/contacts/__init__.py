@@ -1,0 +1,1 @@
+"""The address book, and the keys that each pair of contacts shares."""

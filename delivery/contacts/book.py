@@ -1,0 +1,143 @@
+"""All that one open account knows about who is who. Delivery asks it; commands use its parts."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import cache
+from typing import TYPE_CHECKING
+
+from delivery.contacts import cards, headers
+from delivery.contacts.formats import Card
+from delivery.contacts.pairs import Pairs
+from delivery.invitations.service import Invitations
+from delivery.names import spelling
+from delivery.names.organisations import Organisations
+from delivery.names.own import OwnNames
+from delivery.names.pins import Pins, Resolved
+from delivery.names.registry import Registry, Standing
+from delivery.names.spelling import Name
+from delivery.wire.addresses import LOCAL, Address
+from delivery.wire.tasks import Tasks
+from storage.account import Account, Reader
+from storage.errors import HashpostError, Invalid
+from storage.keys import fingerprint
+from storage.sync.problems import Problem
+
+if TYPE_CHECKING:
+    from delivery.courier import Courier
+
+
+class AddressBook:
+    def __init__(self, account: Account, courier: Courier) -> None:
+        self._account, self._tasks = account, Tasks()
+        self.home = courier.home
+        self.registry = Registry(courier.client, courier.key_server)
+        self.pins = Pins(account, self.registry)
+        self.organisations = Organisations(account, self.registry, self.pins)
+        self.names = OwnNames(account, courier, self.registry, self.pins, self._tasks)
+        self.invitations = Invitations(account, courier, lambda: self.names.mailbox, self._tasks)
+        self.pairs = Pairs(
+            account, lambda: self.names.mailbox or LOCAL, courier.notify, self.invitations.late
+        )
+        self._tasks.start(self.pairs.run())
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
+
+    async def catch_up(self) -> None:
+        """Do now what the background would do soon. What fails is left to it."""
+        with suppress(HashpostError):
+            await self.names.refresh()
+        await self.invitations.catch_up()
+
+    def problems(self) -> list[Problem]:
+        return self.names.problems()
+
+    # Sending
+
+    async def resolve(self, address: str) -> Resolved:
+        """For a recipient under hashpost.alt. Raises `Invalid` or `Unavailable`."""
+        if not spelling.is_pet(address):
+            return await self.pins.resolve(spelling.person(address))
+
+        def read(reader: Reader) -> tuple[cards.Contact, Card]:
+            key, contact = cards.find(reader, address)
+            return contact, cards.card(reader, key, contact)
+
+        contact, card = await self._account.read(read)
+        if not contact.registered_name:
+            return Resolved(card.hash_address, contact.key_record)
+        resolved = await self.pins.resolve(spelling.person(contact.registered_name))
+        if resolved.fingerprint != card.fingerprint:
+            raise Invalid(f"{contact.registered_name} no longer has the key of the contact {card.name}")
+        return resolved
+
+    def owns(self, address: str) -> bool:
+        return self.names.owns(address)
+
+    def publishable(self, header: bytes) -> bytes:
+        @cache
+        def addresses() -> dict[str, str | None]:
+            found: dict[str, str | None] = {}
+            for card in self._account.peek(cards.listed):
+                found[card.name] = None if card.name in found else card.registered_name or card.hash_address
+            return found
+
+        return headers.without_pet_names(header, lambda name: addresses().get(name))
+
+    async def lock(self, contact: str, content_key: bytes) -> bytes | None:
+        return await self.pairs.lock(contact, content_key)
+
+    # Receiving
+
+    async def unlock(self, blob: bytes) -> tuple[bytes, str]:
+        return await self.pairs.unlock(blob)
+
+    def drained(self) -> None:
+        self.pairs.drained()
+
+    async def vouches(self, address: str, signer: str) -> bool:
+        """Whether `address`, from a From: field, stands for the key that signed the mail."""
+        try:
+            if spelling.is_pet(address):
+                return (await self._account.read(lambda reader: cards.find(reader, address)))[0] == signer
+            if spelling.is_name(address):
+                return (await self.pins.resolve(spelling.person(address), hurried=True)).fingerprint == signer
+        except HashpostError:
+            pass
+        return False
+
+    def contact_name(self, key: str) -> str | None:
+        contact = self._account.peek(lambda reader: cards.CONTACTS.get(reader, key))
+        return contact.name if contact else None
+
+    # Commands that touch both names and contacts
+
+    async def add(self, name: str, address: str) -> Card:
+        name, record, registered = spelling.pet_name(name), None, None
+        if spelling.is_name(address):
+            registered = str(spelling.person(address))
+            resolved = await self.resolve(registered)
+            address, record = resolved.address, resolved.record
+        parsed = Address.parse(address)
+        if parsed is None:
+            raise Invalid(f"a contact's address is a hash address, or a name such as john@{spelling.SUFFIX}")
+        contact = cards.Contact(name, parsed.domain, record, registered)
+        return await self._account.write(lambda writer: cards.add(writer, parsed.fingerprint, contact))
+
+    async def remove(self, name: str) -> None:
+        """A contact or, if there is none of that name, an invitation."""
+        now = self._account.reactor.seconds()
+        try:
+            await self._account.write(lambda writer: cards.remove(writer, name, now))
+        except Invalid:
+            if not await self.invitations.cancel(name.lower()):
+                raise
+
+    async def trust(self, name: Name, key: str | None) -> Standing:
+        standing = await self.pins.trust(name, key)
+        assert standing.holding
+        address, record = Address(fingerprint(standing.holding.key), standing.route), standing.holding.record
+        now = self._account.reactor.seconds()
+        await self._account.write(lambda w: cards.follow_name(w, str(name), address, record.key_record, now))
+        return standing

@@ -1,0 +1,107 @@
+"""The list of contacts.
+
+A contact is filed under their key, not their name. Two devices that give one name to two people thus lose
+neither, and the name is refused as ambiguous until one of them is renamed.
+"""
+
+import itertools
+
+import msgspec
+from msgspec.structs import replace
+
+from delivery.contacts import pairs
+from delivery.contacts.formats import Card
+from delivery.names import spelling
+from delivery.names.table import Table
+from delivery.wire.addresses import Address
+from storage.account import Reader, Writer
+from storage.errors import AlreadyExists, Invalid
+
+
+class Contact(msgspec.Struct, frozen=True):
+    name: str
+    domain: str
+    key_record: bytes | None = None
+    registered_name: str | None = None  # If set, it says where the contact's mail goes.
+
+
+CONTACTS: Table[Contact] = Table("contacts", Contact)
+
+
+def called(reader: Reader, name: str) -> list[str]:
+    return [key for key, contact in CONTACTS.all(reader).items() if contact.name == name]
+
+
+def find(reader: Reader, text: str) -> tuple[str, Contact]:
+    """By name, or by hash address."""
+    contacts = CONTACTS.all(reader)
+    if (address := Address.parse(text)) and address.fingerprint in contacts:
+        return address.fingerprint, contacts[address.fingerprint]
+    name = spelling.pet_name(text)
+    found = [(key, contact) for key, contact in contacts.items() if contact.name == name]
+    if not found:
+        raise Invalid(f"there is no contact called {name}; see `hashpost contact list`")
+    if len(found) > 1:
+        raise Invalid(
+            f"{len(found)} contacts are called {name}; give one's hash address to `hashpost contact rename`"
+        )
+    return found[0]
+
+
+def card(reader: Reader, key: str, contact: Contact, open_pairs: dict[str, str] | None = None) -> Card:
+    pair_id = (pairs.open_pairs(reader) if open_pairs is None else open_pairs).get(key)
+    ring = pairs.load(reader, pair_id) if pair_id else None
+    return Card(
+        name=contact.name,
+        address=f"{contact.name}@{spelling.CONTACTS}",
+        hash_address=str(Address(key, ring.theirs[-1].mailbox if ring else contact.domain)),
+        registered_name=contact.registered_name,
+        paired=ring is not None,
+        check=ring.pair.check if ring else None,
+    )
+
+
+def listed(reader: Reader) -> list[Card]:
+    open_pairs = pairs.open_pairs(reader)
+    cards = (card(reader, key, contact, open_pairs) for key, contact in CONTACTS.all(reader).items())
+    return sorted(cards, key=lambda each: (each.name, each.hash_address))
+
+
+def _claim(writer: Writer, key: str, contact: Contact) -> Card:
+    if set(called(writer, contact.name)) - {key}:
+        raise AlreadyExists(f"there is a contact called {contact.name} already")
+    CONTACTS.put(writer, key, contact)
+    return card(writer, key, contact)
+
+
+def add(writer: Writer, key: str, contact: Contact) -> Card:
+    known = CONTACTS.get(writer, key)
+    if known and known.name != contact.name:
+        raise AlreadyExists(f"that key is the contact {known.name} already; use `hashpost contact rename`")
+    return _claim(writer, key, contact)
+
+
+def rename(writer: Writer, old: str, new: str) -> Card:
+    key, contact = find(writer, old)
+    return _claim(writer, key, replace(contact, name=spelling.pet_name(new)))
+
+
+def remove(writer: Writer, text: str, now: float) -> None:
+    key, _ = find(writer, text)
+    CONTACTS.put(writer, key, None)
+    pairs.close(writer, key, now)
+
+
+def free_name(reader: Reader, wanted: str, key: str) -> str:
+    taken = {contact.name for each, contact in CONTACTS.all(reader).items() if each != key}
+    numbered = (f"{wanted[:56].rstrip('._+-')}-{number}" for number in itertools.count(2))
+    return next(name for name in itertools.chain([wanted], numbered) if name not in taken)
+
+
+def follow_name(writer: Writer, registered_name: str, new: Address, key_record: bytes, now: float) -> None:
+    """The user has accepted another key for a registered name."""
+    for key, contact in CONTACTS.all(writer).items():
+        if contact.registered_name == registered_name and key != new.fingerprint:
+            CONTACTS.put(writer, key, None)
+            pairs.close(writer, key, now)
+            CONTACTS.put(writer, new.fingerprint, replace(contact, domain=new.domain, key_record=key_record))

@@ -1,0 +1,61 @@
+"""The address book as other programs read it."""
+
+from collections.abc import Iterable
+
+import msgspec
+
+_FOLD = 75  # RFC 6350, 3.2
+
+
+class Card(msgspec.Struct, frozen=True):
+    name: str
+    address: str  # What to type: name@contact.hashpost.alt
+    hash_address: str
+    registered_name: str | None
+    paired: bool
+    check: str | None
+
+    @property
+    def fingerprint(self) -> str:
+        return self.hash_address.partition("@")[0]
+
+
+def vcards(cards: Iterable[Card]) -> str:
+    """Names and addresses are plain ASCII with no comma, semicolon or backslash, so none needs escaping."""
+    lines = []
+    for card in cards:
+        addresses = [card.address, card.registered_name, card.hash_address]
+        lines += [
+            "BEGIN:VCARD",
+            "VERSION:4.0",
+            f"UID:hashpost-{card.fingerprint}",
+            f"FN:{card.name}",
+            f"NICKNAME:{card.name}",
+            *(f"EMAIL;PREF={rank}:{each}" for rank, each in enumerate(filter(None, addresses), 1)),
+            "END:VCARD",
+        ]
+    return "".join(_folded(line) + "\r\n" for line in lines)
+
+
+def _folded(line: str) -> str:
+    rest = (line[start : start + _FOLD - 1] for start in range(_FOLD, len(line), _FOLD - 1))
+    return "\r\n ".join([line[:_FOLD], *rest])
+
+
+def matching(cards: Iterable[Card], text: str) -> list[Card]:
+    """Those whose name holds `text`, or that have an address which starts with it."""
+    text = text.strip().lower()
+    return [
+        card
+        for card in cards
+        if text in card.name
+        or any(
+            each.startswith(text) for each in (card.address, card.hash_address, card.registered_name) if each
+        )
+    ]
+
+
+def mutt_answer(cards: list[Card]) -> str:
+    """One line for the status bar, then address, name and remark between tabs."""
+    rows = (f"{card.address}\t{card.name}\t{card.registered_name or card.hash_address}" for card in cards)
+    return "\n".join([f"Hashpost contacts found: {len(cards)}", *rows])

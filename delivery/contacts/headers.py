@@ -1,0 +1,36 @@
+"""Pet names in outgoing headers.
+
+`bob@contact.hashpost.alt` means nothing to the recipient, or worse, means their own Bob when they reply to
+all. So it is replaced on submission, as RFC 6409, 8.7 allows for aliases.
+"""
+
+import re
+from collections.abc import Callable
+
+from delivery.names.spelling import CONTACTS
+from storage.mime.headers import fields, header_end
+
+_FIELDS = {"to", "cc", "reply-to", "mail-followup-to", "mail-reply-to", "resent-to", "resent-cc"}
+_ATOM = rb"[^\s<>()\[\],;:\\\"@]"
+_PET = re.compile(
+    rb"(?<!%s)(\"?)(%s++)\1@%s(?![\w.-])" % (_ATOM, _ATOM, re.escape(CONTACTS.encode())), re.IGNORECASE
+)
+
+
+def without_pet_names(message: bytes, address_of: Callable[[str], str | None]) -> bytes:
+    """`message` itself if it has none. A pet name that is nobody's is made undeliverable."""
+
+    def public(found: re.Match[bytes]) -> bytes:
+        address = address_of(found[2].decode("latin-1").lower())
+        return address.encode() if address else found[2] + b"@contact.invalid"
+
+    header = message[: header_end(message)]
+    pieces: list[bytes | memoryview] = []
+    done = 0
+    for field in fields(header):
+        if field.name in _FIELDS:
+            text, count = _PET.subn(public, header[field.start : field.end])
+            if count:
+                pieces += [header[done : field.start], text]
+                done = field.end
+    return b"".join([*pieces, memoryview(message)[done:]]) if pieces else message

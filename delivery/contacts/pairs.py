@@ -1,0 +1,216 @@
+"""Pair keys in the account: using them, rotating them and erasing them. `ratchet` has the rules."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+from msgspec.structs import replace
+
+from delivery.contacts import ratchet
+from delivery.contacts.ratchet import Locked, OwnKey, Pair, Ring, TheirKey
+from delivery.names.table import Table
+from delivery.wire.addresses import Address
+from delivery.wire.tasks import Signal
+from storage import errors
+from storage.account import Account, Change, Reader, Writer
+from storage.errors import HashpostError, Invalid
+
+log = logging.getLogger(__name__)
+
+PAIRS: Table[Pair] = Table("pairs", Pair)
+_KEYS = "pair-keys:"
+_TEND_EVERY = 3600
+
+Notify = Callable[[str, bytes, Callable[[bytes], bytes]], Awaitable[None]]
+
+
+def _keys(pair: str) -> Table[OwnKey | TheirKey]:
+    return Table(_KEYS + pair, OwnKey | TheirKey)
+
+
+def _filed(ring: Ring | None) -> dict[str, OwnKey | TheirKey]:
+    keys: list[OwnKey | TheirKey] = [*ring.own, *ring.theirs] if ring else []
+    return {f"{'own' if isinstance(key, OwnKey) else 'their'}.{key.public.hex()}": key for key in keys}
+
+
+def load(reader: Reader, pair_id: str) -> Ring | None:
+    pair, keys = PAIRS.get(reader, pair_id), sorted(_keys(pair_id).all(reader).values(), key=ratchet.rank)
+    own, theirs = (
+        [key for key in keys if isinstance(key, OwnKey)],
+        [key for key in keys if isinstance(key, TheirKey)],
+    )
+    return Ring(pair_id, pair, own, theirs) if pair and own and theirs else None
+
+
+def store(writer: Writer, pair_id: str, ring: Ring | None) -> None:
+    table, filed = _keys(pair_id), _filed(ring)
+    # New keys go before old ones are deleted, so that no device ever sees a ring with none.
+    for name in [*filed, *(table.all(writer).keys() - filed.keys())]:
+        table.put(writer, name, filed.get(name))
+    PAIRS.put(writer, pair_id, ring.pair if ring else None)
+
+
+def open_pairs(reader: Reader) -> dict[str, str]:
+    """The pair to seal with, by the contact's fingerprint."""
+    by_age = sorted(PAIRS.all(reader).items(), key=lambda item: (item[1].made, item[0]))
+    return {pair.contact: pair_id for pair_id, pair in by_age if not (pair.closed or pair.they_closed)}
+
+
+def close(writer: Writer, contact: str, now: float) -> None:
+    """Seal no more mail with this contact's pairs. Their keys stay until the contact has stopped too."""
+    for pair_id, pair in PAIRS.all(writer).items():
+        if pair.contact == contact and not pair.closed:
+            PAIRS.put(writer, pair_id, replace(pair, closed=now))
+
+
+class Pairs:
+    """`late` is given the third message of an exchange that this account has not finished."""
+
+    def __init__(
+        self,
+        account: Account,
+        mailbox: Callable[[], str],
+        notify: Notify,
+        late: Callable[[bytes], Awaitable[None]],
+    ) -> None:
+        self._account, self._mailbox, self._notify, self._late = account, mailbox, notify, late
+        self._now: Callable[[], float] = account.reactor.seconds
+        self._wake = Signal(account.reactor)
+        self._touched: set[str] = set()
+        self._caught_up = self._drained = self._erased = 0.0
+        self._compaction_due = False
+        account.watch(self._changed)
+
+    async def _update(self, pair_id: str, change: Callable[[Ring], Ring | None]) -> None:
+        def update(writer: Writer) -> None:
+            if ring := load(writer, pair_id):
+                store(writer, pair_id, change(ring))
+
+        await self._account.write(update)
+
+    async def _catch_up(self) -> None:
+        began = self._now()
+        await self._account.receive()
+        self._caught_up = began
+
+    def _is_stale(self, ring: Ring) -> bool:
+        """Whether another device may have heard, long ago, that the contact's key is retired."""
+        return self._now() - max(ring.theirs[-1].learned, self._caught_up) > ratchet.TRUST_FOR
+
+    async def lock(self, contact: str, content_key: bytes) -> bytes | None:
+        def current(reader: Reader) -> Ring | None:
+            pair_id = open_pairs(reader).get(contact)
+            return load(reader, pair_id) if pair_id else None
+
+        ring = await self._account.read(current)
+        if ring and self._is_stale(ring):
+            await self._catch_up()
+            ring = await self._account.read(current)
+        if ring is None:
+            return None
+        if not ring.announced.used:
+            await self._update(ring.id, partial(ratchet.told, now=self._now()))
+        return ratchet.lock(ring, content_key, self._mailbox())
+
+    async def unlock(self, blob: bytes) -> tuple[bytes, str]:
+        """The content key, and the fingerprint of the contact who sealed it."""
+        locked = ratchet.parse(blob)
+        if not self._key_for(locked):
+            await self._catch_up()  # Another device may have made the key.
+        if not self._key_for(locked) and locked.confirm:
+            await self._late(locked.confirm)
+        found = self._key_for(locked)
+        if found is None:
+            raise Invalid("it is sealed to a contact's key that this account has erased, or never had")
+        ring, key = found
+        letter = ratchet.unlock(ring.pair, key, locked)
+        heard = partial(ratchet.heard, letter=letter, now=self._now())
+        if heard(ring) != ring:
+            await self._update(ring.id, heard)
+        return letter.content_key, ring.pair.contact
+
+    def _key_for(self, locked: Locked) -> tuple[Ring, OwnKey] | None:
+        ring = self._account.peek(lambda reader: load(reader, locked.pair))
+        return next(((ring, key) for key in ring.own if key.public == locked.to), None) if ring else None
+
+    def drained(self) -> None:
+        first, self._drained = not self._drained, self._now()
+        if first:
+            self._touched.add(PAIRS.space)
+            self._wake.set()
+
+    def _changed(self, change: Change) -> None:
+        if spaces := {space for space in change.spaces if space == PAIRS.space or space.startswith(_KEYS)}:
+            self._touched |= spaces
+            self._wake.set()
+
+    async def run(self) -> None:
+        self._touched.add(PAIRS.space)
+        tended_all = 0.0
+        while True:
+            touched, self._touched = self._touched, set()
+            everything = PAIRS.space in touched or self._now() - tended_all >= _TEND_EVERY
+            tended_all = self._now() if everything else tended_all
+            try:
+                await self.tend(None if everything else {space.removeprefix(_KEYS) for space in touched})
+            except errors.Locked:
+                return
+            except HashpostError as error:
+                log.info("pair keys are left as they are for now: %s", error)
+            await self._wake.wait(_TEND_EVERY)
+
+    async def tend(self, only: set[str] | None = None) -> None:
+        def read(reader: Reader) -> list[Ring]:
+            return [
+                ring for each in (PAIRS.all(reader) if only is None else only) if (ring := load(reader, each))
+            ]
+
+        rings = await self._account.read(read)
+        for ring in rings:
+            await self._rotate(ring)
+        if only is None:
+            await self._erase(rings)
+        for ring in rings:
+            if ratchet.owes_notice(ring, self._now()):
+                await self._send_notice(ring.id)
+
+    async def _rotate(self, ring: Ring) -> None:
+        if ratchet.rotated(ring, self._now()) is not ring:
+            await self._update(ring.id, partial(ratchet.rotated, now=self._now()))
+        elif all(key.stored for key in ring.own):
+            return
+        waiting = self._account.peek(lambda reader: load(reader, ring.id))
+        await self._account.flush()
+        safe = {key.public for key in waiting.own} if waiting else set()
+        await self._update(
+            ring.id,
+            lambda r: replace(r, own=[replace(k, stored=k.stored or k.public in safe) for k in r.own]),
+        )
+
+    async def _erase(self, rings: list[Ring]) -> None:
+        """At most daily, because it takes a checkpoint to get a deleted record out of the store."""
+        prune = partial(ratchet.pruned, drained=self._drained)
+        due = [ring.id for ring in rings if prune(ring) != ring]
+        if due and self._now() - self._erased >= ratchet.DAY:
+            self._erased, self._compaction_due = self._now(), True
+            for pair_id in due:
+                await self._update(pair_id, prune)
+        if self._compaction_due:
+            await self._account.compact()
+            self._compaction_due = False
+
+    async def _send_notice(self, pair_id: str) -> None:
+        await self._catch_up()  # Another device may have sent it.
+        ring = self._account.peek(lambda reader: load(reader, pair_id))
+        if ring is None or not ratchet.owes_notice(ring, self._now()):
+            return
+        address = Address(ring.pair.contact, ring.theirs[-1].mailbox)
+        try:
+            await self._notify(
+                str(address), ring.pair.key_record, partial(ratchet.lock, ring, mailbox=self._mailbox())
+            )
+        except errors.Locked:
+            raise
+        except HashpostError:
+            return  # The next round tries again.
+        await self._update(pair_id, partial(ratchet.told, now=self._now()))

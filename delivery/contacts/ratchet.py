@@ -1,0 +1,180 @@
+"""The keys of one pair of contacts, and the rules by which they rotate. Pure.
+
+Devices merge records by last writer wins, so every key is a record of its own: two devices that rotate at once
+make two keys, and neither replaces the other. The marks on a record only ever bring an erasure closer, so a
+mark lost to a concurrent write delays it and does no other harm.
+
+A key is announced only once the store has it. It is erased when the contact has used a later key, and the
+drop boxes have been seen empty `GRACE` after that, by when nothing sealed to it can still be on its way.
+"""
+
+import os
+
+import msgspec
+from msgspec.structs import replace
+from nacl.exceptions import CryptoError
+from nacl.public import PrivateKey, PublicKey, SealedBox
+from nacl.signing import SigningKey
+
+from delivery.wire.addresses import Domain
+from delivery.wire.names import Hash, Serial
+from delivery.wire.statements import Statement
+from storage.errors import Invalid, NewerFormat
+
+VERSION = 1
+DAY = 86400
+ROTATE_AFTER = DAY
+NOTICE_AFTER = 6 * DAY  # How long a new key waits for mail to carry it.
+NOTICES_FOR = 60 * DAY  # A contact who has gone silent is not sent notices for ever.
+TRUST_FOR = 10 * DAY  # How long a device seals to a key without catching up with the account's other devices.
+GRACE = 30 * DAY  # TRUST_FOR, 5 days in an outbox, 5 in a forwarding queue, and 10 for wrong clocks.
+
+
+class Pair(msgspec.Struct, frozen=True):
+    contact: str  # Fingerprint.
+    key_record: bytes
+    seed: bytes  # Of this side's pair key.
+    their_key: bytes
+    check: str
+    made: int
+    confirm: bytes | None = None  # The exchange's third message, until the contact is known to have it.
+    closed: float = 0  # When this side stopped sealing mail with the pair.
+    they_closed: float = 0
+    told_closed: float = 0
+
+
+class OwnKey(msgspec.Struct, frozen=True, tag=True):
+    number: int
+    secret: bytes
+    public: bytes
+    made: float
+    stored: bool = False
+    told: float = 0  # When it was last announced.
+    used: float = 0  # When something sealed to it first arrived.
+
+
+class TheirKey(msgspec.Struct, frozen=True, tag=True):
+    number: int
+    public: bytes
+    mailbox: str
+    learned: float
+
+
+def own_key(number: int, now: float, secret: bytes | None = None) -> OwnKey:
+    private = PrivateKey(secret or os.urandom(32))
+    return OwnKey(number, bytes(private), bytes(private.public_key), now)
+
+
+def rank(key: OwnKey | TheirKey) -> tuple[int, bytes]:
+    return key.number, key.public
+
+
+class Ring(msgspec.Struct, frozen=True):
+    id: str
+    pair: Pair
+    own: list[OwnKey]  # Oldest first, like `theirs`.
+    theirs: list[TheirKey]
+
+    @property
+    def announced(self) -> OwnKey:
+        return next((key for key in reversed(self.own) if key.stored), self.own[0])
+
+    @property
+    def is_open(self) -> bool:
+        return not (self.pair.closed or self.pair.they_closed)
+
+
+class Letter(Statement, frozen=True):
+    """Signed by the sender's pair key, and sealed to the recipient's rotating key."""
+
+    WHAT = "pair letter"
+
+    content_key: bytes
+    to: Hash
+    number: Serial
+    rotating: Hash
+    mailbox: Domain
+    closed: bool
+
+
+class Locked(msgspec.Struct, frozen=True):
+    """Stands for the content key, inside the part of an envelope that is sealed to the long-term key."""
+
+    pair: str
+    to: Hash
+    letter: bytes
+    confirm: bytes | None = None
+
+
+def lock(ring: Ring, content_key: bytes, mailbox: str) -> bytes:
+    own, to = ring.announced, ring.theirs[-1].public
+    letter = Letter(content_key, to, own.number, own.public, mailbox, not ring.is_open)
+    try:
+        sealed = SealedBox(PublicKey(to)).encrypt(letter.signed(SigningKey(ring.pair.seed)))
+    except CryptoError:
+        raise Invalid("the contact's rotating key is not a usable key; invite them again") from None
+    return bytes([VERSION]) + msgspec.msgpack.encode(Locked(ring.id, to, sealed, ring.pair.confirm))
+
+
+def parse(blob: bytes) -> Locked:
+    if blob and blob[0] > VERSION:
+        raise NewerFormat("an envelope from a contact", blob[0])
+    try:
+        return msgspec.msgpack.decode(blob[1:], type=Locked)
+    except (ValueError, RecursionError):
+        raise Invalid("the envelope's pair keys are malformed") from None
+
+
+def unlock(pair: Pair, key: OwnKey, locked: Locked) -> Letter:
+    try:
+        letter, signer = Letter.opened(SealedBox(PrivateKey(key.secret)).decrypt(locked.letter))
+    except CryptoError:
+        raise Invalid("the envelope does not open with the pair's key") from None
+    if signer != pair.their_key or letter.to != key.public:
+        raise Invalid("the envelope is not signed by the contact's pair key")
+    return letter
+
+
+def heard(ring: Ring, letter: Letter, now: float) -> Ring:
+    """The ring once `letter` has arrived. An old or repeated letter changes nothing."""
+    pair = replace(ring.pair, confirm=None)
+    if letter.closed and not pair.they_closed:
+        pair = replace(pair, they_closed=now)
+    own = [replace(key, used=key.used or now) if key.public == letter.to else key for key in ring.own]
+    theirs = [*ring.theirs, TheirKey(letter.number, letter.rotating, letter.mailbox, now)]
+    return Ring(ring.id, pair, own, [max(theirs, key=rank)])
+
+
+def told(ring: Ring, now: float) -> Ring:
+    """The ring once a letter has left."""
+    key = ring.announced
+    own = [replace(key, told=now) if each == key and not key.used else each for each in ring.own]
+    return replace(ring, own=own, pair=ring.pair if ring.is_open else replace(ring.pair, told_closed=now))
+
+
+def rotated(ring: Ring, now: float) -> Ring:
+    """With a new key, if the contact has the newest. The first key came from the exchange, and goes soonest."""
+    newest = ring.own[-1]
+    if ring.is_open and newest.used and (newest.number == 0 or now - newest.made >= ROTATE_AFTER):
+        return replace(ring, own=[*ring.own, own_key(newest.number + 1, now)])
+    return ring
+
+
+def pruned(ring: Ring, drained: float) -> Ring | None:
+    """Without the keys that no mail can need, given when the drop boxes were last seen empty."""
+    if ring.pair.they_closed and ring.pair.they_closed + GRACE <= drained:
+        return None
+    settled = [index for index, key in enumerate(ring.own) if key.used and key.used + GRACE <= drained]
+    return replace(ring, own=ring.own[max(settled, default=0) :])
+
+
+def owes_notice(ring: Ring, now: float) -> bool:
+    """Whether to send an envelope with no mail in it, because no mail has carried the news."""
+    pair, key = ring.pair, ring.announced
+    if not ring.is_open:
+        if not pair.told_closed:
+            return True
+        return not pair.they_closed and pair.told_closed + NOTICE_AFTER <= now < pair.closed + NOTICES_FOR
+    # A's first notice also completes the exchange for a B who found the channel expired.
+    patience = DAY if pair.confirm and not key.told else NOTICE_AFTER
+    return not key.used and (key.told or key.made) + patience <= now < key.made + NOTICES_FOR

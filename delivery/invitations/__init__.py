@@ -1,0 +1,1 @@
+"""Making a contact from a short code."""

@@ -1,0 +1,228 @@
+"""Petmail's exchange, as a pure function of one side's secrets and what the channel holds.
+
+    1. A to B   Offer     A's ephemeral key, and a commitment to the keys that A will show
+    2. B to A   Answer    B's ephemeral key, and B's introduction boxed between the two ephemeral keys
+    3. A to B   Confirm   A's introduction, boxed likewise
+    4. B destroys the channel
+
+Nobody is A or B beforehand: A is whoever's offer came first. All that a side sends follows from one seed, so
+any of its devices can take the next step at any time, and knows what the others have sent.
+"""
+
+import hashlib
+from typing import Annotated, TypeVar
+
+import msgspec
+from nacl.exceptions import CryptoError
+from nacl.public import Box, PrivateKey, PublicKey
+from nacl.signing import SigningKey
+
+from delivery.invitations import codes
+from delivery.wire.addresses import Domain
+from delivery.wire.names import Hash
+from delivery.wire.records import KeyRecord
+from delivery.wire.statements import Statement
+from storage.errors import Invalid, NewerFormat
+from storage.keys import fingerprint
+
+VERSION = 1
+T = TypeVar("T")
+
+_WORDS = """
+    acorn anchor apple badger bamboo basket beacon bridge button camel candle carpet cherry circus cobweb comet
+    dolphin dragon eagle engine falcon feather fiddle forest garden ginger glacier hammer harbour helmet island
+    jacket jungle kettle ladder lemon lizard magnet meadow mirror needle olive orchid otter panda pepper pillow
+    planet puzzle rabbit ribbon rocket saddle spider tiger tomato trumpet tunnel velvet violin walnut window
+    yogurt zebra
+""".split()  # noqa: SIM905
+
+
+class Spoiled(Invalid):
+    """The channel holds something that no honest side would have written."""
+
+
+class Offer(msgspec.Struct, frozen=True, tag=True):
+    ephemeral: Hash
+    # Without this, someone in the middle could try keys until the two check phrases agreed.
+    commitment: Hash
+    time: Annotated[int, msgspec.Meta(ge=0, lt=1 << 35)]  # Both sides order their pairs by it.
+
+
+class Answer(msgspec.Struct, frozen=True, tag=True):
+    ephemeral: Hash
+    introduction: bytes
+
+
+class Confirm(msgspec.Struct, frozen=True, tag=True):
+    introduction: bytes
+
+
+class Ephemerals(Statement, frozen=True):
+    """Signed by the pair key."""
+
+    WHAT = "pair of ephemeral keys"
+    mine: Hash
+    yours: Hash
+
+
+class Transport(Statement, frozen=True):
+    """Signed by the pair key."""
+
+    WHAT = "transport record"
+    key_record: bytes  # The long-term keys.
+    rotating: Hash
+    mailbox: Domain
+
+
+class Endorsement(Statement, frozen=True):
+    """Signed by the identity key, so that nobody can introduce themselves with another's address."""
+
+    WHAT = "endorsement of a pair key"
+    pair_key: Hash
+
+
+class Introduction(msgspec.Struct, frozen=True):
+    ephemerals: bytes
+    transport: bytes
+    endorsement: bytes
+
+
+class Side(msgspec.Struct, frozen=True):
+    stretched: bytes
+    seed: bytes
+    identity: SigningKey
+    key_record: bytes
+    mailbox: str
+    time: int
+
+    @property
+    def ephemeral(self) -> PrivateKey:
+        return PrivateKey(codes.derive(self.seed, "ephemeral"))
+
+    @property
+    def pair_key(self) -> SigningKey:
+        return SigningKey(codes.derive(self.seed, "pair key"))
+
+    @property
+    def rotating(self) -> PrivateKey:
+        return PrivateKey(codes.derive(self.seed, "first rotating key"))
+
+    @property
+    def commitment(self) -> bytes:
+        return _commitment(bytes(self.pair_key.verify_key), bytes(self.identity.verify_key))
+
+
+class Peer(msgspec.Struct, frozen=True):
+    pair: str  # The same on both sides, as are `check` and `time`.
+    check: str
+    time: int
+    identity: bytes
+    pair_key: bytes
+    transport: Transport
+
+
+class Post(msgspec.Struct, frozen=True):
+    number: int
+    message: bytes
+
+
+class Wait(msgspec.Struct, frozen=True):
+    pass
+
+
+class Taken(msgspec.Struct, frozen=True):
+    """Two others are using the code."""
+
+
+class Met(msgspec.Struct, frozen=True):
+    peer: Peer
+    confirm: bytes | None  # For A to post. B destroys the channel instead.
+
+
+def step(side: Side, messages: list[bytes]) -> Post | Wait | Taken | Met:
+    mine = bytes(side.ephemeral.public_key)
+    if not messages:
+        return Post(1, _seal(side, Offer(mine, side.commitment, side.time)))
+    offer = _open(side, messages[0], Offer)
+    if len(messages) == 1:
+        if offer.ephemeral == mine:
+            return Wait()
+        return Post(2, _seal(side, Answer(mine, _introduce(side, offer.ephemeral))))
+    answer = _open(side, messages[1], Answer)
+    if offer.ephemeral == mine:
+        peer = _meet(side, offer, answer.ephemeral, answer.introduction)
+        return Met(peer, _seal(side, Confirm(_introduce(side, answer.ephemeral))))
+    if answer.ephemeral != mine:
+        return Taken()
+    return Wait() if len(messages) == 2 else Met(confirmed(side, messages[0], messages[2]), None)
+
+
+def confirmed(side: Side, first: bytes, third: bytes) -> Peer:
+    """B's last step."""
+    offer = _open(side, first, Offer)
+    peer = _meet(side, offer, offer.ephemeral, _open(side, third, Confirm).introduction)
+    if _commitment(peer.pair_key, peer.identity) != offer.commitment:
+        raise Spoiled("the other side showed other keys than it had promised")
+    return peer
+
+
+def offered(side: Side, first: bytes) -> bool:
+    """Whether this side is A."""
+    return _open(side, first, Offer).ephemeral == bytes(side.ephemeral.public_key)
+
+
+def _seal(side: Side, message: Offer | Answer | Confirm) -> bytes:
+    return bytes([VERSION]) + codes.box(side.stretched).encrypt(msgspec.msgpack.encode(message))
+
+
+def _open(side: Side, message: bytes, kind: type[T]) -> T:
+    if message and message[0] > VERSION:
+        raise NewerFormat("the invitation", message[0])
+    try:
+        return msgspec.msgpack.decode(codes.box(side.stretched).decrypt(message[1:]), type=kind)
+    except (CryptoError, ValueError, RecursionError):
+        raise Spoiled("a message in the channel is altered or out of place") from None
+
+
+def _commitment(pair_key: bytes, identity: bytes) -> bytes:
+    return codes.derive(pair_key + identity, "commitment")
+
+
+def _between(side: Side, theirs: bytes) -> Box:
+    try:
+        return Box(side.ephemeral, PublicKey(theirs))
+    except CryptoError:
+        raise Spoiled("the other side's ephemeral key is not a usable key") from None
+
+
+def _introduce(side: Side, theirs: bytes) -> bytes:
+    introduction = Introduction(
+        Ephemerals(bytes(side.ephemeral.public_key), theirs).signed(side.pair_key),
+        Transport(side.key_record, bytes(side.rotating.public_key), side.mailbox).signed(side.pair_key),
+        Endorsement(bytes(side.pair_key.verify_key)).signed(side.identity),
+    )
+    return bytes(_between(side, theirs).encrypt(msgspec.msgpack.encode(introduction)))
+
+
+def _meet(side: Side, offer: Offer, theirs: bytes, boxed: bytes) -> Peer:
+    mine = bytes(side.ephemeral.public_key)
+    try:
+        introduction = msgspec.msgpack.decode(_between(side, theirs).decrypt(boxed), type=Introduction)
+        ephemerals, pair_key = Ephemerals.opened(introduction.ephemerals)
+        transport, transport_signer = Transport.opened(introduction.transport)
+        endorsement, identity = Endorsement.opened(introduction.endorsement)
+        KeyRecord.checked(transport.key_record, fingerprint(identity))
+    except (CryptoError, ValueError, RecursionError, Invalid):
+        raise Spoiled("the other side's introduction is altered or badly signed") from None
+    if ephemerals != Ephemerals(theirs, mine):
+        raise Spoiled("the other side's introduction belongs to another exchange")
+    if not pair_key == transport_signer == endorsement.pair_key:
+        raise Spoiled("the other side's introduction is signed by keys that do not belong together")
+    if identity == bytes(side.identity.verify_key):
+        raise Spoiled("both ends of the invitation are this account")
+    # A's pair key stays hidden until B has answered, so neither side can steer the phrase.
+    own_keys = bytes(side.pair_key.verify_key) + bytes(side.identity.verify_key)
+    both = sorted([mine + own_keys, theirs + pair_key + identity])
+    digest = hashlib.blake2b(b"".join(both), digest_size=32, person=b"hashpost check 1").digest()
+    check = " ".join(_WORDS[byte % len(_WORDS)] for byte in digest[:5])
+    return Peer(digest[16:].hex(), check, offer.time, identity, pair_key, transport)

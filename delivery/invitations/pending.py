@@ -1,0 +1,81 @@
+"""An invitation under way, and how it becomes a contact."""
+
+import msgspec
+from msgspec.structs import replace
+
+from delivery.contacts import cards, pairs, ratchet
+from delivery.invitations.exchange import Peer, Side
+from delivery.names import spelling
+from delivery.names.notes import Note
+from delivery.names.table import Table
+from storage.account import Account, Writer
+from storage.keys import fingerprint
+
+
+class Invitation(msgspec.Struct, frozen=True):
+    """Filed under the channel's name. It holds all that any device needs to go on with the exchange."""
+
+    name: str
+    server: str
+    day: int
+    stretched: bytes
+    seed: bytes
+    made: int
+    offer: bytes | None = None  # The channel's first message, once it has been seen.
+    met: bool = False  # The contact is made; only the channel still needs its last step.
+    # B keeps the seed after the channel has gone, since A may have finished, and sealed mail to it.
+    lapsed: bool = False
+    cancelled: bool = False
+
+
+INVITATIONS: Table[Invitation] = Table("invitations", Invitation)
+
+
+async def establish(account: Account, channel: str, side: Side, peer: Peer, confirm: bytes | None) -> None:
+    """Make the pair, the contact and the note, unless another device has."""
+    invitation = account.peek(lambda reader: INVITATIONS.get(reader, channel))
+    if invitation is None or invitation.met:
+        return
+    key, transport, now = fingerprint(peer.identity), peer.transport, account.reactor.seconds()
+    name = account.peek(lambda reader: cards.free_name(reader, invitation.name, key))
+    renamed = [f"Somebody else was called {invitation.name} already, so the name is {name}."]
+    note = await Note.about(
+        account,
+        f"met {peer.pair}",
+        invitation.made,
+        f"{name} is now a contact",
+        f"The invitation is complete. Write to {name}@{spelling.CONTACTS}.",
+        *(renamed if name != invitation.name else []),
+        "Check phrase:",
+        f"    {peer.check}",
+        f"Compare it with {name}'s, in person or by voice. If the two differ, somebody else had the code "
+        "and stands between you. Then remove the contact, and start again with a new code:",
+        f"    hashpost contact remove {account.name} {name}",
+    )
+    pair = ratchet.Pair(
+        key, transport.key_record, bytes(side.pair_key), peer.pair_key, peer.check, peer.time, confirm
+    )
+    # The seed went to the store before anything that came from it went to the channel.
+    first = replace(ratchet.own_key(0, now, bytes(side.rotating)), stored=True)
+    theirs = ratchet.TheirKey(0, transport.rotating, transport.mailbox, now)
+
+    def make(writer: Writer) -> None:
+        current = INVITATIONS.get(writer, channel)
+        if current is None or current.met:
+            return
+        if pairs.load(writer, peer.pair) is None:
+            if not current.cancelled:
+                pairs.close(writer, key, now)
+                known = cards.CONTACTS.get(writer, key)
+                registered = known.registered_name if known else None
+                cards.CONTACTS.put(
+                    writer, key, cards.Contact(name, transport.mailbox, transport.key_record, registered)
+                )
+                note.file(writer)
+            ring = ratchet.Ring(
+                peer.pair, replace(pair, closed=now if current.cancelled else 0), [first], [theirs]
+            )
+            pairs.store(writer, peer.pair, ring)
+        INVITATIONS.put(writer, channel, None if current.lapsed else replace(current, met=True))
+
+    await account.write(make)

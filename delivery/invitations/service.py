@@ -1,0 +1,281 @@
+"""Starting invitations, and seeing them through while the account is open."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from msgspec.structs import replace
+from twisted.internet.defer import Deferred
+
+from delivery.contacts import cards
+from delivery.invitations import codes, exchange
+from delivery.invitations.channel import Line, recent_days
+from delivery.invitations.codes import Code
+from delivery.invitations.exchange import Met, Post, Side, Spoiled, Taken
+from delivery.invitations.pending import INVITATIONS, Invitation, establish
+from delivery.names.notes import Note
+from delivery.wire.channels import DAY, MAX_WAIT, REMEMBERED_DAYS, Channel, Day
+from delivery.wire.tasks import Signal, Tasks, retry_delay
+from storage.account import Account, Change, Writer
+from storage.errors import AlreadyExists, HashpostError, Invalid, Locked, NotFound, Unavailable
+
+if TYPE_CHECKING:
+    from delivery.courier import Courier
+
+MAX_PENDING = 50  # Each holds a connection open.
+
+_USED = "the code has been used already, or was withdrawn"
+_EXPIRED = "the code has expired; a code lasts 24 hours"
+
+
+class Over(Invalid):
+    """The invitation cannot be completed through its channel."""
+
+
+class Invitations:
+    def __init__(
+        self, account: Account, courier: Courier, mailbox: Callable[[], str | None], tasks: Tasks
+    ) -> None:
+        self._account, self._courier, self._mailbox, self._tasks = account, courier, mailbox, tasks
+        self._watched: dict[str, Deferred[Any]] = {}
+        self._starting: set[str] = set()  # Their failures go to the command, and not into a note.
+        account.watch(self._changed)
+        self._watch_all()
+
+    def pending(self) -> dict[str, Invitation]:
+        return {name: each for name, each in self._account.peek(INVITATIONS.all).items() if not each.lapsed}
+
+    def _get(self, channel: str) -> Invitation | None:
+        return self._account.peek(lambda reader: INVITATIONS.get(reader, channel))
+
+    async def _amend(
+        self, channel: str, change: Callable[[Invitation], Invitation | None], note: Note | None = None
+    ) -> None:
+        def amend(writer: Writer) -> None:
+            if invitation := INVITATIONS.get(writer, channel):
+                INVITATIONS.put(writer, channel, change(invitation))
+                if note and not (invitation.lapsed or invitation.met):
+                    note.file(writer)
+
+        await self._account.write(amend)
+
+    def _line(self, invitation: Invitation) -> Line:
+        return Line(
+            self._courier.client, invitation.server, invitation.day, codes.channel_key(invitation.stretched)
+        )
+
+    def _side(self, invitation: Invitation) -> Side:
+        mailbox = self._mailbox()
+        if not mailbox:
+            raise Invalid("a contact needs a post office to write to you at; set `home`")
+        identity, record = self._account.keys.identity, self._courier.key_record()
+        return Side(invitation.stretched, invitation.seed, identity, record, mailbox, invitation.made)
+
+    # Commands
+
+    async def invite(self, name: str, code: Code, server: str, shared: bool) -> str:
+        """Open a channel, and return its name. If the code is `shared`, the other may have done so first."""
+        try:
+            return await self._begin(name, code, server, may_open=True, may_join=shared)
+        except NotFound:  # Midnight came between the salt and the offer.
+            return await self._begin(name, code, server, may_open=True, may_join=shared)
+
+    async def accept(self, name: str, code: Code, server: str) -> str:
+        return await self._begin(name, code, server, may_open=False, may_join=True)
+
+    async def _begin(self, name: str, code: Code, server: str, may_open: bool, may_join: bool) -> str:
+        await self._check_ready(name)
+        days = await recent_days(self._courier.client, server, self._account.reactor.seconds())
+        if may_open:  # Only today's and yesterday's channels can be live.
+            days = [day for day in days if days[0].number - day.number <= int(may_join)]
+        tried: list[tuple[Invitation, Channel]] = []
+        for day in days:
+            invitation = await self._stretch(name, code, server, day)
+            channel = await self._line(invitation).read()
+            if channel.state == "open":
+                return await self._start(invitation, may_open)
+            tried.append((invitation, channel))
+            if channel.state == "destroyed" or (channel.state == "expired" and not may_open):
+                raise Over(_USED if channel.state == "destroyed" else _EXPIRED)
+        if not may_open:
+            raise Over(
+                f"the code is wrong, or expired days ago: {server} has no such invitation. "
+                "With a phrase, one of you must run `hashpost invite --phrase` first"
+            )
+        channel_name = self._line(tried[0][0]).name
+        try:
+            return await self._start(tried[0][0], may_open)
+        except Unavailable:
+            if not may_join:  # Nobody will ever be shown this code.
+                await self._amend(channel_name, lambda _: None)
+            raise
+
+    async def _check_ready(self, name: str) -> None:
+        if len(self.pending()) >= MAX_PENDING:
+            raise Invalid(f"at most {MAX_PENDING} invitations can be open at once")
+        if any(card.name == name and card.paired for card in await self._account.read(cards.listed)):
+            raise AlreadyExists(
+                f"{name} is a contact already; choose another name, or remove that contact first"
+            )
+        if not self._mailbox():
+            raise Invalid("a contact needs a post office to write to you at; set `home`")
+        if self._mailbox() == self._courier.home:
+            with suppress(Unavailable):  # An office that refuses this account is better found out now.
+                await self._courier.publish()
+
+    async def _stretch(self, name: str, code: Code, server: str, day: Day) -> Invitation:
+        stretched = await codes.stretched(code, server, day)
+        return Invitation(
+            name, server, day.number, stretched, os.urandom(32), int(self._account.reactor.seconds())
+        )
+
+    async def _start(self, new: Invitation, may_open: bool) -> str:
+        channel = self._line(new).name
+        await self._account.receive()
+        known = self._get(channel)
+        if known and known.lapsed:
+            raise Over(_USED)
+        if known and known.offer and not may_open and exchange.offered(self._side(known), known.offer):
+            raise Invalid("that is this account's own code; the other person has to accept it")
+        self._starting.add(channel)
+        try:
+            invitation = replace(known, name=new.name) if known else new
+            await self._account.write(lambda writer: INVITATIONS.put(writer, channel, invitation))
+            await self._advance(channel)
+        except (Over, Spoiled, NotFound):
+            await self._amend(channel, self._lapsed)
+            raise
+        finally:
+            self._starting.discard(channel)
+            self._watch_all()
+        return channel
+
+    async def cancel(self, name: str) -> bool:
+        """Withdraw the invitations under a pet name. False if there is none."""
+        found = {
+            channel: each for channel, each in self.pending().items() if each.name == name and not each.met
+        }
+        for channel, invitation in found.items():
+            await self._amend(channel, lambda each: self._lapsed(replace(each, cancelled=True)))
+            with suppress(Unavailable):
+                await self._line(invitation).destroy()
+        return bool(found)
+
+    def _lapsed(self, invitation: Invitation) -> Invitation | None:
+        answered = invitation.offer and not exchange.offered(self._side(invitation), invitation.offer)
+        return replace(invitation, lapsed=True) if answered and not invitation.met else None
+
+    async def catch_up(self) -> None:
+        """Take every step that needs no waiting."""
+        for channel in self.pending():
+            with suppress(HashpostError):
+                await self._attend(channel)
+
+    async def late(self, confirm: bytes) -> None:
+        """Finish as B with the third message, which A repeats in mail until it hears back."""
+        for channel, invitation in self._account.peek(INVITATIONS.all).items():
+            if invitation.offer:
+                side = self._side(invitation)
+                with suppress(Spoiled):
+                    peer = exchange.confirmed(side, invitation.offer, confirm)
+                    await establish(self._account, channel, side, peer, None)
+
+    # The exchange
+
+    def _changed(self, change: Change) -> None:
+        if INVITATIONS.space in change.spaces:
+            self._watch_all()
+
+    def _watch_all(self) -> None:
+        pending = self.pending().keys() - self._starting
+        for channel in self._watched.keys() - pending:
+            self._watched.pop(channel).cancel()
+        for channel in pending - self._watched.keys():
+            self._watched[channel] = self._tasks.start(self._watch(channel))
+
+    async def _watch(self, channel: str) -> None:
+        clock, pause = self._account.reactor.seconds, Signal(self._account.reactor)
+        last_success = clock()
+        while invitation := self._get(channel):
+            began = clock()
+            try:
+                known = await self._attend(channel)
+                if known is None:
+                    return
+                news = await self._line(invitation).read(known, MAX_WAIT)
+                last_success = clock()
+                if len(news.messages) <= known:  # A server that answers at once must not keep us spinning.
+                    await pause.wait(began + 1 - clock())
+            except Locked:
+                return
+            except HashpostError:
+                await pause.wait(retry_delay(clock() - last_success, 300))
+
+    async def _attend(self, channel: str) -> int | None:
+        """Like `_advance`, but a final failure becomes a note."""
+        try:
+            return await self._advance(channel)
+        except (Over, Spoiled) as error:
+            cause = str(error)
+        except HashpostError:
+            invitation = self._get(channel)
+            if invitation and self._account.reactor.seconds() < invitation.made + REMEMBERED_DAYS * DAY:
+                raise
+            cause = _EXPIRED
+        await self._account.receive()  # The channel may be gone because another device finished.
+        if invitation := self._get(channel):
+            note = await Note.about(
+                self._account,
+                f"failed {channel}",
+                invitation.made,
+                f"The invitation with {invitation.name} did not complete",
+                f"{invitation.name} has not become a contact: {cause}.",
+                "If they were told that it is complete, their first mail to you completes it here too. "
+                "Otherwise, start again with a new code:",
+                f"    hashpost invite {self._account.name} {invitation.name}",
+            )
+            await self._amend(channel, self._lapsed, note)
+        return None
+
+    async def _advance(self, channel: str) -> int | None:
+        """Take this side's steps. Returns the number of messages to wait beyond, or None when it is over."""
+        invitation = self._get(channel)
+        if invitation is None or invitation.lapsed:
+            return None
+        line, side, offer = self._line(invitation), self._side(invitation), invitation.offer
+        held = await line.read()
+        while True:
+            if held.state in ("destroyed", "expired") or (offer and not held.messages):
+                raise Over(_USED if held.state == "destroyed" else _EXPIRED)
+            if offer and held.messages[0] != offer:
+                raise Spoiled("the rendezvous server has replaced a message")
+            step = exchange.step(side, held.messages)
+            if isinstance(step, Taken):
+                await self._amend(channel, partial(replace, offer=None))
+                raise Over(_USED)
+            if held.messages and not offer:
+                offer = held.messages[0]
+                await self._amend(channel, partial(replace, offer=offer))
+            if isinstance(step, Met):
+                await self._finish(channel, line, side, step, len(held.messages))
+                return None
+            if not isinstance(step, Post):
+                return len(held.messages)
+            await self._account.flush()  # Any device must be able to go on from what this one posts.
+            held = await line.append(step.number, step.message)
+
+    async def _finish(self, channel: str, line: Line, side: Side, met: Met, posted: int) -> None:
+        await self._account.receive()
+        await establish(self._account, channel, side, met.peer, met.confirm)
+        await self._account.flush()
+        if (invitation := self._get(channel)) is None or not invitation.met:
+            return  # Withdrawn meanwhile, or finished by another device.
+        if met.confirm is None:
+            await line.destroy()
+        elif posted == 2:
+            await line.append(3, met.confirm)
+        await self._amend(channel, lambda _: None)

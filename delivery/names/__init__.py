@@ -1,0 +1,1 @@
+"""Registered names and organisations, as the daemon sees them."""

@@ -1,0 +1,287 @@
+"""The names that an account holds: registering them, and following what happens to them."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import msgspec
+from msgspec.structs import replace
+from twisted.internet.defer import DeferredLock
+
+from delivery.names import spelling, tokens
+from delivery.names.notes import Note
+from delivery.names.pins import NotRegistered, Pins
+from delivery.names.registry import Progress, Registry, Standing, membership
+from delivery.names.spelling import Name
+from delivery.names.table import Table
+from delivery.wire.names import MAX_LOOKUP, MAX_WAIT, NameRecord, Order
+from delivery.wire.tasks import GIVE_UP, Signal, Tasks, retry_delay
+from storage.account import Account, Change, Writer
+from storage.errors import AlreadyExists, HashpostError, Invalid, Locked, Unavailable
+from storage.keys import fingerprint
+from storage.sync.problems import Problem
+
+if TYPE_CHECKING:
+    from delivery.courier import Courier
+
+MAX_NAMES = MAX_LOOKUP // 2  # One long poll covers them all, with their organisations.
+_STRAGGLERS = 2 * GIVE_UP  # For so long, mail can still reach an office that a name has left.
+
+
+class Held(msgspec.Struct, frozen=True):
+    server: str
+    route: str
+    since: float
+    token: bytes | None = None  # Opens a drop box wherever the organisation moves.
+    left: dict[str, float] = {}  # Earlier routes, and when the move was noticed.
+    lost: str | None = None  # Why the name no longer stands for this account.
+    leaving: bool = False  # Being deleted on purpose.
+
+
+HELD: Table[Held] = Table("own-names", Held)
+
+
+class OwnNames:
+    def __init__(
+        self, account: Account, courier: Courier, registry: Registry, pins: Pins, tasks: Tasks
+    ) -> None:
+        self._account, self._courier, self._registry, self._pins = account, courier, registry, pins
+        self._tasks, self._lock = tasks, DeferredLock()
+        self._troubles: dict[str, str] = {}
+        self._followed: list[Name] = []
+        self._following = tasks.start(self._follow([]))
+        account.watch(self._changed)
+        self._changed(Change(spaces=frozenset([HELD.space])))
+
+    def held(self) -> dict[str, Held]:
+        return self._account.peek(HELD.all)
+
+    def owns(self, address: str) -> bool:
+        held = self._account.peek(lambda reader: HELD.get(reader, address.lower()))
+        return held is not None and not held.lost
+
+    @property
+    def mailbox(self) -> str | None:
+        """Where contacts should write: home, unless a name has moved away from it."""
+        home = self._courier.home
+        routes = (
+            held.route for held in self.held().values() if not held.lost and (not home or home in held.left)
+        )
+        return next(routes, home)
+
+    def problems(self) -> list[Problem]:
+        account, held = self._account.name, self.held()
+        lost = [
+            Problem(f"{each.lost}.", f"Register it again, or run `hashpost name delete {account} {name}`.")
+            for name, each in held.items()
+            if each.lost
+        ]
+        return lost + [
+            Problem(
+                f"Mail to {name} may not arrive: {text}.",
+                "Tell whoever runs the organisation or that server.",
+            )
+            for name, text in self._troubles.items()
+            if name in held
+        ]
+
+    # Commands
+
+    async def register(self, name: Name, token_text: str | None, progress: Progress) -> Held:
+        if str(name) not in self.held() and len(self.held()) >= MAX_NAMES:
+            raise Invalid(f"an account holds at most {MAX_NAMES} names")
+        if token_text and not name.is_member:
+            raise Invalid(f"only a member of an organisation has a token; write {name.user}@ORGANISATION")
+        standing = await self._registry.standing(name)
+        if standing.holding and standing.holding.key != self._account.public.identity:
+            raise AlreadyExists(f"{name} is taken")
+        token = tokens.read(token_text, name)[0] if token_text else None
+        if not name.is_member:
+            await self._file_person(standing, progress)
+        elif not standing.holding:
+            await self._file_member(standing, token, progress)
+        async with self._lock:
+            standing = await self._pins.trust(name, self._account.public.fingerprint)
+            old = self.held().get(str(name))
+            held = Held(
+                self._registry.server, old.route if old else standing.route, self._account.reactor.seconds()
+            )
+            held = replace(held, token=token or (old.token if old else None), left=old.left if old else {})
+            held = self._moved(held, standing.route)
+            await self._account.write(lambda writer: HELD.put(writer, str(name), held))
+        if name.is_member and held.route == self._courier.home:
+            with suppress(Unavailable):
+                await self._courier.publish()  # Home may have refused the account until now.
+        return held
+
+    async def _file_person(self, standing: Standing, progress: Progress) -> None:
+        """Registers the name, or brings its route up to date."""
+        name, holding, home = standing.name, standing.holding, self._courier.home
+        if not home:
+            raise Invalid("a name needs a post office to receive its mail; set `home`")
+        await self._courier.publish()
+        if holding and holding.route == home:
+            return
+        key = self._account.public.identity
+        proof = holding.record.proof if holding else await self._registry.prove(name, key, progress)
+        record = NameRecord(
+            self._registry.server, name.hash, standing.serial + 1, home, proof, self._courier.key_record()
+        )
+        await self._registry.file(name, record.signed(self._account.keys.identity))
+
+    async def _file_member(self, standing: Standing, token: bytes | None, progress: Progress) -> None:
+        name, organisation, server = standing.name, standing.organisation, self._registry.server
+        if token is None:
+            raise Invalid(f"{name} needs a token from the organisation; pass it with --token")
+        order, signer = Order.opened(token)
+        if order.server != server:
+            raise Invalid(f"the token is for the key server {order.server}, but `key_server` is {server}")
+        if organisation is None:
+            raise NotRegistered(
+                f"the organisation {name.parent} is not registered at the key server {server}"
+            )
+        if signer != organisation.key:
+            raise Invalid(f"the token is not signed by the organisation {name.parent}")
+        if order.serial != standing.serial + 1:
+            raise Invalid("the token has been used or withdrawn; ask the organisation for a new one")
+        proof = await self._registry.prove(name, self._account.public.identity, progress)
+        record = NameRecord(
+            server,
+            name.hash,
+            order.serial,
+            order.route,
+            proof,
+            self._courier.key_record(),
+            membership(name, signer),
+        ).signed(self._account.keys.identity)
+        await self._registry.admit(
+            order.route or organisation.route, record, token, organisation.entry.record
+        )
+        await self._registry.file(name, record, token)
+
+    async def delete(self, name: Name) -> None:
+        async with self._lock:
+            held, standing = self.held().get(str(name)), await self._registry.standing(name)
+            if standing.holding and standing.holding.key == self._account.public.identity:
+                if held:  # Other devices must not take the deletion for a theft.
+                    await self._account.write(lambda w: HELD.put(w, str(name), replace(held, leaving=True)))
+                    await self._account.flush()
+                order = Order("remove", self._registry.server, name.hash, standing.serial + 1)
+                await self._registry.order(name, order, self._account.keys.identity)
+            elif held is None:
+                raise Invalid(f"{name} is not a name of this account")
+            await self._account.write(lambda writer: HELD.put(writer, str(name), None))
+
+    # Following
+
+    def _changed(self, change: Change) -> None:
+        if HELD.space not in change.spaces:
+            return
+        held, now = self.held(), self._account.reactor.seconds()
+        routes = {each.route for each in held.values()}
+        routes |= {
+            route for each in held.values() for route, at in each.left.items() if now < at + _STRAGGLERS
+        }
+        self._courier.also_collect(routes)
+        names = [
+            spelling.person(name) for name, each in held.items() if each.server == self._courier.key_server
+        ]
+        if names != self._followed:
+            self._following.cancel()
+            self._followed, self._following = names, self._tasks.start(self._follow(names))
+
+    async def _follow(self, names: list[Name]) -> None:
+        hashes = [each.hash for name in names for each in (name, name.parent) if each.user or name.is_member]
+        clock, pause = self._account.reactor.seconds, Signal(self._account.reactor)
+        known: list[int] = []
+        last_success = clock()
+        while names:
+            try:
+                serials = [
+                    e.serial for e in await self._registry.entries(hashes[:MAX_LOOKUP], known, MAX_WAIT)
+                ]
+                if serials != known:
+                    known = []
+                    await self.refresh()
+                known, last_success = serials, clock()
+            except Locked:
+                return
+            except HashpostError:
+                pass
+            await pause.wait(retry_delay(clock() - last_success, 300))
+
+    async def refresh(self) -> None:
+        """Hold every name against the key server. Raises the last failure, if there was one."""
+        failure = None
+        async with self._lock:
+            for name in self._followed:
+                try:
+                    await self._refresh(name)
+                    self._troubles.pop(str(name), None)
+                except HashpostError as error:
+                    self._troubles[str(name)], failure = str(error), error
+        if failure:
+            raise failure
+
+    async def _refresh(self, name: Name) -> None:
+        standing = await self._registry.standing(name)
+        if standing.holding is None or standing.holding.key != self._account.public.identity:
+            await self._lose(standing)
+            return
+        standing = await self._pins.current(name)
+        held = self.held().get(str(name))
+        if held is None or (held.route == standing.route and not held.lost):
+            return
+        assert standing.holding and standing.holding.entry.record
+        entry, organisation = standing.holding.entry, standing.organisation
+        if organisation and (token := entry.order or held.token):
+            await self._registry.admit(
+                standing.route, standing.holding.entry.record, token, organisation.entry.record
+            )
+        note = None
+        if organisation and held.route != standing.route:
+            note = await Note.about(
+                self._account,
+                f"{name} moved {standing.serial} {organisation.serial}",
+                held.since,
+                f"{name} has moved to {standing.route}",
+                f"The organisation has moved {name} from the post office {held.route} to {standing.route}. "
+                "Hashpost now collects your mail there, and the address stays the same.",
+                f"If {held.route} is your `home` and is closing, set `home: {standing.route}`.",
+            )
+        await self._update(name, replace(self._moved(held, standing.route), lost=None), note)
+
+    def _moved(self, held: Held, route: str) -> Held:
+        left = {**held.left, held.route: self._account.reactor.seconds()}
+        left.pop(route, None)
+        return replace(held, route=route, left=left)
+
+    async def _lose(self, standing: Standing) -> None:
+        name, holding = standing.name, standing.holding
+        lost = f"{name} is no longer registered"
+        if holding:
+            lost = f"{name} now stands for the key {fingerprint(holding.key)}, which is not yours"
+        await self._account.receive()
+        held = self.held().get(str(name))
+        if held is None or held.leaving or held.lost == lost:
+            return
+        note = await Note.about(
+            self._account,
+            f"{lost} {standing.serial}",
+            held.since,
+            f"{name} is no longer yours",
+            f"At the key server {held.server}, {lost}.",
+            "Mail to that name no longer reaches you. Anyone who has used it before is stopped from sending, "
+            "and told why. Your mail, your contacts and your hash address are not affected.",
+        )
+        await self._update(name, replace(held, lost=lost), note)
+
+    async def _update(self, name: Name, held: Held, note: Note | None) -> None:
+        def update(writer: Writer) -> None:
+            if HELD.get(writer, str(name)) is not None:
+                HELD.put(writer, str(name), held)
+                if note:
+                    note.file(writer)
+
+        await self._account.write(update)

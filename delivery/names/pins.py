@@ -1,0 +1,152 @@
+"""Resolving names. A name is not self-certifying, so its key is pinned when it is first seen."""
+
+import msgspec
+from msgspec.structs import replace
+
+from delivery.names.registry import Dishonest, Registry, Standing
+from delivery.names.spelling import Name
+from delivery.names.table import Table
+from delivery.wire.addresses import Address
+from delivery.wire.names import Holding
+from storage.account import Account, Reader, Writer
+from storage.errors import Invalid, Unavailable
+from storage.keys import fingerprint
+
+_REST = 30  # Seconds for which pins stand in for a key server that did not answer.
+
+
+class NotRegistered(Invalid):
+    """Nobody holds the name."""
+
+
+class KeyChanged(Invalid):
+    """The name, or its organisation, has another key than the pinned one."""
+
+
+class Pin(msgspec.Struct, frozen=True):
+    key: str  # Fingerprint.
+    server: str
+    serial: int
+    route: str
+    key_record: bytes
+    gone: bool = False
+
+
+class Resolved(msgspec.Struct, frozen=True):
+    address: str
+    record: bytes | None
+
+    @property
+    def fingerprint(self) -> str:
+        return self.address.partition("@")[0]
+
+
+PINS: Table[Pin] = Table("name-pins", Pin)
+
+
+def _holdings(standing: Standing) -> dict[Name, Holding]:
+    found = {standing.name.parent: standing.organisation, standing.name: standing.holding}
+    return {name: holding for name, holding in found.items() if holding}
+
+
+def _pinned(reader: Reader, name: Name) -> dict[Name, Pin]:
+    found = {
+        each: PINS.get(reader, str(each)) for each in ([name, name.parent] if name.is_member else [name])
+    }
+    return {each: pin for each, pin in found.items() if pin}
+
+
+class Pins:
+    def __init__(self, account: Account, registry: Registry) -> None:
+        self._account, self._registry = account, registry
+        self._down_until = 0.0
+
+    def pinned(self, name: Name) -> Pin | None:
+        return self._account.peek(lambda reader: PINS.get(reader, str(name)))
+
+    async def current(self, name: Name) -> Standing:
+        """Ask the key server, and hold its answer against the pins. The result has a holding."""
+        # Read first: a pin that is made during the look-up may rightly be newer than its answer.
+        before = self._account.peek(lambda reader: _pinned(reader, name))
+        standing = await self._registry.standing(name)
+        if standing.holding is None:
+            if name in before and not before[name].gone:
+                await self._account.write(lambda w: PINS.put(w, str(name), replace(before[name], gone=True)))
+            state = "no longer" if name in before else "not"
+            raise NotRegistered(f"{name} is {state} registered at the key server {self._registry.server}")
+        self._compare(standing, before)
+        if any(before.get(each) != self._pin(holding) for each, holding in _holdings(standing).items()):
+            await self._account.write(lambda writer: self._advance(writer, standing))
+        return standing
+
+    def _pin(self, holding: Holding) -> Pin:
+        record = holding.record
+        return Pin(fingerprint(holding.key), record.server, holding.serial, holding.route, record.key_record)
+
+    def _compare(self, standing: Standing, pins: dict[Name, Pin], serials: bool = True) -> None:
+        assert standing.holding
+        accept = (
+            f"hashpost name trust {self._account.name} {standing.name} {fingerprint(standing.holding.key)}"
+        )
+        if not standing.name.user:
+            accept = (
+                f"hashpost org trust {self._account.name} {standing.name} {fingerprint(standing.holding.key)}"
+            )
+        for name, holding in _holdings(standing).items():
+            old, new = pins.get(name), self._pin(holding)
+            if old and old.key != new.key:
+                whose = name if name.user else f"the organisation {name}"
+                raise KeyChanged(
+                    f"the key of {whose} has changed from {old.key} to {new.key}; "
+                    f"if its owner confirms that, accept it with: {accept}"
+                )
+            if serials and old and old.server == new.server and old.serial > new.serial:
+                raise Dishonest(
+                    f"the key server {new.server} gave an older record of {name} than it did before; "
+                    f"if it was restored from a backup, accept that with: {accept}"
+                )
+
+    def _advance(self, writer: Writer, standing: Standing) -> None:
+        pins = _pinned(writer, standing.name)
+        self._compare(standing, pins, serials=False)
+        for name, holding in _holdings(standing).items():
+            old, new = pins.get(name), self._pin(holding)
+            if old is None or old.server != new.server or old.serial <= new.serial:
+                PINS.put(writer, str(name), new)
+
+    async def resolve(self, name: Name, hurried: bool = False) -> Resolved:
+        """While the key server is down, a pin serves. If `hurried`, a server that just failed is not asked."""
+        now = self._account.reactor.seconds
+        try:
+            if hurried and now() < self._down_until:
+                raise Unavailable(f"the key server {self._registry.server} is not answering")
+            try:
+                await self.current(name)
+            except Unavailable:
+                self._down_until = now() + _REST
+                raise
+            self._down_until = 0
+        except Unavailable:
+            if (pin := self.pinned(name)) is None or pin.gone:
+                raise
+        pins = self._account.peek(lambda reader: _pinned(reader, name))
+        return Resolved(
+            str(Address(pins[name].key, pins[name].route or pins[name.parent].route)), pins[name].key_record
+        )
+
+    async def trust(self, name: Name, key: str | None = None) -> Standing:
+        """Pin what the key server says now, provided that is `key`."""
+        standing = await self._registry.standing(name)
+        if standing.holding is None:
+            raise NotRegistered(f"{name} is not registered at the key server {self._registry.server}")
+        if key is not None and key.lower() != fingerprint(standing.holding.key):
+            raise KeyChanged(
+                f"{name} has the key {fingerprint(standing.holding.key)}, which is not the one given"
+            )
+
+        def pin(writer: Writer) -> None:
+            for each, holding in _holdings(standing).items():
+                PINS.put(writer, str(each), self._pin(holding))
+
+        await self._account.write(pin)
+        return standing

@@ -1,0 +1,118 @@
+"""Speaking to a key server, whose every answer is checked."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import msgspec
+from nacl.signing import SigningKey
+
+from delivery.names.spelling import Name
+from delivery.wire import names, proof
+from delivery.wire.client import OfficeClient
+from delivery.wire.names import Entry, Holding, Membership, Order, part_hash
+from storage.errors import Invalid
+from storage.threads import in_thread
+
+Progress = Callable[[str, int, int], None]
+
+_PATIENCE = 10  # Seconds. A mail client is waiting for its answer to RCPT.
+_BATCH = 1 << 15  # Tries between two chances to cancel.
+
+
+class Dishonest(Invalid):
+    """The key server's answer fails a check."""
+
+
+class Standing(msgspec.Struct, frozen=True):
+    """What a key server has on a name and, for a member, on the organisation."""
+
+    name: Name
+    serial: int
+    holding: Holding | None
+    organisation: Holding | None
+
+    @property
+    def route(self) -> str:
+        assert self.holding
+        return self.holding.route or (self.organisation.route if self.organisation else "")
+
+
+class Registry:
+    def __init__(self, client: OfficeClient, server: str | None) -> None:
+        self._client, self._server = client, server
+
+    @property
+    def server(self) -> str:
+        if not self._server:
+            raise Invalid("names need a key server; set `key_server` or `home`")
+        return self._server
+
+    async def entries(self, hashes: list[bytes], known: Sequence[int] = (), wait: float = 0) -> list[Entry]:
+        """Unchecked."""
+        lookup = names.Lookup(hashes, list(known), wait)
+        found = await self._client.ask(
+            self.server, names.LOOKUP, lookup, list[Entry], seconds=wait + _PATIENCE
+        )
+        if len(found) != len(hashes):
+            raise Dishonest(f"the key server {self.server} answered another question")
+        return found
+
+    async def standing(self, name: Name) -> Standing:
+        asked = [name, name.parent] if name.is_member else [name]
+        entries = await self.entries([each.hash for each in asked])
+        holding, *parents = map(self._checked, asked, entries)
+        parent = parents[0] if parents else None
+        membership = holding.record.member_of if holding else None
+        if membership and (parent is None or membership.key != parent.key):
+            holding = None  # The organisation that took this member in is gone.
+        return Standing(name, entries[0].serial, holding, parent)
+
+    def _checked(self, name: Name, entry: Entry) -> Holding | None:
+        try:
+            holding = names.checked(entry, self.server, name.hash)
+            if holding:
+                member_of = holding.record.member_of
+                expected = part_hash(name.organisation) if name.is_member else None
+                if (member_of.organisation if member_of else None) != expected:
+                    raise Invalid("the name record names the wrong organisation")
+                if name.user and not holding.record.key_record:
+                    raise Invalid("the name record has no key record")
+        except Invalid as error:
+            raise Dishonest(f"the key server {self.server} gave a bad answer for {name}: {error}") from None
+        return holding
+
+    async def difficulty(self, office: str) -> int:
+        return (await self._client.ask(office, names.TERMS, None, names.Terms)).difficulty
+
+    async def prove(self, name: Name, key: bytes, progress: Progress) -> proof.Proof:
+        bits = await self.difficulty(self.server)
+        nonces = []
+        for part in range(proof.PARTS):
+            progress("Proof of work", part, proof.PARTS)
+            for start in itertools.count(0, _BATCH):
+                nonce = await in_thread(
+                    proof.search, name.hash, key, bits, part, range(start, start + _BATCH)
+                )
+                if nonce is not None:
+                    nonces.append(nonce)
+                    break
+        progress("Proof of work", proof.PARTS, proof.PARTS)
+        return proof.Proof(bits, tuple(nonces))
+
+    async def file(self, name: Name, record: bytes, token: bytes | None = None) -> None:
+        filing = names.Filing(record, part_hash(name.user), part_hash(name.organisation), token)
+        await self._client.ask(self.server, names.FILE, filing, type(None))
+
+    async def order(self, name: Name, order: Order, key: SigningKey) -> None:
+        ordering = names.Ordering(order.signed(key), part_hash(name.user), part_hash(name.organisation))
+        await self._client.ask(self.server, names.ORDER, ordering, type(None))
+
+    async def admit(
+        self, office: str, record: bytes, token: bytes, organisation: bytes | None = None
+    ) -> None:
+        """Open a member's drop box at `office`."""
+        await self._client.ask(office, names.ADMIT, names.Admission(record, token, organisation), type(None))
+
+
+def membership(name: Name, key: bytes) -> Membership:
+    return Membership(part_hash(name.organisation), key)

@@ -1,0 +1,77 @@
+"""Names as people type them."""
+
+import re
+
+import msgspec
+
+from delivery.wire.names import RESERVED, name_hash, part_hash
+from storage.errors import Invalid
+
+SUFFIX = "hashpost.alt"
+CONTACTS = f"contact.{SUFFIX}"
+
+# ASCII alone: it passes through every mail client, and has few look-alikes.
+_USER = re.compile(r"(?=.{1,64}\Z)[a-z0-9]+(?:[._+-][a-z0-9]+)*")
+_ORGANISATION = re.compile(r"(?=.{1,63}\Z)[a-z0-9]+(?:-+[a-z0-9]+)*")
+
+
+class Name(msgspec.Struct, frozen=True):
+    """A person, a member of an organisation or, with no user, the organisation itself."""
+
+    user: str
+    organisation: str = ""
+
+    @property
+    def hash(self) -> bytes:
+        return name_hash(part_hash(self.user), part_hash(self.organisation))
+
+    @property
+    def parent(self) -> "Name":
+        return Name("", self.organisation)
+
+    @property
+    def is_member(self) -> bool:
+        return bool(self.user and self.organisation)
+
+    def __str__(self) -> str:
+        if not self.user:
+            return self.organisation
+        return f"{self.user}@{self.organisation}.{SUFFIX}" if self.organisation else f"{self.user}@{SUFFIX}"
+
+
+def _local_part(text: str, what: str) -> str:
+    if not (text.isascii() and _USER.fullmatch(text.lower())):
+        raise Invalid(f"{what} has 1 to 64 letters (a to z) and digits, with single . _ + or - between them")
+    return text.lower()
+
+
+def organisation(text: str) -> Name:
+    """From `acme` or `acme.hashpost.alt`."""
+    label = text.lower().removesuffix(f".{SUFFIX}")
+    if not (text.isascii() and _ORGANISATION.fullmatch(label)):
+        raise Invalid("an organisation's name has 1 to 63 letters (a to z) and digits, with - between them")
+    if label in RESERVED:
+        raise Invalid(f"the organisation name '{label}' is reserved")
+    return Name("", label)
+
+
+def person(text: str) -> Name:
+    """From `john`, `john@acme`, or the whole address."""
+    user, at, domain = text.partition("@")
+    plain = not at or domain.lower() == SUFFIX
+    return Name(_local_part(user, "a name"), "" if plain else organisation(domain).organisation)
+
+
+def pet_name(text: str) -> str:
+    """From `bob` or `bob@contact.hashpost.alt`."""
+    return _local_part(text.rpartition("@")[0] if is_pet(text) else text, "a contact's name")
+
+
+def is_pet(address: str) -> bool:
+    return address.lower().endswith(f"@{CONTACTS}")
+
+
+def is_name(address: str) -> bool:
+    """Whether only a key server can say what `address` means."""
+    domain = address.rpartition("@")[2].lower()
+    return f".{domain}".endswith(f".{SUFFIX}") and domain.removesuffix(f".{SUFFIX}") not in RESERVED

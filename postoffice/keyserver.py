@@ -1,0 +1,192 @@
+"""Names and organisations (BitMaelum).
+
+Each serial of a name is a row that is written once, so of two requests that follow the same serial exactly
+one takes effect, whichever processes they reach.
+"""
+
+import hashlib
+
+import msgspec
+
+from delivery.wire import names
+from delivery.wire.names import (
+    EMPTY,
+    Admission,
+    Entry,
+    Filing,
+    Holding,
+    Membership,
+    NameRecord,
+    Order,
+    Ordering,
+)
+from delivery.wire.problems import Forbidden
+from postoffice.ballot import decide
+from postoffice.office import Office
+from postoffice.watches import Watches
+from postoffice.web import Call
+from storage.errors import AlreadyExists, Invalid, NewerFormat, NotFound
+from storage.keys import fingerprint
+from storage.threads import in_thread
+
+VERSION = 1
+CHANGES_PER_HOUR = 1000  # From one IP address.
+_RESERVED = {names.part_hash(name) for name in names.RESERVED}
+
+
+class KeyServer:
+    def __init__(self, office: Office) -> None:
+        self._office, self._domain = office, office.domain
+        self._backend = office.store.space("names")
+        self._watches = Watches(office.reactor, max(office.settings.poll, names.MAX_WAIT / 5))
+        self._changes = office.rate_limit(CHANGES_PER_HOUR, 3600, "changes of names")
+        self._lookups = office.rate_limit(office.settings.limits.requests_per_minute, 60, "look-ups of names")
+        office.route(names.TERMS, self._terms, limit=names.MAX_REQUEST)
+        office.route(names.LOOKUP, self._lookup, limit=names.MAX_REQUEST, waits=True)
+        office.route(names.FILE, self._file, limit=names.MAX_REQUEST)
+        office.route(names.ORDER, self._order, limit=names.MAX_REQUEST)
+        office.route(names.ADMIT, self._admit, limit=names.MAX_REQUEST)
+
+    async def _terms(self, call: Call) -> names.Terms:
+        return names.Terms(self._office.settings.name_difficulty)
+
+    async def _lookup(self, call: Call) -> list[Entry]:
+        lookup = call.decode(names.Lookup)
+        self._lookups.take(call.client, len(lookup.hashes))
+        return await self._watches.until(
+            lookup.hashes,
+            lambda: in_thread(lambda: [self._entry(each) for each in lookup.hashes]),
+            lambda entries: [entry.serial for entry in entries] != lookup.known,
+            lookup.wait,
+        )
+
+    async def _file(self, call: Call) -> None:
+        self._changes.take(call.client)
+        self._watches.changed(await in_thread(self._take_filing, call.decode(Filing)))
+
+    async def _order(self, call: Call) -> None:
+        self._changes.take(call.client)
+        self._watches.changed(await in_thread(self._take_order, call.decode(Ordering)))
+
+    async def _admit(self, call: Call) -> None:
+        self._changes.take(call.client)
+        await self._office.users.admit(await in_thread(self._check_admission, call.decode(Admission)))
+
+    # All that follows blocks.
+
+    def _entry(self, hash: bytes) -> Entry:
+        serials = self._backend.list_rows(hash.hex())
+        if not serials:
+            return Entry()
+        stored = self._backend.get_rows(hash.hex(), serials[-1:])[serials[-1]]
+        if stored[0] > VERSION:
+            raise NewerFormat("the name's entry", stored[0])
+        return msgspec.msgpack.decode(stored[1:], type=Entry)
+
+    def _replace(self, hash: bytes, old: Entry, new: Entry) -> None:
+        if new.serial != old.serial + 1:
+            raise Invalid(f"the request has serial {new.serial}, but the next is {old.serial + 1}")
+        stored = bytes([VERSION]) + msgspec.msgpack.encode(new)
+        if decide(self._backend, hash.hex(), f"{new.serial:012d}", stored) != stored:
+            raise AlreadyExists("another request for that name came first")
+
+    def _standing(
+        self, request: Filing | Ordering, hash: bytes
+    ) -> tuple[Entry, Holding | None, Membership | None]:
+        """What is on file, who holds the name, and the organisation that it falls under."""
+        if names.name_hash(request.user, request.organisation) != hash:
+            raise Invalid("the user and organisation hashes do not make up the address")
+        if request.organisation in _RESERVED or request.user == request.organisation == EMPTY:
+            raise Forbidden("that name is reserved")
+        membership = None
+        if EMPTY not in (request.user, request.organisation):
+            parent = names.name_hash(EMPTY, request.organisation)
+            organisation = names.checked(self._entry(parent), self._domain, parent)
+            if organisation is None:
+                raise NotFound("the organisation is not registered")
+            membership = Membership(request.organisation, organisation.key)
+        entry = self._entry(hash)
+        held = names.checked(entry, self._domain, hash)
+        return entry, held if held and held.record.member_of == membership else None, membership
+
+    def _take_filing(self, filing: Filing) -> bytes:
+        record, key = NameRecord.opened(filing.record)
+        new = Entry(record.serial, filing.record)
+        names.checked(new, self._domain, record.hash)
+        old, held, membership = self._standing(filing, record.hash)
+        if held and held.key != key:
+            raise AlreadyExists("the name is registered to another key")
+        if not held and record.proof.bits < self._office.settings.name_difficulty:
+            raise Invalid(f"the proof of work must have {self._office.settings.name_difficulty} bits")
+        if record.member_of != membership:
+            raise Invalid("the record does not name the organisation that it falls under")
+        is_organisation = filing.user == EMPTY
+        if bool(record.key_record) == is_organisation or (record.validations and not is_organisation):
+            raise Invalid("a person has a key record, and only an organisation has validations")
+        if membership and held and record.route != held.route:
+            raise Forbidden("only the organisation can change a member's route")
+        if membership and not held:
+            _check_token(filing.token, record, membership)
+        self._replace(record.hash, old, new)
+        return record.hash
+
+    def _take_order(self, ordering: Ordering) -> bytes:
+        order, signer = Order.opened(ordering.order)
+        if order.server != self._domain or order.action == "admit":
+            raise Invalid("the order is a token, or is meant for another key server")
+        old, held, membership = self._standing(ordering, order.hash)
+        by_organisation = membership is not None and signer == membership.key
+        # Removing a member who has not registered yet voids their token.
+        if not held and not (by_organisation and order.action == "remove"):
+            raise NotFound("the name is not registered")
+        if not by_organisation and not (held and signer == held.key and order.action == "remove"):
+            raise Forbidden("the order is not signed by a key that may give it")
+        rerouted = Entry(order.serial, old.record, ordering.order)
+        self._replace(order.hash, old, rerouted if order.action == "route" else Entry(order.serial))
+        return order.hash
+
+    def _check_admission(self, admission: Admission) -> bytes:
+        """The member's key record, if they may have a drop box here. The key server may be another office."""
+        record, key = NameRecord.opened(admission.record)
+        names.checked(Entry(record.serial, admission.record), record.server, record.hash)
+        token, signer = Order.opened(admission.token)
+        if record.member_of is None or signer != record.member_of.key:
+            raise Forbidden("the token is not signed by the member's organisation")
+        if token.action == "remove" or (token.server, token.hash) != (record.server, record.hash):
+            raise Forbidden("the token was issued for another address")
+        route = token.route
+        if not route and admission.organisation:
+            organisation, holder = NameRecord.opened(admission.organisation)
+            route = (
+                organisation.route if (holder, organisation.hash) == (signer, record.member_of.hash) else ""
+            )
+        if route != self._domain:
+            raise Forbidden("the token was issued for another post office")
+        settings = self._office.settings
+        if settings.registration != "open" and fingerprint(signer) not in map(
+            str.lower, settings.organisations
+        ):
+            raise Forbidden(
+                "this post office does not host the organisation; "
+                f"its operator can add {fingerprint(signer)} to post_office.organisations"
+            )
+        if decide(self._backend, "tokens", hashlib.sha256(admission.token).hexdigest(), key) != key:
+            raise Forbidden("the token has been used by another account")
+        return record.key_record
+
+
+def _check_token(signed: bytes | None, record: NameRecord, membership: Membership) -> None:
+    if signed is None:
+        raise Forbidden("a member of an organisation needs its token to register")
+    token, signer = Order.opened(signed)
+    if signer != membership.key:
+        raise Forbidden("the token is not signed by the organisation")
+    if (token.action, token.server, token.hash, token.route) != (
+        "admit",
+        record.server,
+        record.hash,
+        record.route,
+    ):
+        raise Forbidden("the token was issued for another address or route")
+    if token.serial != record.serial:
+        raise Forbidden("the token has been used or withdrawn")

@@ -1,0 +1,40 @@
+"""Long polls on things that this process, or another on the same store, may change."""
+
+from collections.abc import Awaitable, Callable, Collection
+from typing import Any, TypeVar
+
+from delivery.wire.tasks import Signal
+
+T = TypeVar("T")
+
+
+class Watches:
+    """A change made here wakes a poll at once. One made by another process shows within `poll` seconds."""
+
+    def __init__(self, reactor: Any, poll: float) -> None:
+        self._reactor, self._poll = reactor, poll
+        self._waiting: dict[bytes, set[Signal]] = {}
+
+    def changed(self, key: bytes) -> None:
+        for signal in list(self._waiting.get(key, ())):
+            signal.set()
+
+    async def until(
+        self,
+        keys: Collection[bytes],
+        read: Callable[[], Awaitable[T]],
+        is_news: Callable[[T], bool],
+        wait: float,
+    ) -> T:
+        signal, deadline = Signal(self._reactor), self._reactor.seconds() + wait
+        for key in keys:
+            self._waiting.setdefault(key, set()).add(signal)
+        try:
+            while not is_news(value := await read()) and (left := deadline - self._reactor.seconds()) > 0:
+                await signal.wait(min(left, self._poll))
+            return value
+        finally:
+            for key in set(keys):
+                self._waiting[key].remove(signal)
+                if not self._waiting[key]:
+                    del self._waiting[key]
