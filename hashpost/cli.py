@@ -23,6 +23,7 @@ COMMANDS = {
     "sync": "sync:sync",
     "verify": "sync:verify",
     "device": "device:device",
+    "store": "store:store",
     "client-config": "clients:client_config",
     "service": "service:service",
 }

@@ -16,6 +16,7 @@ from hashpost.transfer.mail import Failure, Source
 from hashpost.transfer.tally import Tally
 from hashpost.transfer.target import Format, Target
 from hashpost.transfer.tree import Tree
+from hashpost.units import counted
 from storage.account import Account
 from storage.errors import Invalid, Unavailable
 from storage.threads import in_thread
@@ -55,10 +56,10 @@ async def run_import(call: Call, name: str, password: str, origin: Files | Serve
         if isinstance(origin, Files):
             source = await in_thread(Tree, origin.path, into, mboxo=origin.mboxo)
         else:
-            source = await in_thread(
+            source = server = await in_thread(
                 RemoteAccount, origin.address, origin.password, origin.ca_file, into, tally.match_likeness
             )
-            stack.callback(source.close)
+            stack.callback(server.close)
         progress, failed = partial(call.progress, "Importing"), partial(_name_failure, call, "import")
         result = await import_mail(account, source, tally, progress, failed)
     try:
@@ -107,11 +108,11 @@ def import_(account: str, path: str, into: str, mboxo: bool, ca_file: Path | Non
     if address is not None:
         origin = Server(address, console.secret(f"Password for {address.user} at {address.host}"), ca_file)
     result = run_import.run(account, password, origin, into)
-    lines = [f"Imported {_count(result.imported, 'message')}.", _folder_table(result.folders)]
+    lines = [f"Imported {counted(result.imported, 'message')}.", _folder_table(result.folders)]
     if result.skipped:
         lines.append(f"Passed over {result.skipped} that the account has, or that were deleted.")
     if result.ignored_files:
-        lines.append(f"Ignored {_count(result.ignored_files, 'file')} with no mail.")
+        lines.append(f"Ignored {counted(result.ignored_files, 'file')} with no mail.")
     console.report(result, "\n".join(filter(None, lines)))
     if result.failed:
         raise Invalid(f"{result.failed} could not be imported; the rest is in")
@@ -127,14 +128,10 @@ def import_(account: str, path: str, into: str, mboxo: bool, ca_file: Path | Non
 def export(account: str, directory: Path, form: Format) -> None:
     """Write all of an account's mail, unencrypted, to a new directory."""
     result = run_export.run(account, console.password(account), directory, form)
-    heading = f"Exported {_count(result.exported, 'message')} to {directory}, unencrypted."
+    heading = f"Exported {counted(result.exported, 'message')} to {directory}, unencrypted."
     console.report(result, f"{heading}\n{_folder_table(result.folders)}")
     if result.failed:
         raise Invalid(f"{result.failed} could not be exported; the rest is written")
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def _folder_table(folders: dict[str, int]) -> str:

@@ -49,7 +49,7 @@ def kind(path: Path, *, named: bool) -> Literal["mbox", "message"] | None:
         is_folder = suffix in MBOX_SUFFIXES or path.with_name(path.name + ".msf").exists()
         if not head and (is_folder or (not suffix and (path.with_name("INBOX").is_file() or named))):
             return "mbox"
-        if mbox.separator(head) or (is_folder and head.startswith(b"From ")):
+        if mbox.separator(head) or (is_folder and head.startswith(b"From ") and b"\n" in head):
             if is_folder or mbox.is_ours(head):
                 return "mbox"
             if suffix == ".eml":

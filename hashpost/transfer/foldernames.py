@@ -27,13 +27,17 @@ def folder(levels: Iterable[str]) -> str:
     return "/".join([INBOX if top.isascii() and top.upper() == INBOX else top, *rest])
 
 
+def to_text(raw: bytes) -> str:
+    """What is not UTF-8 is read as Latin-1, which keeps different names different."""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
 def from_file(name: str, *, utf7: bool = False) -> str:
     """One level of a folder. `utf7` is for Maildirs, whose names servers write in modified UTF-7."""
-    raw = os.fsencode(name)
-    try:
-        name = raw.decode()
-    except UnicodeDecodeError:
-        name = raw.decode("latin-1")
+    name = to_text(os.fsencode(name))
     if utf7:
         name = from_utf7(name)
     return _ESCAPE.sub(lambda escape: chr(int(escape[1], 16)), name)
@@ -57,7 +61,7 @@ def to_maildir(name: str) -> str:
 def to_mbox(name: str) -> list[str]:
     """The path of a folder's mbox, as Thunderbird lays them out. No part of it starts with a dot."""
     *parents, last = (_shortened(_escaped(level, _MBOX_SPECIAL)) for level in name.split("/"))
-    return [*(f"{parent}.sbd" for parent in parents), last]
+    return [os.fsdecode(part.encode()) for part in (*(f"{parent}.sbd" for parent in parents), last)]
 
 
 def _escaped(level: str, special: re.Pattern[str]) -> str:

@@ -8,6 +8,7 @@ from email.errors import HeaderParseError
 from email.header import decode_header, make_header
 from email.utils import parsedate_to_datetime
 
+from hashpost.transfer.foldernames import to_text
 from hashpost.transfer.mail import ANSWERED, DELETED, DRAFT, FLAGGED, FORWARDED, INBOX, SEEN, Date
 from storage.limits import MAX_KEYWORD
 
@@ -64,7 +65,7 @@ class Marks:
         for field in _FIELD.finditer(data, 0, self._length):
             name = field[1].decode().lower()
             if name not in self._values:
-                self._values[name] = " ".join(field[2][:MAX_VALUE].decode(errors="replace").split())
+                self._values[name] = " ".join(to_text(field[2][:MAX_VALUE]).split())
 
     @property
     def from_thunderbird(self) -> bool:
@@ -125,7 +126,7 @@ class Marks:
         present = self._mbox_flags()
         changes = {name: text for name, (meant, text) in wanted.items() if meant != present[name]}
         if names := " ".join(declared):
-            changes["X-IMAPbase"] = f"1 0000000000 {names}"
+            changes = {"X-IMAPbase": f"1 0000000000 {names}"} | changes
         stale = {name.lower() for name in changes}
         if self.from_thunderbird and (self.is_leftover or self.flags() != flags):
             stale.update(_MOZILLA_FIELDS)

@@ -47,3 +47,12 @@ def found(path, **options):
         for folder in item.folders
     ]
     return mail, [item for item in read if isinstance(item, Failure)]
+
+
+def ignore(*_):
+    pass
+
+
+async def put(account, folder, data, flags=()):
+    draft, box = await account.prepare(data), account.mailbox(folder)
+    await account.write(lambda w: w.append(box.id if box else w.create(folder), draft, flags, ARRIVED))

@@ -10,21 +10,12 @@ from hashpost.transfer.tally import Tally
 from hashpost.transfer.target import Target
 from hashpost.transfer.tree import Tree
 from storage.errors import Invalid
-from tests.hashpost.transfer.samples import ARRIVED, found, lay_out, mbox_of, message
-
-
-def ignore(*_):
-    pass
+from tests.hashpost.transfer.samples import ARRIVED, found, ignore, lay_out, mbox_of, message, put
 
 
 async def bring(account, path, progress=ignore):
     tally = await account.read(lambda reader: Tally(reader, by_likeness=False))
     return await import_mail(account, Tree(path), tally, progress, ignore)
-
-
-async def put(account, folder, data, flags=()):
-    draft, box = await account.prepare(data), account.mailbox(folder)
-    await account.write(lambda w: w.append(box.id if box else w.create(folder), draft, flags, ARRIVED))
 
 
 @pytest_twisted.ensureDeferred

@@ -94,6 +94,11 @@ def test_gmail_takeout(tmp_path):
     assert Tree(tmp_path).folders == []
 
 
+def test_a_label_in_a_legacy_code_page(tmp_path):
+    data = message(1, "X-Gmail-Labels: Entwürfe").decode().encode("cp1252")
+    assert places(lay_out(tmp_path, {"all.mbox": mbox_of(data)})) == [("Entwürfe", data)]
+
+
 def test_the_folder_of_an_mbox(tmp_path):
     lay_out(tmp_path, dict.fromkeys(["mbox", "Family.mbox/mbox", "lists/2020.mbox"], mbox_of(message(1))))
     assert [name for name, _ in places(tmp_path)] == ["Family", "lists/2020", "mbox"]
@@ -136,6 +141,7 @@ def test_what_cannot_be_taken_is_named(tmp_path):
         "c.eml": message(1).replace(b"\n", b"\r"),
         "d.mbox": mbox_of(b"", message(2)),
         "e.mbox": b"Dear diary\n",
+        "ecr.mbox": mbox_of(message(1)).replace(b"\n", b"\r"),
         "f/cur/1:2,": gzip.compress(message(3)),
         "f/cur/2:2,": b"",
         "f/cur/3:2,": message(4),
@@ -150,6 +156,7 @@ def test_what_cannot_be_taken_is_named(tmp_path):
         "c.eml": "CR alone",
         "d.mbox, message 1 at byte 0": "empty",
         "e.mbox": "not an mbox",
+        "ecr.mbox": "CR alone",
         "f/cur/1:2,": "compressed",
         "f/cur/2:2,": "larger than 128 MiB",
     }
