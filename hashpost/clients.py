@@ -8,7 +8,6 @@ import msgspec
 
 from hashpost.console import table
 
-
 Security = Literal["none", "starttls", "tls"]
 
 

@@ -172,6 +172,8 @@ class Daemon(Process):
 
     def imap(self, name, password=PASSWORD):
         client = imaplib.IMAP4("127.0.0.1", self.imap_port, timeout=DEADLINE)
+        # imaplib sends a literal and its line end apart, which Nagle's rule would hold up.
+        client.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         try:
             client.authenticate("PLAIN", lambda _: f"\0{name}\0{password}".encode())
         except BaseException:
@@ -196,3 +198,10 @@ class Daemon(Process):
             status, parts = imap.uid("FETCH", "1:*", "(BODY.PEEK[])")
             assert status == "OK", parts
             return [part[1] for part in parts if isinstance(part, tuple)]
+
+
+def append(imap, mailbox, message, flags="()"):
+    """APPEND exactly these bytes; imaplib's own method would mend their line ends."""
+    imap.literal = message
+    status, detail = imap.xatom("APPEND", f'"{mailbox}"', flags)
+    assert status == "OK", detail

@@ -1,0 +1,106 @@
+// Steps that test_thunderbird.py runs in Thunderbird's chrome context, through its own mail services.
+
+const { MailServices } = ChromeUtils.importESModule("resource:///modules/MailServices.sys.mjs");
+const { NetUtil } = ChromeUtils.importESModule("resource://gre/modules/NetUtil.sys.mjs");
+
+const account = () => MailServices.accounts.accounts.find(each => each.incomingServer.type == "imap");
+const root = () => account().incomingServer.rootFolder;
+const folder = name => root().descendants.find(each => each.name.toLowerCase() == name.toLowerCase());
+const header = (name, subject) => [...folder(name).messages].find(each => each.mime2DecodedSubject == subject);
+
+function outcome(resolve, reject) {
+  return status => (Components.isSuccessCode(status) ? resolve() : reject(new Error(`status ${status}`)));
+}
+
+function urlDone(start) {
+  return new Promise((resolve, reject) =>
+    start({
+      QueryInterface: ChromeUtils.generateQI(["nsIUrlListener"]),
+      OnStartRunningUrl() {},
+      OnStopRunningUrl: (url, status) => outcome(resolve, reject)(status),
+    })
+  );
+}
+
+async function savePassword(origin, username, password) {
+  const login = Cc["@mozilla.org/login-manager/loginInfo;1"].createInstance(Ci.nsILoginInfo);
+  login.init(origin, null, origin, username, password, "", "");
+  await Services.logins.addLoginAsync(login);
+}
+
+const steps = {
+  async setUp(profile, password) {
+    const { username, imap, smtp } = profile;
+    const sockets = { none: Ci.nsMsgSocketType.plain };
+    await savePassword(`imap://${imap.host}`, username, password);
+    await savePassword(`smtp://${smtp.host}`, username, password);
+    MailServices.accounts.createLocalMailAccount();
+
+    const outgoing = MailServices.outgoingServer.createServer("smtp");
+    outgoing.QueryInterface(Ci.nsISmtpServer);
+    Object.assign(outgoing, { hostname: smtp.host, port: smtp.port, username });
+    outgoing.socketType = sockets[smtp.security];
+    outgoing.authMethod = Ci.nsMsgAuthMethod.passwordCleartext;
+
+    const incoming = MailServices.accounts.createIncomingServer(username, imap.host, "imap");
+    incoming.port = imap.port;
+    incoming.socketType = sockets[imap.security];
+    incoming.authMethod = Ci.nsMsgAuthMethod.passwordCleartext;
+
+    const identity = MailServices.accounts.createIdentity();
+    Object.assign(identity, { email: profile.address, smtpServerKey: outgoing.key });
+    const created = MailServices.accounts.createAccount();
+    created.addIdentity(identity);
+    created.incomingServer = incoming;
+    incoming.performExpand(null);
+  },
+
+  folders: () => root().descendants.map(each => each.name),
+
+  async open(name) {
+    const box = folder(name).QueryInterface(Ci.nsIMsgImapMailFolder);
+    await urlDone(listener => box.updateFolderWithListener(null, listener));
+  },
+
+  subjects: name => [...folder(name).messages].map(each => each.mime2DecodedSubject).sort(),
+
+  read(name, subject) {
+    const message = header(name, subject);
+    const uri = message.folder.getUriForMsg(message);
+    let text = "";
+    return new Promise((resolve, reject) => {
+      const listener = {
+        QueryInterface: ChromeUtils.generateQI(["nsIStreamListener"]),
+        onStartRequest() {},
+        onDataAvailable: (request, stream, offset, count) => (text += NetUtil.readInputStreamToString(stream, count)),
+        onStopRequest: (request, status) => outcome(() => resolve(text), reject)(status),
+      };
+      MailServices.messageServiceFromURI(uri).streamMessage(uri, listener, null, null, false, "");
+    });
+  },
+
+  flag(name, subject) {
+    folder(name).markMessagesRead([header(name, subject)], true);
+    folder(name).markMessagesFlagged([header(name, subject)], true);
+  },
+
+  move(name, subject, target) {
+    MailServices.copy.copyMessages(folder(name), [header(name, subject)], folder(target), true, null, null, false);
+  },
+
+  async compose(mode, to, subject, body) {
+    const fields = Cc["@mozilla.org/messengercompose/composefields;1"].createInstance(Ci.nsIMsgCompFields);
+    const identity = account().defaultIdentity;
+    Object.assign(fields, { from: identity.email, to, subject, body });
+    const params = Cc["@mozilla.org/messengercompose/composeparams;1"].createInstance(Ci.nsIMsgComposeParams);
+    Object.assign(params, { composeFields: fields, identity, format: Ci.nsIMsgCompFormat.PlainText });
+    const composer = MailServices.compose.initCompose(params);
+    await composer.sendMsg(Ci.nsIMsgCompDeliverMode[mode], identity, account().key, null, null);
+  },
+};
+
+const [step, parameters, done] = arguments;
+(async () => steps[step](...parameters))().then(
+  value => done({ value }),
+  error => done({ error: `${error}\n${error.stack}` })
+);
