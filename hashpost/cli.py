@@ -24,6 +24,11 @@ COMMANDS = {
     "verify": "sync:verify",
     "device": "device:device",
     "store": "store:store",
+    "name": "names:name",
+    "org": "organisations:org",
+    "invite": "invitations:invite",
+    "accept": "invitations:accept",
+    "contact": "contacts:contact",
     "client-config": "clients:client_config",
     "service": "service:service",
 }

@@ -26,6 +26,8 @@ from storage.sync.problems import Problem
 if TYPE_CHECKING:
     from delivery.courier import Courier
 
+_PATIENCE = 30  # Seconds.
+
 
 class AddressBook:
     def __init__(self, account: Account, courier: Courier) -> None:
@@ -48,7 +50,7 @@ class AddressBook:
         """Do now what the background would do soon. What fails is left to it."""
         with suppress(HashpostError):
             await self.names.refresh()
-        await self.invitations.catch_up()
+        await self.invitations.catch_up(_PATIENCE)
 
     def problems(self) -> list[Problem]:
         return self.names.problems()
@@ -111,7 +113,13 @@ class AddressBook:
         contact = self._account.peek(lambda reader: cards.CONTACTS.get(reader, key))
         return contact.name if contact else None
 
-    # Commands that touch both names and contacts
+    # Commands
+
+    async def contacts(self) -> list[Card]:
+        return await self._account.read(cards.listed)
+
+    async def rename(self, old: str, new: str) -> Card:
+        return await self._account.write(lambda writer: cards.rename(writer, old, new))
 
     async def add(self, name: str, address: str) -> Card:
         name, record, registered = spelling.pet_name(name), None, None

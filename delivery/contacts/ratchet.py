@@ -1,8 +1,8 @@
 """The keys of one pair of contacts, and the rules by which they rotate. Pure.
 
-Devices merge records by last writer wins, so every key is a record of its own: two devices that rotate at once
-make two keys, and neither replaces the other. The marks on a record only ever bring an erasure closer, so a
-mark lost to a concurrent write delays it and does no other harm.
+Devices merge records by last writer wins, so every key is a record of its own: two devices that rotate at
+once make two keys, and neither replaces the other. The marks on a record only ever bring an erasure closer,
+so a mark lost to a concurrent write delays it and does no other harm.
 
 A key is announced only once the store has it. It is erased when the contact has used a later key, and the
 drop boxes have been seen empty `GRACE` after that, by when nothing sealed to it can still be on its way.
@@ -153,7 +153,7 @@ def told(ring: Ring, now: float) -> Ring:
 
 
 def rotated(ring: Ring, now: float) -> Ring:
-    """With a new key, if the contact has the newest. The first key came from the exchange, and goes soonest."""
+    """With a new key, if the contact has the newest. The first came from the exchange, and goes soonest."""
     newest = ring.own[-1]
     if ring.is_open and newest.used and (newest.number == 0 or now - newest.made >= ROTATE_AFTER):
         return replace(ring, own=[*ring.own, own_key(newest.number + 1, now)])

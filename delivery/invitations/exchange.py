@@ -29,11 +29,11 @@ VERSION = 1
 T = TypeVar("T")
 
 _WORDS = """
-    acorn anchor apple badger bamboo basket beacon bridge button camel candle carpet cherry circus cobweb comet
-    dolphin dragon eagle engine falcon feather fiddle forest garden ginger glacier hammer harbour helmet island
-    jacket jungle kettle ladder lemon lizard magnet meadow mirror needle olive orchid otter panda pepper pillow
-    planet puzzle rabbit ribbon rocket saddle spider tiger tomato trumpet tunnel velvet violin walnut window
-    yogurt zebra
+    acorn anchor apple badger bamboo basket beacon bridge button camel candle carpet cherry circus
+    cobweb comet dolphin dragon eagle engine falcon feather fiddle forest garden ginger glacier hammer
+    harbour helmet island jacket jungle kettle ladder lemon lizard magnet meadow mirror needle olive
+    orchid otter panda pepper pillow planet puzzle rabbit ribbon rocket saddle spider tiger tomato
+    trumpet tunnel velvet violin walnut window yogurt zebra
 """.split()  # noqa: SIM905
 
 

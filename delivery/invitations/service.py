@@ -43,6 +43,7 @@ class Invitations:
         self._account, self._courier, self._mailbox, self._tasks = account, courier, mailbox, tasks
         self._watched: dict[str, Deferred[Any]] = {}
         self._starting: set[str] = set()  # Their failures go to the command, and not into a note.
+        self._progress = Signal(account.reactor)
         account.watch(self._changed)
         self._watch_all()
 
@@ -169,11 +170,29 @@ class Invitations:
         answered = invitation.offer and not exchange.offered(self._side(invitation), invitation.offer)
         return replace(invitation, lapsed=True) if answered and not invitation.met else None
 
-    async def catch_up(self) -> None:
-        """Take every step that needs no waiting."""
-        for channel in self.pending():
+    async def catch_up(self, patience: float) -> None:
+        """Take every step that needs no waiting, giving the servers `patience` seconds."""
+
+        async def attend(channel: str) -> None:
             with suppress(HashpostError):
                 await self._attend(channel)
+
+        steps = Tasks()
+        for channel in self.pending():
+            steps.start(attend(channel))
+        try:
+            await steps.finish(self._account.reactor, patience)
+        finally:
+            await steps.stop()
+
+    async def completion(self, name: str) -> str:
+        """Wait for the invitations under a pet name, and return the contact's check phrase."""
+        while any(each.name == name for each in self.pending().values()):
+            await self._progress.wait(1)
+        found = [card.check for card in await self._account.read(cards.listed) if card.name == name]
+        if not found or not found[0]:
+            raise Invalid(f"the invitation has ended without a contact called {name}; see the note in INBOX")
+        return found[0]
 
     async def late(self, confirm: bytes) -> None:
         """Finish as B with the third message, which A repeats in mail until it hears back."""
@@ -189,6 +208,7 @@ class Invitations:
     def _changed(self, change: Change) -> None:
         if INVITATIONS.space in change.spaces:
             self._watch_all()
+            self._progress.set()
 
     def _watch_all(self) -> None:
         pending = self.pending().keys() - self._starting

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import msgspec
 from msgspec.structs import replace
 from nacl.signing import SigningKey
 
@@ -15,18 +14,10 @@ from delivery.wire.addresses import checked_domain, is_alt
 from delivery.wire.names import MAX_VALIDATIONS, Holding, NameRecord, Order
 from storage.account import Account, Writer
 from storage.errors import AlreadyExists, Invalid
-from storage.keys import fingerprint
 
 # The key server cannot list names, so the owner keeps the lists. Each value is the key server's domain.
 ORGANISATIONS: Table[str] = Table("organisations", str)
 MEMBERS: Table[str] = Table("members", str)
-
-
-class Member(msgspec.Struct, frozen=True):
-    address: str
-    key: str | None  # None until they register.
-    route: str | None
-    follows: bool  # Whether the route is the organisation's.
 
 
 def _office(text: str) -> str:
@@ -124,9 +115,9 @@ class Organisations:
         everyone = map(spelling.person, sorted(await self._account.read(MEMBERS.all)))
         return [member for member in everyone if member.parent == name]
 
-    async def members(self, name: Name) -> list[Member]:
+    async def members(self, name: Name) -> list[Standing]:
         await self._own(name)
-        return [_member(await self._registry.standing(member)) for member in await self._members(name)]
+        return [await self._registry.standing(member) for member in await self._members(name)]
 
     async def invite(self, member: Name, route: str | None) -> str:
         """A token that registers `member` once."""
@@ -138,8 +129,8 @@ class Organisations:
         await self._account.write(lambda writer: MEMBERS.put(writer, str(member), server))
         return tokens.spelled(token.signed(self.key(member)))
 
-    async def reroute(self, member: Name, route: str | None) -> Member:
-        """With no route, the member follows the organisation."""
+    async def reroute(self, member: Name, route: str | None) -> str:
+        """With no route, the member follows the organisation. Returns where their mail goes."""
         organisation, standing = await self._own(member), await self._registry.standing(member)
         if standing.holding is None:
             raise NotRegistered(f"{member} is not registered")
@@ -147,7 +138,7 @@ class Organisations:
         await self._open_box(member, standing.holding, route or organisation.route)
         order = Order("route", self._registry.server, member.hash, standing.serial + 1, route)
         await self._registry.order(member, order, self.key(member))
-        return _member(await self._registry.standing(member))
+        return route or organisation.route
 
     async def remove(self, member: Name) -> None:
         """Also withdraws a token that has not been used."""
@@ -158,11 +149,3 @@ class Organisations:
         order = Order("remove", self._registry.server, member.hash, standing.serial + 1)
         await self._registry.order(member, order, self.key(member))
         await self._account.write(lambda writer: MEMBERS.put(writer, str(member), None))
-
-
-def _member(standing: Standing) -> Member:
-    if standing.holding is None:
-        return Member(str(standing.name), None, None, False)
-    return Member(
-        str(standing.name), fingerprint(standing.holding.key), standing.route, not standing.holding.route
-    )

@@ -85,13 +85,8 @@ class Pins:
 
     def _compare(self, standing: Standing, pins: dict[Name, Pin], serials: bool = True) -> None:
         assert standing.holding
-        accept = (
-            f"hashpost name trust {self._account.name} {standing.name} {fingerprint(standing.holding.key)}"
-        )
-        if not standing.name.user:
-            accept = (
-                f"hashpost org trust {self._account.name} {standing.name} {fingerprint(standing.holding.key)}"
-            )
+        group, key = "name" if standing.name.user else "org", fingerprint(standing.holding.key)
+        accept = f"hashpost {group} trust {self._account.name} {standing.name} {key}"
         for name, holding in _holdings(standing).items():
             old, new = pins.get(name), self._pin(holding)
             if old and old.key != new.key:

@@ -62,6 +62,10 @@ def person(text: str) -> Name:
     return Name(_local_part(user, "a name"), "" if plain else organisation(domain).organisation)
 
 
+def member(organisation_text: str, user: str) -> Name:
+    return Name(_local_part(user, "a member's name"), organisation(organisation_text).organisation)
+
+
 def pet_name(text: str) -> str:
     """From `bob` or `bob@contact.hashpost.alt`."""
     return _local_part(text.rpartition("@")[0] if is_pet(text) else text, "a contact's name")

@@ -1,4 +1,4 @@
-"""Typed, versioned records in one space of an account. Every device has them; the last writer of each wins."""
+"""Typed, versioned records in one space of an account. Every device has them; the last writer wins."""
 
 from typing import Any, Generic, TypeVar
 

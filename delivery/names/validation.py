@@ -2,7 +2,6 @@
 
 from typing import Any, Literal
 
-import msgspec
 from twisted.names import client, dns, error
 
 from delivery.names.spelling import Name
@@ -10,11 +9,6 @@ from storage.keys import fingerprint
 
 _TRIES = (1, 2, 3)  # Seconds to wait for each.
 Outcome = Literal["valid", "name only", "other key", "missing", "unreachable", "unknown method"]
-
-
-class Validation(msgspec.Struct, frozen=True):
-    claim: str  # dns:example.org
-    outcome: Outcome
 
 
 def txt_record(name: Name, key: bytes) -> str:
@@ -31,13 +25,11 @@ def judge(texts: list[str], name: Name, key: bytes) -> Outcome:
     return "other key" if keys else "name only" if ours else "missing"
 
 
-async def check(
-    reactor: Any, claim: str, name: Name, key: bytes, server: tuple[str, int] | None
-) -> Validation:
+async def check(reactor: Any, claim: str, name: Name, key: bytes, server: tuple[str, int] | None) -> Outcome:
     """Ask `server`, or else the system's."""
     method, _, domain = claim.partition(":")
     if method != "dns":
-        return Validation(claim, "unknown method")
+        return "unknown method"
     try:
         resolver = client.Resolver(
             None if server else "/etc/resolv.conf", server and [server], _TRIES, reactor
@@ -50,7 +42,7 @@ async def check(
     except error.DNSNameError:
         answers = []
     except Exception:  # The resolver fails in many ways, and each means that nothing is known.
-        return Validation(claim, "unreachable")
+        return "unreachable"
     # RFC 1035, 3.3.14: one record can come in several strings.
     texts = [b"".join(a.payload.data).decode(errors="replace") for a in answers if a.type == dns.TXT]
-    return Validation(claim, judge(texts, name, key))
+    return judge(texts, name, key)
