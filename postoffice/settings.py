@@ -40,7 +40,7 @@ class OfficeSettings(msgspec.Struct, kw_only=True):
     store: LocalSettings | S3Settings | GarageSettings = LocalSettings()  # Local: postoffice/store.sqlite.
     poll: Seconds = 2.0  # How soon a waiting client learns of mail that another process took in.
     limits: Limits = Limits()
-    name_difficulty: Annotated[int, msgspec.Meta(ge=0, le=40)] = 22  # Bits of proof of work for a name.
+    name_difficulty: Annotated[int, msgspec.Meta(ge=0, le=32)] = 22  # Bits of proof of work for a name.
     organisations: tuple[str, ...] = ()  # Key fingerprints of organisations whose members need no token.
 
     def __post_init__(self) -> None:

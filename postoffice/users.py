@@ -8,7 +8,7 @@ from typing import Any
 from delivery.wire import requests
 from delivery.wire.addresses import box_of
 from delivery.wire.dropbox import Directory
-from delivery.wire.problems import Forbidden, WrongTime
+from delivery.wire.problems import WrongTime
 from delivery.wire.records import KeyRecord
 from postoffice.web import Call
 from storage.backends.base import Store
@@ -47,7 +47,7 @@ class Users:
     async def box_of_user(self, identity: bytes) -> str:
         box = box_of(fingerprint(identity))
         if not await self.records([box]):
-            raise Forbidden("this key is not registered at this post office")
+            raise LoginFailed("this key is not registered at this post office")
         return box
 
     async def signer(self, call: Call) -> str:

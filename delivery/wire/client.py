@@ -112,6 +112,21 @@ class OfficeClient:
                 raise
         return out.getvalue()
 
+    async def drop(self, domain: str, box: str, envelope_id: str, envelope: IO[bytes]) -> None:
+        """Returns once the envelope is durable in a drop box at `domain`."""
+        headers = {requests.BOX_HEADER: box, requests.ID_HEADER: envelope_id}
+        await self.post(domain, requests.DROP, envelope, headers=headers, seconds=60)
+
+    async def look_up(
+        self, office: str, wanted: list[requests.Wanted], key: SigningKey | None = None
+    ) -> list[requests.Found]:
+        """With the `key` of one of its users, an office asks other offices in turn. Nothing is checked."""
+        path = requests.FORWARD_LOOK_UP if key else requests.LOOK_UP
+        answer = await self.ask(office, path, requests.LookUp(wanted), requests.Records, key=key, seconds=25)
+        if len(answer.found) != len(wanted):
+            raise Unreachable(f"{office} gave a malformed answer")
+        return answer.found
+
     def _signature(self, key: SigningKey, domain: str, path: str, body: bytes) -> str:
         now = int(self._reactor.seconds() + self._skews.get(domain, 0))
         signature = requests.Signature(domain, path, hashlib.sha256(body).digest(), now, new_id())

@@ -1,4 +1,4 @@
-"""Key records and waiting envelopes in a store, be it an office's or one that accounts share. All of it blocks.
+"""Key records and waiting envelopes in a store: an office's, or one that accounts share. All of it blocks.
 
 An envelope is a row, whose name gives its time of arrival, its id and its size. A large one has blobs too,
 which are written first.

@@ -1,6 +1,6 @@
 """The envelope, and how one is sealed. `delivery.opening` does the reverse.
 
-    version (1) | length (2) | sealed box( signed (1) | length (2) | label | zeros ) | segment ...
+    "HPE" | version (1) | length (2) | sealed box( signed (1) | length (2) | label | zeros ) | segment ...
 
 The label is signed, names both ends and holds the message's digest. The segments are the compressed message,
 padded to a size class, under a key that serves this envelope alone.
@@ -27,7 +27,7 @@ from storage.keys import PublicKeys
 from storage.limits import MAX_MESSAGE
 from storage.sealing import size_class
 
-VERSION = 1
+MAGIC, VERSION = b"HPE", 1
 SEGMENT = 256 << 10
 MAC = 16
 LABEL_STEP = 2048  # Hides whether a label is signed, and whether it holds a contact's lock.
@@ -167,4 +167,4 @@ def seal(
 def sealed_label(text: bytes, signed: bool, recipient: PublicKeys) -> bytes:
     inner = bytes([signed]) + len(text).to_bytes(2) + text
     box = SealedBox(PublicKey(recipient.encryption)).encrypt(inner + bytes(-len(inner) % LABEL_STEP))
-    return bytes([VERSION]) + len(box).to_bytes(2) + box
+    return MAGIC + bytes([VERSION]) + len(box).to_bytes(2) + box

@@ -84,12 +84,18 @@ class Slip(Statement, frozen=True):
     note: Annotated[bytes, msgspec.Meta(max_length=MAX_NOTE)]  # Opaque, and handed back in a `Failure`.
 
 
+class Refusal(msgspec.Struct, frozen=True):
+    """Why a message will never arrive."""
+
+    status: Annotated[str, msgspec.Meta(pattern=r"\A[45]\.[0-9]{1,3}\.[0-9]{1,3}\Z")]  # RFC 3463
+    reason: str
+
+
 class Failure(msgspec.Struct, frozen=True):
     """The content of an envelope of the kind `failure`."""
 
     note: bytes
-    status: Annotated[str, msgspec.Meta(pattern=r"\A[45]\.[0-9]{1,3}\.[0-9]{1,3}\Z")]  # RFC 3463
-    reason: str
+    refusal: Refusal
 
 
 class Publish(msgspec.Struct, frozen=True):

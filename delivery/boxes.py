@@ -1,0 +1,118 @@
+"""The drop boxes that an account collects from: one in its store, and one at each of its offices."""
+
+from collections.abc import Sequence
+from typing import IO, Any, Protocol
+
+import msgspec
+from nacl.signing import SigningKey
+
+from delivery.wire import requests
+from delivery.wire.client import OfficeClient
+from delivery.wire.dropbox import Directory, DropBox, Item, items
+from delivery.wire.envelope import MAX_ENVELOPE
+from delivery.wire.records import KeyRecord
+from delivery.wire.tasks import Signal
+from storage.backends.base import Store
+from storage.threads import in_thread
+
+_MOST_PAGES = 100
+
+
+class Box(Protocol):
+    place: str
+
+    async def publish(self) -> None:
+        """Let senders find the box."""
+
+    async def items(self, wait: float) -> list[Item]:
+        """Waits that long at most for a change since the last call."""
+
+    async def fetch(self, item: Item, into: IO[bytes]) -> None: ...
+
+    async def delete(self, gone: Sequence[Item]) -> None: ...
+
+
+class LocalPost:
+    """What the accounts of one store have in place of an office. `poll` finds what other daemons left."""
+
+    def __init__(self, reactor: Any, store: Store, poll: float) -> None:
+        self._reactor, self.store, self.poll = reactor, store, poll
+        self.directory = Directory(store)
+        self._arrivals: dict[str, Signal] = {}
+
+    def arrivals(self, box: str) -> Signal:
+        return self._arrivals.setdefault(box, Signal(self._reactor))
+
+    async def deposit(self, box: str, envelope_id: str, envelope: IO[bytes]) -> None:
+        """A repeated id is left for the recipient to ignore."""
+        await in_thread(DropBox.of(self.store, box).put, envelope_id, envelope)
+        self.arrivals(box).set()
+
+
+class LocalBox:
+    place = "the store"
+
+    def __init__(self, post: LocalPost, record: KeyRecord) -> None:
+        self._post, self._record = post, record
+        self._box = DropBox.of(post.store, record.box)
+        self._listed = False
+
+    async def publish(self) -> None:
+        await in_thread(self._publish)
+
+    def _publish(self) -> None:
+        if self._post.directory.get([self._record.box]).get(self._record.box) != self._record.signed:
+            self._post.directory.put(self._record)
+        self._box.sweep()
+
+    async def items(self, wait: float) -> list[Item]:
+        if wait and self._listed:
+            await self._post.arrivals(self._record.box).wait(min(wait, self._post.poll))
+        found = await in_thread(self._box.items)
+        self._listed = True
+        return found
+
+    async def fetch(self, item: Item, into: IO[bytes]) -> None:
+        await in_thread(self._box.get, item, into)
+
+    async def delete(self, gone: Sequence[Item]) -> None:
+        await in_thread(self._box.delete, gone)
+
+
+class OfficeBox:
+    def __init__(
+        self, client: OfficeClient, domain: str, key: SigningKey, record: KeyRecord, token: str | None
+    ) -> None:
+        self._client, self.place, self._key = client, domain, key
+        self._registration = requests.Publish(record.signed, token)
+        self._state = b""
+
+    async def publish(self) -> None:
+        await self._client.post(self.place, requests.PUBLISH, msgspec.msgpack.encode(self._registration))
+
+    async def items(self, wait: float) -> list[Item]:
+        page = await self._page(requests.List("", self._state, min(wait, requests.LONGEST_WAIT)))
+        state, names = page.state, list(page.names)
+        for _ in range(_MOST_PAGES):
+            if not (page.more and page.names):
+                break
+            page = await self._page(requests.List(page.names[-1]))
+            names += page.names
+        self._state = state
+        return items(dict.fromkeys(names))
+
+    async def _page(self, request: requests.List) -> requests.Listing:
+        return await self._client.ask(
+            self.place, requests.LIST, request, requests.Listing, key=self._key, seconds=request.wait + 20
+        )
+
+    async def fetch(self, item: Item, into: IO[bytes]) -> None:
+        request, limit = msgspec.msgpack.encode(requests.Fetch(item.name)), min(item.size, MAX_ENVELOPE)
+        await self._client.post(self.place, requests.FETCH, request, key=self._key, limit=limit, into=into)
+
+    async def delete(self, gone: Sequence[Item]) -> None:
+        for at in range(0, len(gone), requests.MAX_LISTED):
+            request = requests.Delete([item.name for item in gone[at : at + requests.MAX_LISTED]])
+            await self._client.post(
+                self.place, requests.DELETE, msgspec.msgpack.encode(request), key=self._key
+            )

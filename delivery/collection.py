@@ -1,0 +1,175 @@
+"""Emptying one drop box. An envelope is deleted there only once what became of it is in the store."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import IO
+
+from twisted.internet.defer import CancelledError, DeferredLock
+from twisted.internet.task import deferLater
+
+from delivery.boxes import Box
+from delivery.opening import BadEnvelope
+from delivery.wire.dropbox import Item
+from delivery.wire.problems import Forbidden
+from delivery.wire.scratch import scratch_file
+from delivery.wire.tasks import Signal, Tasks, retry_delay
+from storage.account import Account
+from storage.errors import Damaged, HashpostError, Locked, LoginFailed, NewerFormat, NotFound
+from storage.sync.problems import Problem
+
+log = logging.getLogger(__name__)
+
+_LONGEST_PAUSE = 60
+_LONGEST_WAIT = 3600
+_FAILURES_IN_A_ROW = 3
+
+
+class Collector:
+    """`receive` files an envelope, or raises `BadEnvelope`. `emptied` follows each listing that was empty."""
+
+    def __init__(
+        self,
+        account: Account,
+        box: Box,
+        folder: Path,
+        receive: Callable[[IO[bytes]], Awaitable[None]],
+        emptied: Callable[[], None],
+    ) -> None:
+        self._account, self.box, self._folder = account, box, folder
+        self._receive, self._emptied = receive, emptied
+        self._reactor = account.reactor
+        self.empty = self._published = False
+        self._listed: list[Item] = []
+        self._done: set[Item] = set()  # Dealt with, and still listed.
+        self._undeleted: set[Item] = set()
+        self._held: dict[Item, tuple[float, float, HashpostError]] = {}  # Since when, until when, and why.
+        self._discarded, self._cause = 0, ""
+        self._error: HashpostError | None = None
+        self._turn, self._deletions, self._tasks = DeferredLock(), Signal(self._reactor), Tasks()
+
+    def start(self) -> None:
+        self._tasks.start(self._persist(self._wait_and_collect))
+        self._tasks.start(self._persist(self._wait_and_delete))
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
+
+    async def publish(self) -> None:
+        await self.box.publish()
+        self._published = True
+
+    async def collect_now(self) -> None:
+        if not self._published:
+            await self.publish()
+        self._held.clear()
+        await self._collect(0)
+        await self._delete()
+
+    async def _persist(self, step: Callable[[], Awaitable[None]]) -> None:
+        failing_since = None
+        while True:
+            try:
+                await step()
+                failing_since = None
+            except Locked:
+                raise
+            except HashpostError as error:
+                if failing_since is None:
+                    failing_since = self._reactor.seconds()
+                    log.warning("cannot collect from %s: %s", self.box.place, error)
+                self._error, self.empty = error, False
+                self._published &= not isinstance(error, LoginFailed)  # The office may have lost the record.
+                delay = retry_delay(self._reactor.seconds() - failing_since, _LONGEST_PAUSE)
+                await deferLater(self._reactor, delay)
+
+    async def _wait_and_collect(self) -> None:
+        if not self._published:
+            await self.publish()
+        began, before = self._reactor.seconds(), self._listed
+        due = min((until - began for _, until, _ in self._held.values()), default=_LONGEST_WAIT)
+        backlog = any(item not in self._done and item not in self._held for item in before)
+        await self._collect(0 if backlog or self._error else max(due, 0))
+        if self._listed == before:  # An office that never waits is not asked in a spin.
+            await deferLater(self._reactor, max(0, began + 0.25 - self._reactor.seconds()))
+
+    async def _collect(self, wait: float) -> None:
+        listed = await self.box.items(wait)
+        async with self._turn:
+            self._listed, self._error, self.empty = listed, None, not listed
+            self._done.intersection_update(listed)
+            self._held = {item: self._held[item] for item in listed if item in self._held}
+            failures = 0
+            for item in listed:
+                if item not in self._done and self._is_due(item):
+                    failures = 0 if await self._take(item) else failures + 1
+                    if failures == _FAILURES_IN_A_ROW:
+                        raise self._held[item][2]
+        if not listed:
+            self._emptied()
+
+    def _is_due(self, item: Item) -> bool:
+        return item not in self._held or self._held[item][1] <= self._reactor.seconds()
+
+    async def _take(self, item: Item) -> bool:
+        """False if the trouble may not be this envelope's alone."""
+        try:
+            with scratch_file(self._folder) as envelope:
+                await self.box.fetch(item, envelope)
+                await self._open(envelope)
+        except (CancelledError, Locked):
+            raise
+        except Exception as error:
+            self._hold(item, error)
+            return isinstance(error, NewerFormat | NotFound | Damaged) or not isinstance(error, HashpostError)
+        self._held.pop(item, None)
+        self._done.add(item)
+        self._undeleted.add(item)
+        self._deletions.set()
+        return True
+
+    async def _open(self, envelope: IO[bytes]) -> None:
+        try:
+            await self._receive(envelope)
+        except BadEnvelope as error:
+            log.warning("discarded an envelope from %s: %s", self.box.place, error)
+            self._discarded, self._cause = self._discarded + 1, str(error)
+
+    def _hold(self, item: Item, error: Exception) -> None:
+        """Leave an envelope where it is, and go on with the others."""
+        if not isinstance(error, HashpostError):
+            log.error("an envelope could not be filed", exc_info=error)
+            error = Damaged("an internal error, which is in the log")
+        now = self._reactor.seconds()
+        since = self._held[item][0] if item in self._held else now
+        pause = _LONGEST_WAIT if isinstance(error, NewerFormat) else retry_delay(now - since, _LONGEST_WAIT)
+        self._held[item] = since, now + pause, error
+
+    async def _wait_and_delete(self) -> None:
+        if not self._undeleted:
+            await self._deletions.wait(_LONGEST_WAIT)
+        await self._delete()
+
+    async def _delete(self) -> None:
+        if gone := list(self._undeleted):
+            await self._account.flush()
+            await self.box.delete(gone)
+            self._undeleted.difference_update(gone)
+
+    def problems(self) -> list[Problem]:
+        place, found = self.box.place, []
+        if isinstance(self._error, Forbidden):
+            remedy = "Set home_token to a token from its operator, and restart the daemon."
+            found.append(Problem(f"This account is not registered at {place}: {self._error}.", remedy))
+        elif self._error:
+            remedy = "Hashpost keeps trying. If it lasts, check the network and the settings."
+            found.append(Problem(f"Mail cannot be collected from {place}: {self._error}.", remedy))
+        if held := [error for _, _, error in self._held.values() if not isinstance(error, NotFound)]:
+            text = f"{len(held)} envelope(s) at {place} cannot be filed yet: {held[-1]}."
+            found.append(Problem(text, "They stay there, and are tried again."))
+        if self._discarded:
+            text = (
+                f"{self._discarded} envelope(s) from {place} were discarded; the last because {self._cause}."
+            )
+            found.append(Problem(text, "None is needed, unless mail that you expect is missing."))
+        return found

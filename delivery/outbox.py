@@ -1,0 +1,216 @@
+"""Sealed mail from its acceptance until an office or a drop box has it.
+
+The entry in the account is the authority. Envelopes are made from it, and made again if they are lost or the
+device that took the message stays away. Ids come from the entry, so the recipient ignores every repetition.
+"""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import IO, TYPE_CHECKING
+
+from twisted.internet.defer import DeferredLock
+
+from delivery import entries, headers, keyring
+from delivery.dispatch import Dispatcher, Docket, Job
+from delivery.entries import Addressee, Entry
+from delivery.reports import Note, file_report
+from delivery.status import Waiting
+from delivery.wire.addresses import Address, box_of
+from delivery.wire.envelope import Parcel, new_key
+from delivery.wire.retries import refusal_for
+from delivery.wire.tasks import Tasks, retry_delay
+from storage.account import Change, Writer
+from storage.errors import HashpostError, Locked
+from storage.threads import in_thread
+
+if TYPE_CHECKING:
+    from delivery.courier import Courier
+
+log = logging.getLogger(__name__)
+
+TAKE_OVER = 3600  # Seconds until other devices send what one has left waiting.
+_LONGEST_PAUSE = 300
+
+
+class Outbox:
+    def __init__(self, courier: "Courier", dispatcher: Dispatcher) -> None:
+        self._courier, self._account, self._dispatcher = courier, courier.account, dispatcher
+        self._reactor, self._owner = courier.account.reactor, box_of(courier.account.public.fingerprint)
+        self._news = dispatcher.news(self._owner)
+        self._tasks, self._turn = Tasks(), DeferredLock()
+        self._in_hand: Counter[str] = Counter()  # Entries that a submission is sealing.
+        self._errors: dict[str, str] = {}
+        self._asked: dict[str, float] = {}  # When each waiting name was last resolved.
+
+    def start(self) -> None:
+        self._account.watch(self._changed)
+        self._tasks.start(self._run())
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
+
+    def _changed(self, change: Change) -> None:
+        if entries.SPACE in change.spaces:
+            self._news.set()
+
+    async def _run(self) -> None:
+        while True:
+            try:
+                pause = await self.review()
+            except Locked:
+                raise
+            except HashpostError as error:
+                log.warning("the outbox cannot be updated: %s", error)
+                pause = 5
+            await self._news.wait(pause)
+
+    async def review(self) -> float:
+        """Settle what has finished, and seal what has no envelope. Returns when to look again."""
+        async with self._turn:
+            await self._settle()
+            waiting, now = await self._entries(), self._reactor.seconds()
+            for entry in waiting:
+                mine = entry.device == self._dispatcher.device or now - entry.created > TAKE_OVER
+                if mine and not self._in_hand[entry.id]:
+                    await self._attend(entry)
+            self._errors = {entry.id: self._errors[entry.id] for entry in waiting if entry.id in self._errors}
+            self._asked = {name: at for name, at in self._asked.items() if self._dispatcher.job(name)}
+        return retry_delay(now - waiting[-1].created, _LONGEST_PAUSE) if waiting else TAKE_OVER
+
+    async def _entries(self) -> list[Entry]:
+        return [entry for entry in await self._account.read(entries.load) if not entry.relayed]
+
+    async def _settle(self) -> None:
+        finished = {
+            name: job for name, job in self._dispatcher.jobs(self._owner).items() if job.docket.finished
+        }
+        if not finished:
+            return
+
+        def settle(writer: Writer) -> None:
+            for job in finished.values():
+                if job.docket.refusal:
+                    note = Note.opened(job.slip.note, self._account.keys)
+                    file_report(writer, self._account, note, job.docket.refusal)
+            for entry in entries.load(writer):
+                if settled := [one for one in entry.waiting if entry.envelope_id(one) in finished]:
+                    entries.strike(writer, entry.id, settled)
+
+        await self._account.write(settle)
+        for name in finished:
+            await self._dispatcher.forget(name)
+
+    async def _attend(self, entry: Entry) -> None:
+        for addressee in entry.waiting:
+            job = self._dispatcher.job(entry.envelope_id(addressee))
+            if job and job.retries.error and await self._follow(entry, addressee, job):
+                return  # The changed entry brings another review.
+        if unsealed := [one for one in entry.waiting if not self._dispatcher.job(entry.envelope_id(one))]:
+            try:
+                with await self._parcel(entry) as parcel:
+                    await self._seal(entry, unsealed, parcel)
+                self._errors.pop(entry.id, None)
+            except Locked:
+                raise
+            except HashpostError as error:
+                await self._cannot_seal(entry, unsealed, error)
+
+    async def _cannot_seal(self, entry: Entry, unsealed: list[Addressee], error: HashpostError) -> None:
+        self._errors[entry.id] = str(error)
+        if isinstance(error, entries.Released):
+            await self._account.write(
+                lambda writer: entries.settle(writer, self._account, entry, dict.fromkeys(unsealed))
+            )
+        elif refusal := refusal_for(error, self._reactor.seconds() - entry.created):
+            await self._account.write(
+                lambda w: entries.settle(w, self._account, entry, dict.fromkeys(unsealed, refusal))
+            )
+
+    async def _follow(self, entry: Entry, addressee: Addressee, job: Job) -> bool:
+        """A name whose office does not answer may have moved to another. True if it has."""
+        now, before = self._reactor.seconds(), Address.parse(addressee.address)
+        if Address.parse(addressee.typed) or job.docket.finished or before is None:
+            return False
+        if now - self._asked.get(job.slip.id, 0) < retry_delay(now - entry.created, _LONGEST_PAUSE):
+            return False
+        self._asked[job.slip.id] = now
+        try:
+            found = await self._courier.recipient(addressee.typed)
+        except HashpostError:
+            return False
+        address, record = found.address, found.record
+        if not (address and record) or address == before or address.fingerprint != before.fingerprint:
+            return False
+        moved = Addressee(addressee.typed, str(address))
+
+        def move(writer: Writer) -> None:
+            keyring.keep(writer, address, record)
+            entries.amend(writer, entry.id, lambda all_: [moved if one == addressee else one for one in all_])
+
+        await self._dispatcher.forget(job.slip.id)
+        await self._account.write(move)
+        return True
+
+    async def _parcel(self, entry: Entry) -> Parcel:
+        blocks = await entries.message(self._account, entry)
+        header, rest = headers.split(await in_thread(next, blocks))
+        parcel = Parcel(self._dispatcher.folder)
+        try:
+            await in_thread(_pack, parcel, await self._courier.outgoing(header) + rest, blocks)
+        except BaseException:
+            parcel.close()
+            raise
+        return parcel
+
+    @contextmanager
+    def holding(self, entry_id: str) -> Iterator[None]:
+        """Keep `review` off an entry whose submission has the parcel at hand."""
+        self._in_hand[entry_id] += 1
+        try:
+            yield
+        finally:
+            self._in_hand -= Counter([entry_id])
+            self._news.set()
+
+    async def seal_new(self, entry: Entry, parcel: Parcel) -> None:
+        with self.holding(entry.id), parcel:
+            try:
+                await self._seal(entry, entry.waiting, parcel)
+            except HashpostError as error:
+                log.warning("a message is in the outbox, and cannot be sealed yet: %s", error)
+
+    async def _seal(self, entry: Entry, addressees: Sequence[Addressee], parcel: Parcel) -> None:
+        for addressee in addressees:
+            address = Address.parse(addressee.address)
+            assert address is not None
+            record = await self._courier.key_of(address)
+            note = entry.note(addressee).sealed(self._account.keys)
+            key = new_key()
+            # An empty message under a lock would be taken for a key notice.
+            lock = await self._courier.book.lock(address.fingerprint, key) if parcel.size else None
+            pack = self._courier.packer(address, record, entry.message_id(addressee), parcel, key, lock, note)
+
+            def make(envelope: IO[bytes], pack: Callable[[IO[bytes]], bytes] = pack) -> Docket:
+                return Docket(self._owner, entry.created, pack(envelope), self._courier.other_offices)
+
+            await self._dispatcher.add(entry.envelope_id(addressee), make)
+
+    async def waiting(self) -> list[Waiting]:
+        found = []
+        for entry in await self._entries():
+            for addressee in entry.waiting:
+                job = self._dispatcher.job(entry.envelope_id(addressee))
+                error = str(job.retries.error) if job and job.retries.error else self._errors.get(entry.id)
+                if job is None and error is None and entry.device != self._dispatcher.device:
+                    error = "it waits on another device"
+                found.append(Waiting(addressee.typed, entry.created, error))
+        return found
+
+
+def _pack(parcel: Parcel, start: bytes, blocks: Iterator[bytes]) -> None:
+    parcel.write(start)
+    for block in blocks:
+        parcel.write(block)
+    parcel.finish()

@@ -1,0 +1,220 @@
+"""Ordinary mail from its acceptance until the relay has it.
+
+A relay cannot tell a repetition, so only the device that took a message sends it. That needs the message and
+the password in clear, and so an open account.
+"""
+
+import itertools
+import logging
+import re
+from typing import TYPE_CHECKING
+
+import msgspec
+from twisted.internet.defer import DeferredLock
+
+from delivery import entries, headers, smarthost
+from delivery.entries import Entry
+from delivery.settings import RelaySettings, is_plain_address
+from delivery.smarthost import Login, Outcome
+from delivery.status import Waiting
+from delivery.wire.addresses import checked_domain
+from delivery.wire.problems import Forbidden
+from delivery.wire.requests import Refusal, decode
+from delivery.wire.retries import refusal_for
+from delivery.wire.tasks import GIVE_UP, Signal, Tasks, retry_delay
+from storage.account import Change
+from storage.errors import DiskFull, HashpostError, Invalid, Locked, LoginFailed, NewerFormat, Unavailable
+from storage.tenancy import within
+from storage.threads import in_thread
+
+if TYPE_CHECKING:
+    from delivery.courier import Courier
+
+log = logging.getLogger(__name__)
+
+VERSION = 1
+_SPACE = "relay"
+_LONGEST_PAUSE = 900  # Also the pause after a refused password: quicker tries get an account barred.
+_LAST_WORD = 3
+
+
+class Relay:
+    def __init__(self, courier: "Courier", settings: RelaySettings | None, device: str) -> None:
+        self._courier, self._account, self._settings, self._device = (
+            courier,
+            courier.account,
+            settings,
+            device,
+        )
+        self._reactor = courier.account.reactor
+        self._tasks, self._turn, self._news = Tasks(), DeferredLock(), Signal(self._reactor)
+        self._failing: dict[str, tuple[float, float, str]] = {}  # Since when, until when, and why.
+        self._unrecorded: dict[str, dict[str, Outcome]] = {}
+
+    def start(self) -> None:
+        self._account.watch(self._changed)
+        self._tasks.start(self._run())
+
+    async def stop(self) -> None:
+        """A conversation that is cut off unrecorded would be repeated."""
+        await within(self._reactor, _LAST_WORD, self._turn.run(lambda: None))
+        await self._tasks.stop()
+
+    def _changed(self, change: Change) -> None:
+        if _SPACE in change.spaces:
+            self._failing.clear()
+        if change.spaces & {_SPACE, entries.SPACE}:
+            self._news.set()
+
+    # Who we are at the relay
+
+    def _configured(self) -> RelaySettings:
+        if self._settings is None:
+            raise Forbidden("this is not a Hashpost address, and no relay is set for ordinary mail")
+        return self._settings
+
+    def login(self) -> Login:
+        """Raises `Forbidden`, with what is missing."""
+        settings = self._configured()
+        # Filed by host, so that a changed setting never sends one relay's password to another.
+        if stored := self._account.peek(lambda reader: reader.record(_SPACE, settings.host.lower())):
+            if stored[0] > VERSION:
+                raise NewerFormat("the relay login", stored[0])
+            return self._completed(decode(stored[1:], _Kept))
+        if settings.username or not settings.sender:
+            raise Forbidden(f"ordinary mail needs a login: run `hashpost relay login {self._account.name}`")
+        return Login(settings.sender, settings.sender, None)
+
+    def _completed(self, kept: "_Kept") -> Login:
+        settings = self._configured()
+        candidates = (kept.sender, kept.username, settings.sender, settings.username)
+        sender = next((one for one in candidates if one and is_plain_address(one)), None)
+        if sender is None or kept.sender not in (None, sender):
+            raise Forbidden("your address at the relay is unknown: set relay.sender, or give --sender")
+        return Login(sender, kept.username or settings.username or sender, kept.password)
+
+    @property
+    def sender(self) -> str | None:
+        try:
+            return self.login().sender
+        except HashpostError:
+            return self._settings and self._settings.sender
+
+    async def log_in(self, password: str, username: str | None, sender: str | None, check: bool) -> Login:
+        if self._settings is None:
+            raise Invalid("no relay is set; add `relay: {host: ...}` to the settings")
+        kept, host = _Kept(password, username, sender), self._settings.host.lower()
+        login = self._completed(kept)
+        if check:
+            await in_thread(smarthost.check, self._settings, login)
+        stored = bytes([VERSION]) + msgspec.msgpack.encode(kept)
+        await self._account.write(lambda writer: writer.put_record(_SPACE, host, stored))
+        return login
+
+    async def log_out(self) -> int:
+        """Forget every relay's password. Returns how many there were."""
+        hosts = await self._account.read(lambda reader: list(reader.records(_SPACE)))
+        await self._account.write(lambda writer: [writer.put_record(_SPACE, host, None) for host in hosts])
+        return len(hosts)
+
+    # Sending
+
+    async def _run(self) -> None:
+        while True:
+            await self.review()
+            now = self._reactor.seconds()
+            await self._news.wait(min((until - now for _, until, _ in self._failing.values()), default=3600))
+
+    async def review(self, hurry: bool = False) -> None:
+        async with self._turn:
+            waiting = await self._entries()
+            self._failing = {
+                entry.id: self._failing[entry.id] for entry in waiting if entry.id in self._failing
+            }
+            for entry in waiting:
+                if hurry or self._failing.get(entry.id, (0, 0))[1] <= self._reactor.seconds():
+                    await self._attend(entry)
+
+    async def _entries(self) -> list[Entry]:
+        return [entry for entry in await self._account.read(entries.load) if entry.relayed]
+
+    async def _attend(self, entry: Entry) -> None:
+        age, everyone, pause = (
+            self._reactor.seconds() - entry.created,
+            [one.typed for one in entry.waiting],
+            0,
+        )
+        outcomes: dict[str, Outcome]
+        if entry.device != self._device:
+            if age < 2 * GIVE_UP:
+                return
+            lost = Refusal("4.4.7", "the device that took this message has not reported sending it")
+            outcomes = dict.fromkeys(everyone, lost)
+        else:
+            try:
+                outcomes = self._unrecorded.pop(entry.id, None) or await self._send(entry)
+            except Locked:
+                raise
+            except HashpostError as error:
+                pause = _LONGEST_PAUSE if isinstance(error, LoginFailed) else 0
+                outcomes = dict.fromkeys(
+                    everyone, None if isinstance(error, entries.Released) else str(error)
+                )
+        for name, outcome in outcomes.items():
+            if isinstance(outcome, str):
+                outcomes[name] = refusal_for(Unavailable(outcome), age) or outcome
+        await self._record(entry, outcomes, pause)
+
+    async def _record(self, entry: Entry, outcomes: dict[str, Outcome], pause: float) -> None:
+        trouble = next((outcome for outcome in outcomes.values() if isinstance(outcome, str)), None)
+        final = {one: result for one in entry.waiting if not isinstance(result := outcomes[one.typed], str)}
+        try:
+            if final:
+                await self._account.write(lambda writer: entries.settle(writer, self._account, entry, final))
+        except DiskFull as error:
+            self._unrecorded[entry.id], trouble = outcomes, str(error)
+        log.info("ordinary mail: %d recipient(s) settled, %d waiting", len(final), len(outcomes) - len(final))
+        now = self._reactor.seconds()
+        since = self._failing.pop(entry.id, (now,))[0]
+        if trouble:
+            self._failing[entry.id] = (
+                since,
+                now + (pause or retry_delay(now - since, _LONGEST_PAUSE)),
+                trouble,
+            )
+
+    async def _send(self, entry: Entry) -> dict[str, Outcome]:
+        settings, login = self._configured(), self.login()
+        blocks = await entries.message(self._account, entry)
+        header, rest = headers.split(await in_thread(next, blocks))
+        header = await self._courier.outgoing(header)
+        own = [f"{self._account.public.fingerprint}(?:\\+[^@<> ]{{0,64}})?@[a-z0-9.-]+"]
+        if (author := headers.author(header)) and self._courier.book.owns(author):
+            own.append(re.escape(author))
+        header = headers.readdressed(header, re.compile("|".join(own).encode(), re.IGNORECASE), login.sender)
+        spelled = {one.typed: _ascii_domain(one.typed) for one in entry.waiting}
+        message = itertools.chain([header + rest], blocks)
+        recipients = list(dict.fromkeys(spelled.values()))
+        outcomes = await in_thread(smarthost.send, settings, login, recipients, message, not header.isascii())
+        return {typed: outcomes[address] for typed, address in spelled.items()}
+
+    async def waiting(self) -> list[Waiting]:
+        found = []
+        for entry in await self._entries():
+            error = self._failing[entry.id][2] if entry.id in self._failing else None
+            error = error if entry.device == self._device else "it waits on another device"
+            found += [Waiting(one.typed, entry.created, error) for one in entry.waiting]
+        return found
+
+
+class _Kept(msgspec.Struct, frozen=True):
+    """What is absent comes from the settings."""
+
+    password: str
+    username: str | None
+    sender: str | None
+
+
+def _ascii_domain(address: str) -> str:
+    local, _, domain = address.rpartition("@")
+    return address if domain.isascii() else f"{local}@{checked_domain(domain)}"

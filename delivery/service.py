@@ -1,0 +1,100 @@
+"""Delivery for one data directory: a courier for each open account, and what works without them."""
+
+from pathlib import Path
+from typing import Any
+
+from delivery.boxes import LocalPost
+from delivery.contacts.book import AddressBook
+from delivery.courier import Courier
+from delivery.dispatch import Dispatcher
+from delivery.settings import DeliverySettings
+from delivery.status import DeliveryStatus, Waiting
+from delivery.wire.addresses import LOCAL, Address, box_of
+from delivery.wire.client import OfficeClient
+from delivery.wire.intake import Intake
+from storage.account import Account
+from storage.accounts import Accounts
+from storage.backends.local import LocalStore
+from storage.errors import Locked, NotFound
+from storage.keys import PublicKeys
+from storage.sync.problems import Problem
+
+# The log is polled too, and an idle account should cost its store little more than that.
+_POLLS_BETWEEN_LOOKS = 10
+_LAST_TRY_SECONDS = 1
+
+
+class Delivery:
+    def __init__(
+        self, reactor: Any, accounts: Accounts, settings: DeliverySettings, data_dir: Path, poll: float
+    ) -> None:
+        self.accounts, self.settings = accounts, settings
+        self.client = OfficeClient(reactor, settings.peers, settings.ca_file)
+        store = accounts.store if settings.shared_store else LocalStore(data_dir / "dropboxes.sqlite")
+        self.local = LocalPost(reactor, store, poll * _POLLS_BETWEEN_LOOKS)
+        self.dispatcher = Dispatcher(reactor, data_dir / "outbox", self.client, self.local, settings.home)
+        self.intake = Intake(self.dispatcher.folder, self._local_recipient, self.local.deposit)
+        self._couriers: dict[Account, Courier] = {}
+        self._starting = reactor.callLater(0, self.dispatcher.start)
+        accounts.attach(self._opened)
+
+    def _opened(self, account: Account) -> Courier:
+        self._couriers[account] = Courier(self, account)
+        return self._couriers[account]
+
+    def forget(self, courier: Courier) -> None:
+        self._couriers.pop(courier.account, None)
+
+    def courier(self, account: Account) -> Courier:
+        if account not in self._couriers:
+            raise Locked("the account is locked")
+        return self._couriers[account]
+
+    def book(self, account: Account) -> AddressBook:
+        return self.courier(account).book
+
+    def address(self, public: PublicKeys) -> Address:
+        return Address(public.fingerprint, self.settings.home or LOCAL)
+
+    async def publish(self, account: Account) -> None:
+        await self.courier(account).publish()
+
+    async def exchange(self, account: Account) -> None:
+        await self.courier(account).exchange()
+
+    async def status(self, account: Account) -> DeliveryStatus:
+        return await self.courier(account).status()
+
+    async def status_locked(self, public: PublicKeys) -> DeliveryStatus:
+        """Only this device's sealed envelopes show without the keys."""
+        jobs = self.dispatcher.jobs(box_of(public.fingerprint)).values()
+        waiting = [
+            Waiting(
+                job.slip.domain, job.docket.created, str(job.retries.error) if job.retries.error else None
+            )
+            for job in jobs
+            if not job.docket.finished
+        ]
+        problems = []
+        if refused := sum(job.docket.refusal is not None for job in jobs):
+            text = f"{refused} message(s) could not be delivered."
+            problems.append(Problem(text, "Log in: the report is then filed in INBOX."))
+        return DeliveryStatus(waiting, problems)
+
+    async def _local_recipient(self, address: str) -> PublicKeys:
+        """An account's address, or its name at any domain or none."""
+        name = address.rpartition("@")[0] or address
+        for user in (address, name, name.partition("+")[0]):
+            if known := self.accounts.find(user):
+                return known.public
+        raise NotFound("there is no such account on this device")
+
+    async def stop(self) -> None:
+        if self._starting.active():
+            self._starting.cancel()
+        await self.dispatcher.stop(_LAST_TRY_SECONDS)
+        for courier in list(self._couriers.values()):
+            await courier.stop()
+        self.client.close()
+        if not self.settings.shared_store:
+            self.local.store.close()

@@ -1,0 +1,16 @@
+"""What `hashpost status` shows of mail that is on its way."""
+
+import msgspec
+
+from storage.sync.problems import Problem
+
+
+class Waiting(msgspec.Struct, frozen=True):
+    recipient: str  # Only the domain, while the account is locked.
+    since: float
+    error: str | None = None
+
+
+class DeliveryStatus(msgspec.Struct, frozen=True):
+    outbox: list[Waiting]
+    problems: list[Problem]

@@ -1,0 +1,45 @@
+"""Trying to hand an envelope over until it is taken, refused for good, or five days old."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from delivery.wire.problems import Forbidden, OverQuota
+from delivery.wire.requests import Refusal
+from delivery.wire.tasks import GIVE_UP, Signal, retry_delay
+from storage.errors import HashpostError, Invalid, NotFound, TooLarge
+
+# RFC 3463. A subclass stands before its base.
+_FINAL = ((NotFound, "5.1.1"), (TooLarge, "5.3.4"), (Forbidden, "5.7.1"), (Invalid, "5.5.0"))
+
+
+def refusal_for(error: HashpostError, age: float) -> Refusal | None:
+    """None while there is hope."""
+    for kind, status in _FINAL:
+        if isinstance(error, kind):
+            return Refusal(status, str(error))
+    if age >= GIVE_UP:
+        return Refusal("4.2.2" if isinstance(error, OverQuota) else "4.4.7", f"gave up after 5 days: {error}")
+    return None
+
+
+class Retries:
+    """`error` is that of the last attempt. `hurry` ends the pause between two."""
+
+    def __init__(self, reactor: Any, since: float, longest_pause: float) -> None:
+        self._reactor, self._since, self._longest_pause = reactor, since, longest_pause
+        self.error: HashpostError | None = None
+        self.hurry = Signal(reactor)
+
+    async def run(self, attempt: Callable[[], Awaitable[None]]) -> Refusal | None:
+        """None if an attempt succeeded."""
+        began = self._reactor.seconds()
+        while True:
+            try:
+                await attempt()
+                return None
+            except HashpostError as error:
+                self.error = error
+            now = self._reactor.seconds()
+            if refusal := refusal_for(self.error, now - self._since):
+                return refusal
+            await self.hurry.wait(retry_delay(now - began, self._longest_pause))

@@ -1,0 +1,139 @@
+"""Carrying our own users' envelopes to other offices.
+
+The first attempt is made while the sender waits, and if it succeeds nothing is stored here. Otherwise the
+envelope joins a queue in the store, which every process of the office works on.
+"""
+
+import logging
+from typing import IO
+
+import msgspec
+from twisted.internet import defer
+from twisted.internet.task import deferLater
+
+from delivery.wire import requests
+from delivery.wire.addresses import tag
+from delivery.wire.dropbox import DropBox, Item
+from delivery.wire.envelope import MAX_ENVELOPE
+from delivery.wire.intake import Arrival, Intake
+from delivery.wire.problems import OverQuota
+from delivery.wire.requests import Refusal, Slip
+from delivery.wire.retries import Retries, refusal_for
+from delivery.wire.scratch import digest_of, scratch_file, size_of
+from delivery.wire.tasks import Turns
+from postoffice.office import Office
+from postoffice.web import Call
+from storage.errors import HashpostError, Invalid, LoginFailed, NotFound
+from storage.threads import in_thread
+
+log = logging.getLogger(__name__)
+
+_FIRST_ATTEMPT = 15
+_LONGEST_PAUSE = 900
+_RESCAN = 60  # For what another process queued, and did not live to send.
+
+
+class Forwarding:
+    def __init__(self, office: Office, intake: Intake) -> None:
+        self._office, self._intake, self._limits = office, intake, office.settings.limits
+        self._rate = office.rate_limit(self._limits.forwards_per_hour, 3600, "envelopes for other offices")
+        self._queue = DropBox(office.store.space("forwarding"))
+        self._carrying: set[Item] = set()
+        self._domains, self._users = Turns(), Turns()
+        office.route(requests.FORWARD, self._forward, limit=MAX_ENVELOPE, spooled=True, screen=self._screen)
+        office.tasks.start(self._scan())
+
+    async def _slip(self, call: Call) -> tuple[Slip, str]:
+        """And the drop box of the user who signed it."""
+        try:
+            slip, identity = Slip.opened(requests.from_header(call.header(requests.SLIP_HEADER)))
+        except Invalid:
+            raise LoginFailed("the envelope has no valid forwarding slip") from None
+        if slip.expires < self._office.reactor.seconds():
+            raise Invalid("the forwarding slip has expired")
+        return slip, await self._office.users.box_of_user(identity)
+
+    async def _screen(self, call: Call) -> None:
+        self._rate.take((await self._slip(call))[1])
+
+    async def _forward(self, call: Call) -> None:
+        slip, user = await self._slip(call)
+        if await in_thread(digest_of, call.file) != slip.digest:
+            raise Invalid("the forwarding slip was made for another envelope")
+        if slip.domain == self._office.domain:
+            await self._office.users.record(slip.box)
+            return await self._intake.deposit(slip.box, slip.id, call.file)
+        dropping = defer.Deferred.fromCoroutine(
+            self._office.client.drop(slip.domain, slip.box, slip.id, call.file)
+        )
+        try:
+            return await dropping.addTimeout(_FIRST_ATTEMPT, self._office.reactor)
+        except defer.TimeoutError:
+            log.info("an office is slow, so an envelope is queued")
+        except HashpostError as error:
+            if refusal_for(error, 0):
+                raise
+            log.info("an envelope is queued: %s", error)
+        signed = requests.from_header(call.header(requests.SLIP_HEADER))
+        async with self._users.take(user):
+            self._start(await in_thread(self._enqueue, user, slip, signed, call.file))
+
+    def _enqueue(self, user: str, slip: Slip, signed: bytes, envelope: IO[bytes]) -> Item:
+        name = f"{user}-{tag('queued', slip.domain, slip.box, slip.id)}"
+        own = [item for item in self._queue.items() if item.id.startswith(user)]
+        if present := next((item for item in own if item.id == name), None):
+            return present
+        size = size_of(envelope) + sum(item.size for item in own)
+        if len(own) >= self._limits.forward_envelopes or size > self._limits.forward_size:
+            raise OverQuota("too much of your mail waits here for other offices")
+        return self._queue.put(name, envelope, signed)
+
+    async def _scan(self) -> None:
+        while True:
+            try:
+                for item in await in_thread(self._queue.items):
+                    self._start(item)
+                await in_thread(self._queue.sweep)
+            except HashpostError as error:
+                log.warning("cannot read the forwarding queue: %s", error)
+            await deferLater(self._office.reactor, _RESCAN)
+
+    def _start(self, item: Item) -> None:
+        if item not in self._carrying:
+            self._carrying.add(item)
+            self._office.tasks.start(self._carry(item))
+
+    async def _carry(self, item: Item) -> None:
+        try:
+            slip = Slip.opened(await in_thread(self._queue.route, item))[0]
+            retries = Retries(self._office.reactor, item.arrived, _LONGEST_PAUSE)
+            if refusal := await retries.run(lambda: self._attempt(item, slip)):
+                await self._report(item.id.partition("-")[0], slip, refusal)
+            await in_thread(self._queue.delete, [item])
+            log.info("a queued envelope %s", f"failed ({refusal.status})" if refusal else "was forwarded")
+        except NotFound:
+            log.debug("another process has dealt with a queued envelope")
+        except HashpostError as error:
+            log.warning("an envelope stays in the forwarding queue: %s", error)
+        finally:
+            self._carrying.discard(item)
+
+    async def _attempt(self, item: Item, slip: Slip) -> None:
+        async with self._domains.take(slip.domain):
+            with scratch_file(self._office.folder) as envelope:
+                try:
+                    await in_thread(self._queue.get, item, envelope)
+                except NotFound:
+                    return  # Another process was quicker.
+                await self._office.client.drop(slip.domain, slip.box, slip.id, envelope)
+
+    async def _report(self, user: str, slip: Slip, refusal: Refusal) -> None:
+        if not slip.note:
+            return
+        notice = Arrival(self._intake, "failure")
+        try:
+            await notice.write(msgspec.msgpack.encode(requests.Failure(slip.note, refusal)))
+            await notice.finish()
+            await notice.deliver((await self._office.users.record(user)).public)
+        finally:
+            notice.discard()

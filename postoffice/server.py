@@ -1,0 +1,49 @@
+"""A whole post office, put together from its parts."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from delivery.wire.client import OfficeClient
+from postoffice.boxes import Boxes
+from postoffice.forwarding import Forwarding
+from postoffice.keys import Keys
+from postoffice.office import Office
+from postoffice.settings import OfficeSettings
+from storage import files
+from storage.backends.base import Store
+from storage.backends.settings import open_store
+
+PARTS: list[Callable[[Office], object]] = [
+    Keys,
+]
+
+
+def open_office_store(settings: OfficeSettings, data_dir: Path) -> Store:
+    """Kept apart from the store of a daemon that has the same data directory."""
+    files.make_directory(data_dir / "postoffice")
+    return open_store(settings.store, data_dir / "postoffice")
+
+
+class PostOffice(Office):
+    """`web` is the factory to listen with, and `intake` serves LMTP."""
+
+    def __init__(
+        self,
+        reactor: Any,
+        settings: OfficeSettings,
+        data_dir: Path,
+        peers: Mapping[str, str],
+        ca_file: Path | None = None,
+    ) -> None:
+        client = OfficeClient(reactor, peers, ca_file, public_only=True)
+        super().__init__(
+            reactor, open_office_store(settings, data_dir), settings, data_dir / "postoffice", client
+        )
+        self.intake = Boxes(self).intake
+        Forwarding(self, self.intake)
+        self.parts = [part(self) for part in PARTS]
+
+    async def stop(self) -> None:
+        await super().stop()
+        self.store.close()

@@ -1,0 +1,43 @@
+"""Post offices for tests: in this process, or as real ones."""
+
+from twisted.internet import reactor
+
+from postoffice import server
+from postoffice.settings import OfficeSettings
+from tests.daemon import Process, free_port
+
+
+class Running:
+    """An office in this process. It can be stopped, and started again on the same port and data."""
+
+    def __init__(self, folder, domain, peers=None, port=None, **settings):
+        self.folder, self.domain, self.port = folder / domain, domain, port or free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.peers = {} if peers is None else peers
+        self.settings = OfficeSettings(domain=domain, **{"registration": "open"} | settings)
+        self.office = self._listening = None
+
+    def start(self):
+        self.office = server.PostOffice(reactor, self.settings, self.folder, self.peers)
+        self._listening = reactor.listenTCP(self.port, self.office.web, interface="127.0.0.1")
+        return self
+
+    async def stop(self):
+        if self._listening:
+            listening, self._listening = self._listening, None
+            await listening.stopListening()
+            await self.office.stop()
+
+
+async def start_office(folder, domain, peers=None, port=None, **settings):
+    return Running(folder, domain, peers, port, **settings).start()
+
+
+class PostOffice(Process):
+    """`hashpost post-office serve`. Keywords are `post_office` settings; `configure` sets the others."""
+
+    def __init__(self, folder, domain, peers=None, **settings):
+        self.domain, self.port = domain, free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        office = {"domain": domain, "listen": f"127.0.0.1:{self.port}", "registration": "open"} | settings
+        super().__init__(folder, ["post-office", "serve"], self.port, post_office=office, peers=peers or {})
