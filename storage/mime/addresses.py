@@ -41,17 +41,17 @@ class Group(msgspec.Struct, frozen=True):
     members: list[Address]
 
 
-def address_list(value: bytes) -> list[Address | Group]:
+def address_list(value: bytes, room: int = MAX_ADDRESSES) -> list[Address | Group]:
     value = unfold(value)
     found: list[Address | Group] = []
     at = 0
-    while len(found) < MAX_ADDRESSES and (common := _COMMON.match(value, at)):
+    while len(found) < room and (common := _COMMON.match(value, at)):
         quoted, words, mailbox, host, bare_mailbox, bare_host, comment = common.groups()
         found.append(Address(quoted or words or comment or None, mailbox or bare_mailbox, host or bare_host))
         at = common.end()
         if at == len(value):
             return found
-    return found + _Parser(value[at:], MAX_ADDRESSES - len(found)).address_list()
+    return found + _Parser(value[at:], room - len(found)).address_list()
 
 
 def addresses(value: bytes) -> list[Address]:
@@ -98,21 +98,25 @@ class _Parser(Cursor):
         name = self._phrase()
         if name is not None and self.take(b"<"):
             return self._bracketed(name or None)
-        self.at, self.comment = start, b""
+        phrase_end, self.at, self.comment = self.at, start, b""
         mailbox = self._local_part()
         if self.take(b"@"):
             host = self._domain()
             return Address(self.comment or None, mailbox, host)
-        # A lone word is more likely a name than a mailbox.
-        return Address(self.comment, mailbox) if self.comment else Address(mailbox)
+        if mailbox and self.at >= phrase_end and not self.value.startswith(b'"', start):
+            return Address(self.comment or None, mailbox)
+        self.at = max(self.at, phrase_end)
+        return Address(name or None)  # Words with no address are somebody's name.
 
     def _bracketed(self, name: bytes | None) -> Address:
         route = self._route()
         if self.take(b">"):
             return Address(name, route=route)
         mailbox = self._local_part()
-        host = self._domain() if mailbox is not None and self.take(b"@") else None
-        return Address(name, mailbox, host, route, broken=mailbox is None or not self.take(b">"))
+        has_host = mailbox is not None and self.take(b"@")
+        host = self._domain() if has_host else None
+        whole = mailbox is not None and has_host == (host is not None) and self.take(b">")
+        return Address(name, mailbox, host, route, broken=not whole)
 
     def _route(self) -> bytes | None:
         hops = []
@@ -133,12 +137,12 @@ class _Parser(Cursor):
         return b" ".join(words)
 
     def _local_part(self) -> bytes | None:
-        words = []
+        words: list[bytes] = []
         while True:
             word = self.quoted() if self.next == b'"' else self.match(_ATOM)
             if word is None:
                 # Some mobile carriers hand out addresses with dots in any place.
-                if not words or self.next not in (b".", b"@"):
+                if self.next != b"." and not (words and self.next == b"@"):
                     return None
                 word = b""
             words.append(word)

@@ -33,14 +33,10 @@ _CODECS = {
 }  # fmt: skip
 # These read ASCII bytes as something else.
 _SHIFTING = ("iso2022", "utf_7", "utf_16", "utf_32", "hz")
-
-
-def _as_western(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("hashpost.western", _as_western)
+_ESCAPED_AS_WESTERN = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)
+}
+_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 class TextDecoder:
@@ -48,7 +44,7 @@ class TextDecoder:
 
     def __init__(self, charset: str) -> None:
         self._codec = _codec(charset)
-        errors = "replace" if self._codec else "hashpost.western"
+        errors = "replace" if self._codec else "surrogateescape"
         self._decoder = codecs.getincrementaldecoder(self._codec or "utf_8")(errors)
 
     def feed(self, data: bytes, last: bool = False) -> str:
@@ -60,8 +56,10 @@ class TextDecoder:
             self._codec = self._codec + "_be" if wide else "latin_1"
             self._decoder = codecs.getincrementaldecoder(self._codec)("replace")
             text = self._decoder.decode(data, last)
-        # UTF-7 can spell half a surrogate pair, which nothing downstream accepts.
-        return text.encode(errors="replace").decode() if self._codec == "utf_7" else text
+        if text.isascii() or not _SURROGATE.search(text):
+            return text
+        # Bytes that were not UTF-8, or half a surrogate pair, which UTF-7 can spell.
+        return _SURROGATE.sub("\ufffd", text) if self._codec else text.translate(_ESCAPED_AS_WESTERN)
 
 
 def _codec(charset: str) -> str:

@@ -2,7 +2,7 @@
 
 import re
 
-from storage.mime.addresses import Address, Group, address_list
+from storage.mime.addresses import MAX_ADDRESSES, Address, Group, address_list
 from storage.mime.headers import unfold
 
 ADDRESS_FIELDS = (b"from", b"sender", b"reply-to", b"to", b"cc", b"bcc")
@@ -35,7 +35,13 @@ def _for_display(value: bytes | None) -> bytes:
 
 
 def address_lists(fields: Fields) -> AddressLists:
-    return {name: address_list(fields[name][-1]) for name in ADDRESS_FIELDS if name in fields}
+    """A field that is repeated counts as one list (RFC 5322 §4.5.3)."""
+    lists: AddressLists = {}
+    for name in ADDRESS_FIELDS:
+        for value in fields.get(name, ()):
+            items = lists.setdefault(name, [])
+            items += address_list(value, MAX_ADDRESSES - len(items))
+    return lists
 
 
 def _address(item: Address | Group) -> bytes:

@@ -62,7 +62,7 @@ class FieldReader:
         """Values, still folded, by lower-case name."""
         found: dict[bytes, list[bytes]] = {}
         for name, value in self._find(b"\n" + header):
-            found.setdefault(name.lower(), []).append(value.removesuffix(b"\r"))
+            found.setdefault(name.lower(), []).append(value.rstrip(b"\r"))
         return found
 
 
@@ -75,6 +75,8 @@ class FieldFilter:
 
     def __call__(self, header: bytes) -> bytes:
         lines = b"\n" + header
+        if not lines.endswith(b"\n"):
+            lines += b"\r\n"
         if self._exclude:
             return self._pattern.sub(b"", lines)[1:]
         kept = b"".join(self._pattern.findall(lines))
@@ -83,4 +85,4 @@ class FieldFilter:
         if lines.endswith(b"\n\n"):
             return kept[1:] + b"\n\n" if kept else b"\n"
         # With no blank line in the message, there is none in the answer.
-        return kept[1:] + b"\n" if kept and not lines.endswith(kept[kept.rindex(b"\n") :]) else kept[1:]
+        return kept[1:] + b"\n" if kept else b""

@@ -125,7 +125,7 @@ def _address_text(name: bytes, fields: Fields, lists: AddressLists) -> str | Non
     if name not in fields:
         return None
     lines = [single_spaced(fold(decode_words(value))) for value in fields[name]]
-    written = fields[name][-1]
+    written = b" ".join(fields[name])
     items = lists[name]
     if len(items) != 1 or isinstance(items[0], Group) or items[0].spec not in written:
         words = set(_SEPARATOR.split(written))

@@ -87,6 +87,8 @@ def _joined(parameters: Parameters) -> Parameters:
     for name, value in parameters:
         if segment := _SEGMENT.fullmatch(name):
             continued.setdefault(segment[1], []).append((int(segment[2]), segment[3], name, value))
+        elif name.endswith(b"*"):
+            continued.setdefault(name[:-1], []).append((0, b"*", name, value))
         else:
             whole.append((name, value))
     for base, segments in sorted(continued.items()):

@@ -12,9 +12,10 @@ LENGTH = 200  # Characters (RFC 8970 §3.3).
 _WINDOWS = (1 << 10, 8 << 10, 64 << 10)
 _QUOTED_LINE = re.compile(r"\n>[^\n]*+")
 _HIDDEN = re.compile(
-    r"<(?:!--.*?(?:-->|\Z)|(head|style|script|blockquote)\b.*?(?:</\1\s*+>|(?=<body)|\Z)|[a-z/!?][^>]*+>?)",
+    r"<(?:!--.*?(?:-->|\Z)|(style|script|blockquote(?=[^<>]*?type=.?cite))\b.*?(?:</\1\s*+>|\Z))",
     re.IGNORECASE | re.DOTALL,
 )
+_TAG = re.compile(r"<[A-Za-z/!?][^>]*+>?")
 _ENTITY = re.compile(r"&#?\w{1,8};")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1b\x7f\ufeff]")
 
@@ -28,13 +29,14 @@ def preview(data: bytes | bytearray, root: Part) -> str:
         raw = transfer.decoder(part.encoding).feed(bytes(data[part.body : end]), last=end == part.end)
         text = charsets.decode(raw, part.charset)
         if part.type == "text/html":
-            text = _ENTITY.sub(lambda entity: html.unescape(entity[0]), _HIDDEN.sub(" ", text))
+            text = _TAG.sub(" ", _HIDDEN.sub("", text))
+            text = _ENTITY.sub(lambda entity: html.unescape(entity[0]), text)
             words = _first_words(text)
         else:
             words = _first_words(_QUOTED_LINE.sub("", "\n" + text))
         if len(words) > LENGTH or end == part.end:
             break
-    return _CONTROL.sub("", (words or _first_words(text))[:LENGTH])
+    return _CONTROL.sub("", (words or _first_words(text))[:LENGTH]).strip()
 
 
 def _first_words(text: str) -> str:

@@ -1,5 +1,7 @@
 """One pass over a message that gives its offset tree, BODY and BODYSTRUCTURE (RFC 9051 §7.5.2)."""
 
+import re
+
 from storage.mime import envelope, parameters
 from storage.mime.boundaries import Boundaries, Boundary
 from storage.mime.envelope import Fields, field_string, string
@@ -25,7 +27,8 @@ _CONTENT = (
 _read_fields = FieldReader(
     [*envelope.FIELDS, b"references", b"mime-version", *(b"content-" + name for name in _CONTENT)]
 )
-_EMPTY_PART = b'("text" "plain" ("charset" "us-ascii") NIL NIL "7bit" 0 0'
+_DEFAULT = b'("text" "plain" ("charset" "us-ascii") NIL NIL "7bit"'
+_PLAIN = re.compile(re.escape(_DEFAULT) + rb" \d+ \d+ NIL NIL NIL NIL\)", re.IGNORECASE)
 _CR = ord("\r")
 
 
@@ -34,6 +37,7 @@ class Scanner:
         self._data = data
         self._boundaries = Boundaries(data)
         self._parts = 0
+        self._signed = False
         self._described = 0
         self._body: list[bytes] = []
         self._extended: list[bytes] = []
@@ -41,6 +45,9 @@ class Scanner:
         self._read_content(self.root, self.fields, depth=1, in_digest=False, is_message=True)
         self.body = b"".join(self._body)
         self.bodystructure = b"".join(self._extended)
+        if _PLAIN.fullmatch(self.bodystructure):  # Dovecot spells the default structure in one way.
+            self.body = self.body.lower().replace(b"nil", b"NIL")
+            self.bodystructure = self.bodystructure.lower().replace(b"nil", b"NIL")
 
     def _write(self, text: bytes) -> None:
         self._body.append(text)
@@ -61,8 +68,7 @@ class Scanner:
         return max(start, end)
 
     def _read_header(self, start: int) -> tuple[Part, bytes, Fields]:
-        limit, owner = self._boundaries.next(start)
-        body = header_end(self._data, start, max(start, limit + (owner is not None)))
+        body = header_end(self._data, start, self._content_end(start))
         header = bytes(self._data[start:body])
         self._parts += 1
         self._described += len(header)
@@ -72,8 +78,12 @@ class Scanner:
         self, part: Part, fields: Fields, depth: int, in_digest: bool, is_message: bool
     ) -> None:
         declared = fields.get(b"content-type")
+        named = fields.get(b"content-transfer-encoding")
+        encoding = (named and parameters.transfer_encoding(named[0])) or b"7bit"
+        part.encoding = encoding.lower().decode("latin-1")
         if is_message and not declared and b"mime-version" not in fields:
-            fields = {}  # Not a MIME message, so its Content-* fields promise nothing (RFC 2045 §4).
+            # Not MIME, so it has the default structure (RFC 2045 §4). Clients decode it all the same.
+            fields, encoding = {}, b"7bit"
         default = (b"message", b"rfc822") if in_digest and not declared else (b"text", b"plain")
         kind, subtype, params = (declared and parameters.content_type(declared[0])) or (*default, [])
         part.type = (b"%s/%s" % (kind, subtype)).lower().decode("latin-1")
@@ -88,9 +98,6 @@ class Scanner:
             self._close(b"%s %s" % (_parameter_list(params), placement))
             return
 
-        named = fields.get(b"content-transfer-encoding")
-        encoding = (named and parameters.transfer_encoding(named[0])) or b"7bit"
-        part.encoding = encoding.lower().decode("latin-1")
         is_text = part.type.startswith("text/")
         charset = parameters.lookup(params, b"charset")
         if charset is not None:
@@ -140,6 +147,7 @@ class Scanner:
 
     def _read_children(self, part: Part, boundary: bytes | None, depth: int) -> None:
         at = part.body
+        self._signed |= part.type == "multipart/signed"
         if boundary is not None:
             mine = Boundary(b"\n--" + boundary)
             self._boundaries.open.append(mine)
@@ -147,10 +155,14 @@ class Scanner:
                 found, owner = self._boundaries.next(at)
                 if owner is not mine:
                     break
+                if not part.children:  # Until now this line may have looked like an outer delimiter.
+                    part.body = max(part.body, header_end(self._data, part.start, found + 1))
                 after = found + len(mine.marker)
                 line_end = self._data.find(b"\n", after) + 1
                 if self._data.startswith(b"--", after) or not line_end:
-                    at = after
+                    # Like Dovecot, count the closing line's break even if an outer delimiter needs it too.
+                    # Under a signature only RFC 2046's exact bytes will do.
+                    at = after if self._signed or not line_end else line_end
                     break
                 child, _, fields = self._read_header(line_end)
                 self._read_content(
@@ -162,7 +174,7 @@ class Scanner:
         part.end = self._content_end(at)
         if not part.children:  # IMAP's grammar has no empty multipart.
             part.children.append(Part(part.end, part.end, part.end))
-            self._write(_EMPTY_PART)
+            self._write(_DEFAULT + b" 0 0")
             self._close(b"NIL NIL NIL NIL")
 
 

@@ -48,7 +48,7 @@ class _QuotedPrintable(Decoder):
         if b" \r\n" in data or b" \n" in data or b"\t\r\n" in data or b"\t\n" in data:
             data = _TRAILING_SPACE.sub(b"", data)  # RFC 2045 §6.7 (3)
         if last:
-            data = data.removesuffix(b"=")
+            data = data.rstrip(b" \t").removesuffix(b"=")
         return binascii.a2b_qp(_STRAY_EQUALS.sub(b"=3D", data))
 
 

@@ -1,7 +1,7 @@
 """The full-text index: each message's searchable text, and trigrams that say which texts to read."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING
@@ -128,7 +128,7 @@ class Indexer:
         self._changed = False
         self._stopping = False
         self._idle = False
-        self._wake = lambda: None
+        self._wake: Callable[[], object] = lambda: None
         self._unwatch = account.watch(self._notice)
         self._running = Deferred.fromCoroutine(self._run())
 
