@@ -29,8 +29,10 @@ COMMANDS = {
     "invite": "invitations:invite",
     "accept": "invitations:accept",
     "contact": "contacts:contact",
+    "relay": "relay:relay",
     "client-config": "clients:client_config",
     "service": "service:service",
+    "post-office": "postoffice:post_office",
 }
 
 

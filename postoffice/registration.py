@@ -16,7 +16,6 @@ from storage.errors import NewerFormat
 from storage.threads import in_thread
 
 VERSION = 1
-MAX_USES = 1000
 
 
 class _Token(msgspec.Struct, frozen=True):

@@ -1,0 +1,1 @@
+from tests.delivery.world import world_fixture  # noqa: F401
