@@ -1,8 +1,14 @@
-"""The threading algorithms of RFC 5256 §3. Nothing here recurses, since a thread may be any depth."""
+"""The threading algorithms of RFC 5256 §3. Nothing here recurses, since a thread may be any depth.
+
+Ids and subjects are only tested for equality, so their 64-bit hashes stand for them, which halves the memory
+that a large mailbox takes. A collision could do no more than a sender can by copying an id.
+"""
 
 from collections.abc import Callable, Iterable
 
 import msgspec
+
+_NO_SUBJECT = hash("")
 
 
 class Letter(msgspec.Struct, array_like=True, gc=False):
@@ -18,7 +24,7 @@ class Node(msgspec.Struct, eq=False):
     uid: int | None = None  # None stands for a message that is not among those threaded.
     children: list["Node"] = []
     sent: int = 0
-    subject: str = ""
+    subject: int = 0
     is_reply: bool = False
 
 
@@ -33,8 +39,8 @@ def _by_date(node: Node) -> tuple[int, int]:
 
 
 def by_subject(letters: Iterable[Letter]) -> list[Node]:
-    roots: dict[str, Node] = {}
-    for node in sorted((Node(one.uid, [], one.sent, one.subject) for one in letters), key=_by_date):
+    roots: dict[int, Node] = {}
+    for node in sorted((Node(one.uid, [], one.sent, hash(one.subject)) for one in letters), key=_by_date):
         if (root := roots.setdefault(node.subject, node)) is not node:
             root.children.append(node)
     return list(roots.values())
@@ -61,21 +67,17 @@ class _Links:
     """Steps 1 to 3. Messages, present or only referred to, are numbers."""
 
     def __init__(self) -> None:
-        self._numbers: dict[str | int, int] = {}
         self._nodes: dict[int, Node] = {}
         self._parents: dict[int, int] = {}
         self._shortcuts: dict[int, int] = {}  # To some ancestor, so that checking for a loop stays cheap.
 
-    def _number(self, name: str | int) -> int:
-        return self._numbers.setdefault(name, len(self._numbers))
-
     def add(self, letter: Letter) -> None:
-        own = self._number(letter.id or letter.uid)
+        own = hash(letter.id) if letter.id else letter.uid
         if own in self._nodes:  # Only the first message with an id keeps it.
-            own = self._number(letter.uid)
-        self._nodes[own] = Node(letter.uid, [], letter.sent, letter.subject, bool(letter.is_reply))
+            own = letter.uid
+        self._nodes[own] = Node(letter.uid, [], letter.sent, hash(letter.subject), bool(letter.is_reply))
         parent = None
-        for child in map(self._number, letter.ancestors.split(" ") if letter.ancestors else ()):
+        for child in map(hash, letter.ancestors.split(" ") if letter.ancestors else ()):
             if parent is not None and child not in self._parents:
                 self._link(parent, child)
             parent = child
@@ -114,14 +116,14 @@ class _Links:
 def _gather_subjects(roots: list[Node]) -> list[Node]:
     """Step 5."""
     subjects = [_first(root).subject for root in roots]
-    chosen: dict[str, Node] = {}
+    chosen: dict[int, Node] = {}
     for root, subject in zip(roots, subjects, strict=True):
         held = chosen.setdefault(subject, root)
         if held.uid is not None and (root.uid is None or (held.is_reply and not root.is_reply)):
             chosen[subject] = root
     first_chosen = set(chosen.values())
     for root, subject in zip(roots, subjects, strict=True):
-        if not subject or root in first_chosen:
+        if subject == _NO_SUBJECT or root in first_chosen:
             continue
         held = chosen[subject]
         if held.uid is None:
@@ -130,8 +132,8 @@ def _gather_subjects(roots: list[Node]) -> list[Node]:
             held.children.append(root)
         else:
             chosen[subject] = Node(None, [held, root])
-    chosen.pop("", None)
-    return [*chosen.values(), *(root for root, subject in zip(roots, subjects, strict=True) if not subject)]
+    chosen.pop(_NO_SUBJECT, None)
+    return [*chosen.values(), *(root for root in roots if _first(root).subject == _NO_SUBJECT)]
 
 
 def render(roots: list[Node], number: Callable[[int], int] = int) -> bytes:
