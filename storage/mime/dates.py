@@ -9,7 +9,7 @@ _ZONES = {b"edt": -4, b"est": -5, b"cdt": -5, b"cst": -6, b"mdt": -6, b"mst": -7
 _COMMENT = re.compile(rb"\([^()]*+\)")
 _DATE = re.compile(
     rb"\s*+(?:[a-z]{3}\s*+,\s*+)?(\d\d?)\s++([a-z]{3})[a-z]*+\s++(\d{4}|\d\d)\s++"
-    rb"(\d\d?)\s*+[:.]\s*+(\d\d)(?:\s*+[:.]\s*+(\d\d))?(?!\d)\s*+(?:([-+])(\d\d)(\d\d)(?!\d)|([a-z]++))?"
+    rb"(\d\d?)\s*+[:.]\s*+(\d\d)(?:\s*+[:.]\s*+(\d\d))?(?![\d:])\s*+(?:([-+])(\d\d)(\d\d)(?!\d)|([a-z]++))?"
 )
 
 
@@ -29,7 +29,7 @@ def parse_date(value: bytes) -> tuple[int, int] | None:
         day = day_number(date(year, _MONTHS.get(found[2], 0), int(found[1])))
     except ValueError:
         return None
-    if hour > 23 or minute > 59 or second > 60:
+    if year < 1900 or hour > 23 or minute > 59 or second > 60:
         return None
     if found[7]:
         zone = (int(found[8]) * 60 + int(found[9])) * (-1 if found[7] == b"-" else 1)

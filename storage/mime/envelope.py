@@ -44,15 +44,19 @@ def address_lists(fields: Fields) -> AddressLists:
     return lists
 
 
+def mailbox_and_host(address: Address) -> tuple[bytes, bytes]:
+    """NIL in either would mark a group. The stand-ins are those that clients know from other servers."""
+    mailbox = b"MISSING_MAILBOX" if address.mailbox is None else address.mailbox
+    return mailbox, b"SYNTAX_ERROR" if address.broken else address.host or b"MISSING_DOMAIN"
+
+
 def _address(item: Address | Group) -> bytes:
     if isinstance(item, Group):
         return b"(NIL NIL %s NIL)%s(NIL NIL NIL NIL)" % (
             string(item.name),
             b"".join(map(_address, item.members)),
         )
-    # A NIL mailbox or host would mark a group. These are the stand-ins that clients know from other servers.
-    mailbox = b"MISSING_MAILBOX" if item.mailbox is None else item.mailbox
-    host = b"SYNTAX_ERROR" if item.broken else item.host or b"MISSING_DOMAIN"
+    mailbox, host = mailbox_and_host(item)
     return b"(%s %s %s %s)" % (_for_display(item.name), string(item.route), string(mailbox), string(host))
 
 

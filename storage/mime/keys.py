@@ -7,7 +7,7 @@ import msgspec
 from storage.mime.addresses import Address, Group
 from storage.mime.charsets import decode, decode_words, fold
 from storage.mime.dates import parse_date
-from storage.mime.envelope import AddressLists, Fields
+from storage.mime.envelope import AddressLists, Fields, mailbox_and_host
 
 MAX_SORT_KEY = 1000  # Characters.
 MAX_REFERENCES = 1000  # The first and the latest are kept.
@@ -116,8 +116,9 @@ def _first_address(items: list[Address | Group] | None) -> tuple[str, str]:
     if isinstance(first, Group):
         name = fold(decode_words(first.name))[:MAX_SORT_KEY]
         return name, name
-    display = (first.name and single_spaced(decode_words(first.name))) or decode(first.spec)
-    return fold(decode(first.mailbox or b""))[:MAX_SORT_KEY], fold(display)[:MAX_SORT_KEY]
+    mailbox, host = mailbox_and_host(first)
+    display = decode_words(first.name or b"") or decode(b"%s@%s" % (mailbox, host))
+    return fold(decode(mailbox))[:MAX_SORT_KEY], fold(display)[:MAX_SORT_KEY]
 
 
 def _address_text(name: bytes, fields: Fields, lists: AddressLists) -> str | None:

@@ -22,7 +22,8 @@ TextKey: TypeAlias = q.Header | q.Body | q.Text
 KEYS = "LEFT JOIN summary_search AS keys ON keys.message = entry.message"
 
 _COLUMNS = {"subject": "subject", "from": "author", "to": "recipients", "cc": "copies", "bcc": "blind_copies"}
-_SECONDS = {"received": "received + zone * 60", "sent": "day * 86400", "saved": "saved"}
+# As in Dovecot, a message with no readable Date was sent in 1970.
+_SECONDS = {"received": "received + zone * 60", "sent": "coalesce(day, 0) * 86400", "saved": "saved"}
 _SPACES = re.compile(r"\s+")
 _FEW_RANGES = 8
 
@@ -100,7 +101,7 @@ class Condition:
             case q.Day():
                 start = day_number(key.day) * 86400
                 tests = {"before": f"< {start}", "on": f"BETWEEN {start} AND {start + 86399}"}
-                return f"coalesce({_SECONDS[key.of]} {tests.get(key.relation, f'>= {start}')}, 0)"
+                return f"{_SECONDS[key.of]} {tests.get(key.relation, f'>= {start}')}"
             case q.Older():
                 return f"received <= {self._now - key.seconds:d}"
             case q.Younger():

@@ -70,7 +70,17 @@ def test_a_date(value, utc):
     assert parse_date(value) == (datetime(*utc, tzinfo=UTC).timestamp(), day_number(date(2026, 7, 14)))
 
 
-@pytest.mark.parametrize("value", [b"", b"yesterday", b"31 Feb 2026 12:00 +0000", b"1 Jan 2026 25:00 +0000"])
+@pytest.mark.parametrize(
+    "value",
+    [
+        b"",
+        b"yesterday",
+        b"1 Jan 2026 12:00:3 +0100",
+        b"1 Jan 0102 12:00 +0000",
+        b"31 Feb 2026 12:00 +0000",
+        b"1 Jan 2026 25:00 +0000",
+    ],
+)
 def test_not_a_date(value):
     assert parse_date(value) is None
 

@@ -118,7 +118,7 @@ async def test_keys_that_need_no_text(account):
         (Day("received", "since", date(2020, 3, 2)), [1, 3]),
         (Day("sent", "on", date(2026, 7, 14)), [1]),
         (Day("sent", "since", date(2026, 7, 15)), [2]),
-        (Not(Day("sent", "before", date(2026, 7, 15))), [2, 3]),
+        (Day("sent", "before", date(2026, 7, 15)), [1, 3]),
         (Day("saved", "since", date(2021, 1, 1)), [1, 2, 3]),
         (Younger(60), []),
         (Younger(3600), [3]),
