@@ -26,8 +26,9 @@ from storage.replica.sql import scalar
 from storage.replica.transaction import Commit
 from storage.replica.uidindex import KEPT, Mailbox
 from storage.replica.writer import Writer
-from storage.sync import collect, devices
-from storage.sync.engine import Engine, Progress, Report, backlog
+from storage.sync import audit, collect, devices
+from storage.sync.audit import Report
+from storage.sync.engine import Engine, Progress, backlog
 from storage.sync.problems import Problem
 from storage.sync.worker import Worker
 from storage.threads import in_thread
@@ -59,7 +60,8 @@ class Account:
         self._engine = Engine(self._replica, backend, keys, options, socket.gethostname())
         self._worker = Worker(self._engine, backend, options, lambda: self._keep_status(exact=False))
         self._worker.last_sync = home.status().last_sync
-        self._writes = ThreadPool(0, 1, "replica")
+        # Pools of their own, so that a store that hangs cannot hold up what the replica can answer.
+        self._writes, self._reads = ThreadPool(0, 1, "replica write"), ThreadPool(0, 8, "replica read")
         self._watchers: dict[object, Callable[[Change], None]] = {}
         self._closed = False
         with self._replica.reading() as reader:
@@ -74,6 +76,7 @@ class Account:
 
     def start(self) -> None:
         self._writes.start()
+        self._reads.start()
         self._worker.start()
 
     async def close(self) -> None:
@@ -85,6 +88,7 @@ class Account:
     def _shut(self) -> None:
         self._worker.stop(patience=1.0)
         self._writes.stop()
+        self._reads.stop()
         try:
             self._keep_status(exact=True)
         finally:
@@ -98,18 +102,21 @@ class Account:
             return work(reader)
 
     async def read(self, work: Callable[[Reader], T]) -> T:
-        return await in_thread(self.peek, work)
+        return await self._in(self._reads, lambda: self.peek(work))
 
     async def write(self, work: Callable[[Writer], T], durable: bool = True) -> T:
         """One transaction. Writes run in the order they were asked for."""
-        if self._closed:
-            raise Locked("the account is locked")
 
         def transact() -> T:
             with self._replica.writing(durable) as writer:
                 return work(writer)
 
-        result: T = await deferToThreadPool(self.reactor, self._writes, transact)
+        return await self._in(self._writes, transact)
+
+    async def _in(self, pool: ThreadPool, work: Callable[[], T]) -> T:
+        if self._closed:
+            raise Locked("the account is locked")
+        result: T = await deferToThreadPool(self.reactor, pool, work)
         return result
 
     def _committed(self, commit: Commit) -> None:
@@ -239,7 +246,7 @@ class Account:
         await self._job(lambda: self._worker.catch_up(self._reporter(progress)))
 
     async def verify(self, progress: Progress | None = None) -> Report:
-        return await self._job(lambda: self._engine.verify(self._reporter(progress)))
+        return await self._job(lambda: audit.verify(self._engine, self._reporter(progress)))
 
     async def compact(self) -> None:
         """Fold the log into a checkpoint now, so that replaced and deleted records leave the store."""
@@ -247,7 +254,7 @@ class Account:
         await self._job(self._engine.checkpoint)
 
     async def audit(self) -> None:
-        await self._job(self._engine.audit)
+        await self._job(lambda: audit.audit(self._engine))
 
     async def devices(self) -> list[devices.DeviceInfo]:
         return await self.read(devices.listed)

@@ -47,6 +47,7 @@ class Accounts:
         self._starters: list[Callable[[Account], Service]] = [Indexer]
         self._refusals: list[float] = []
         self._closed = False
+        reactor.suggestThreadPoolSize(32)  # Most of them only wait for the store.
 
     def attach(self, start: Callable[[Account], Service]) -> None:
         """Run a service for each account while it is open."""
@@ -143,7 +144,9 @@ class Accounts:
         """Raises `LoginFailed`, slowly, or an error of the store."""
         async with self._slowed():
             space = await self._space(user)
-            if lease := self._readmit(space, password):
+            # While a wrong password is being tried, the right one waits its turn too. Otherwise a guesser
+            # could tell from the lack of an instant answer, and skip Argon2.
+            if space not in self._locks and (lease := self._readmit(space, password)):
                 return lease
             async with self._turn(space):
                 return self._readmit(space, password) or (await self._unlock(space, "password", password))[0]
@@ -200,14 +203,14 @@ class Accounts:
         else:
             patience = 0 if source is Source.OFFLINE else _FIRST_PULL
             await within(self.reactor, patience, Deferred.fromCoroutine(account.receive()))
-        revoked = passwords.revoked(account)
+        if source is Source.DISPUTED and opened.slot not in passwords.revoked(account):
+            await account.audit()
         rows = {key: row for key, row in opened.rows.items() if keep or key != opened.slot}
         with suppress(DiskFull):
-            await in_thread(account.home.keep_rows, account.name, rows, revoked)
-        if opened.slot in revoked:
+            await in_thread(account.home.keep_rows, account.name, rows, passwords.revoked(account))
+        # Last, with no wait after it: a revocation that comes later must find the password admitted.
+        if opened.slot in passwords.revoked(account):
             raise LoginFailed
-        if source is Source.DISPUTED:
-            await account.audit()
 
     @asynccontextmanager
     async def _with_secret(

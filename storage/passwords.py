@@ -4,50 +4,55 @@ A new slot is written and read back, then the change goes into the log, and only
 So a crash leaves at least one secret working, and a store that brings an old slot back gains nothing.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 
 from storage import keybox
 from storage.account import Account, Writer
-from storage.errors import Invalid
-from storage.sync.audit import KEY_BOX, REVOKED, key_box_rows
+from storage.errors import HashpostError, Invalid, Unavailable
+from storage.sync import slots
 from storage.threads import in_thread
+
+
+class _Unfinished(Unavailable):
+    """The change holds on this device, and reaches the store with the next sync."""
 
 
 async def record(account: Account, rows: Mapping[str, bytes]) -> None:
     def put(writer: Writer) -> None:
         for key, row in rows.items():
-            writer.put_record(KEY_BOX, key, row)
+            writer.put_record(slots.SPACE, key, row)
 
     await account.write(put)
-    await account.flush()
 
 
 def revoked(account: Account) -> set[str]:
-    return {
-        key for key, row in account.peek(lambda reader: reader.records(KEY_BOX)).items() if row == REVOKED
-    }
+    return set(account.peek(slots.revoked))
 
 
-async def _slots(account: Account, kind: keybox.Kind) -> set[str]:
-    stored = await in_thread(account.backend.list_rows, keybox.PARTITION)
-    found = {*stored, *account.peek(key_box_rows)} - revoked(account)
-    return {slot for slot in found if slot.startswith(f"{kind}:")}
+def _passwords(keys: Collection[str]) -> set[str]:
+    return {key for key in keys if key.startswith("password:")}
 
 
 async def _replace(
     account: Account, opened: keybox.Opened, new: Mapping[keybox.Kind, str], old: set[str]
 ) -> None:
+    backend = account.backend
     await account.flush()
-    rows = dict([await in_thread(keybox.add_slot, account.backend, opened, *one) for one in new.items()])
+    rows = dict([await in_thread(keybox.add_slot, backend, opened, *one) for one in new.items()])
     old = old - rows.keys()
-    passwords = {slot: row for slot, row in rows.items() if slot.startswith("password:")}
-    await in_thread(account.home.keep_rows, account.name, passwords, set())
-    await record(account, rows | dict.fromkeys(old, REVOKED))
-    if "password" in new:
-        await in_thread(account.backend.sign_in, new["password"])
-    await in_thread(account.home.keep_rows, account.name, {}, old)
-    for slot in old:
-        await in_thread(keybox.remove_slot, account.backend, slot)
+    leaving = await in_thread(backend.get_rows, keybox.PARTITION, old)
+    await in_thread(account.home.keep_rows, account.name, {key: rows[key] for key in _passwords(rows)}, set())
+    await record(account, rows | {slot: slots.revocation(leaving.get(slot, b"")) for slot in old})
+    try:
+        await account.flush()
+        if "password" in new:
+            await in_thread(backend.sign_in, new["password"])
+        await in_thread(account.home.keep_rows, account.name, {}, old)
+        for slot in old:
+            await in_thread(keybox.remove_slot, backend, slot)
+    except HashpostError as error:
+        raise _Unfinished(f"the change is made here, and finishes with a later sync: {error}") from None
 
 
 async def change(account: Account, opened: keybox.Opened, password: str) -> None:
@@ -60,7 +65,8 @@ async def add(account: Account, opened: keybox.Opened, password: str) -> None:
 
 async def remove(account: Account, opened: keybox.Opened) -> None:
     await account.flush()
-    if not await _slots(account, "password") - {opened.slot}:
+    # The store may also hold a slot from a creation that was cut short, which opens nothing.
+    if not _passwords(account.peek(slots.rows)) - {opened.slot}:
         raise Invalid("that is the account's only password; add another first")
     await _replace(account, opened, {}, {opened.slot})
 
@@ -69,7 +75,9 @@ async def reset(account: Account, opened: keybox.Opened, password: str) -> str:
     """Replace every password, and the recovery code that was used. Returns the new code."""
     await account.flush()
     code = keybox.new_recovery_code()
+    stored = await in_thread(account.backend.list_rows, keybox.PARTITION)
     # The password first: if that fails half way, the old code still works.
-    await _replace(account, opened, {"password": password}, await _slots(account, "password"))
-    await _replace(account, opened, {"recovery": code}, {opened.slot})
+    await _replace(account, opened, {"password": password}, _passwords([*stored, *account.peek(slots.rows)]))
+    with suppress(_Unfinished):  # The old code is spent by then, so the user must get the new one.
+        await _replace(account, opened, {"recovery": code}, {opened.slot})
     return code

@@ -11,7 +11,7 @@ from twisted.internet.defer import Deferred
 
 from storage import passwords
 from storage.account import Account, Change
-from storage.sync.audit import KEY_BOX
+from storage.sync import slots
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ class Tenancy:
     def _changed(self, change: Change) -> None:
         if change.refused:
             self._admitted.clear()
-        if KEY_BOX in change.spaces:
+        if slots.SPACE in change.spaces:
             revoked, home = passwords.revoked(self.account), self.account.home
             self._admitted = {slot: known for slot, known in self._admitted.items() if slot not in revoked}
             self.account.reactor.callInThread(home.keep_rows, self.account.name, {}, revoked)

@@ -5,7 +5,7 @@ listing shows all that is new. A checkpoint's parts are the blobs `checkpoint/<s
 after everything it covers, so a listing that runs while batches are deleted cannot miss both.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import msgspec
 
@@ -108,7 +108,7 @@ class Log:
             rows, batches = self._backend.get_rows(PARTITION, keys), []
             for key in keys:
                 try:
-                    batches.append(self._sealer.open(f"{PARTITION}/{key}", rows.get(key, b""), Batch))
+                    batches.append(self._batch(key, rows))
                 except Damaged:
                     unreadable.append(key)
             self._apply(batches, ledger)
@@ -141,6 +141,9 @@ class Log:
         renewed = self._state.ledger()
         for field in ledger.__struct_fields__:
             setattr(ledger, field, getattr(renewed, field))
+
+    def _batch(self, key: str, rows: Mapping[str, bytes]) -> Batch:
+        return self._sealer.open(f"{PARTITION}/{key}", rows.get(key, b""), Batch)
 
     def _head(self, stamp: str) -> Checkpoint:
         key = stamp + HEAD
@@ -233,17 +236,23 @@ class Log:
 
         self._backend.delete_blobs([n for n in names if abandoned(n.removeprefix("checkpoint/")[:32])])
 
-    def verify(self) -> tuple[int, list[str]]:
-        """Open every row and part. Returns how many objects there are, and the rows that fail."""
-        count, bad = 0, []
+    def verify(self, thorough: bool) -> tuple[int, list[str]]:
+        """Open every row and part, or only see that each checkpoint has its parts.
+
+        Returns how many objects that covers, and the rows that fail.
+        """
+        count, bad, blobs = 0, [], self._backend.list_blobs("checkpoint/")
         for key in self.listing:
             count += 1
             try:
-                if is_stamp(key):
-                    row = self._backend.get_rows(PARTITION, [key]).get(key, b"")
-                    self._sealer.open(f"{PARTITION}/{key}", row, Batch)
-                elif _heads([key]):
-                    count += sum(1 for _ in self._parts(key[:32], self._head(key[:32])))
+                if _heads([key]):
+                    head = self._head(key[:32])
+                    if any(_part(key[:32], number) not in blobs for number in range(head.parts)):
+                        bad.append(key)
+                    elif thorough:
+                        count += sum(1 for _ in self._parts(key[:32], head))
+                elif thorough and is_stamp(key):
+                    self._batch(key, self._backend.get_rows(PARTITION, [key]))
             except (Damaged, NotFound):
                 bad.append(key)
         still_listed = self._backend.list_rows(PARTITION) if bad else []

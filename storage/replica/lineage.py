@@ -1,11 +1,16 @@
 """Telling the replica that was last used here from a copy of it, and making a copy safe to use.
 
 A restored or copied replica would hand out UIDs that its original has handed out already. The store shows
-this, but only when it can be reached. So the replica also remembers a witness: an empty file that is
-replaced at each opening and closing, and whose change time no copy can reproduce.
+this, but only when it can be reached. So two small files stand beside the replica:
+
+- a witness, replaced at each opening and closing, whose change time no copy can reproduce;
+- `progress`, which names the last change to a mailbox, and catches a replica restored alone after a crash.
 """
 
+import hashlib
 import os
+import socket
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -17,9 +22,11 @@ from storage.replica.operations import random_id
 from storage.replica.reader import Reader
 from storage.replica.sql import scalar
 from storage.replica.transaction import Transaction
+from storage.replica.uidindex import Mailbox
 
 RETIRED = "retired"
 _WITNESS = "witness-"
+_PROGRESS = "progress"
 
 
 def load_ledger(reader: Reader) -> Ledger:
@@ -36,11 +43,19 @@ def new_writer(tx: Transaction) -> str:
     return writer
 
 
+def _site(directory: Path) -> str:
+    return hashlib.blake2b(
+        os.fsencode(f"{socket.gethostname()} {directory.resolve()}"), digest_size=4
+    ).hexdigest()
+
+
 def retire_predecessors(tx: Transaction, directory: Path) -> None:
-    """Earlier replicas in this directory will never write again, so collection need not wait for them."""
-    for writer in {path.name.split("-")[1] for path in directory.glob(f"{_WITNESS}*-*")} - {
-        tx.meta("writer")
-    }:
+    """Earlier replicas in this very place will never write again, so collection need not wait for them.
+
+    One that was copied from elsewhere may well be in use there still.
+    """
+    writers = {path.name.split("-")[1] for path in directory.glob(f"{_WITNESS}*-{_site(directory)}-*")}
+    for writer in writers - {tx.meta("writer")}:
         tx.put_record(RETIRED, writer, b"")
 
 
@@ -61,7 +76,6 @@ def renew(tx: Transaction) -> None:
     save_ledger(tx, ledger)
     tx.set_meta("uploading", None)  # The original may have finished that upload.
     tx.db.execute("UPDATE doomed SET asked = 0")
-    tx.put_record(RETIRED, old, b"")
     numbering.start_afresh(tx)
 
 
@@ -70,11 +84,31 @@ def _identity(path: Path) -> str:
 
 
 def is_original(reader: Reader, directory: Path) -> bool:
-    return reader.meta("witness") in map(_identity, directory.glob(f"{_WITNESS}*"))
+    if reader.meta("witness") not in map(_identity, directory.glob(f"{_WITNESS}*")):
+        return False
+    try:
+        writer, *numbers = (directory / _PROGRESS).read_text().split()
+        mailbox, modseq = map(int, numbers)
+    except (OSError, ValueError):
+        return True
+    if writer != reader.meta("writer"):
+        return True
+    reached = scalar(reader.db, "SELECT modseq FROM mailbox WHERE id = ?", mailbox)
+    return bool(mailbox <= (reader.meta("validity") or 0) if reached is None else modseq <= reached)
+
+
+def note_progress(directory: Path, writer: str, box: Mailbox) -> None:
+    """Call it after a durable commit. It is not synced: a note that lags is never taken for a restore."""
+    with suppress(OSError):
+        descriptor = os.open(directory / _PROGRESS, os.O_WRONLY | os.O_CREAT, 0o600)
+        try:
+            os.write(descriptor, f"{writer} {box.id:020} {box.modseq:020}\n".encode())
+        finally:
+            os.close(descriptor)
 
 
 def new_witness(tx: Transaction, directory: Path) -> Path:
-    path = directory / f"{_WITNESS}{tx.meta('writer')}-{os.urandom(8).hex()}"
+    path = directory / f"{_WITNESS}{tx.meta('writer')}-{_site(directory)}-{os.urandom(8).hex()}"
     files.replace(path, b"")
     tx.set_meta("witness", _identity(path))
     return path

@@ -75,6 +75,9 @@ class Replica:
                 tx = Writer(db, self.now())
                 yield tx
                 commit = tx.finish()
+                writer = tx.meta("writer") if commit.mailboxes else None
+            if writer and durable:
+                lineage.note_progress(self._directory, writer, commit.mailboxes[max(commit.mailboxes)])
             self.on_commit(commit)
 
     # The rest is `storage.log.state.State`.

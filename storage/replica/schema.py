@@ -65,6 +65,7 @@ CREATE TABLE message (
     described INTEGER NOT NULL DEFAULT 0, cached INTEGER
 );
 CREATE INDEX message_by_pack ON message (pack, cached, length);
+CREATE INDEX message_uncached ON message (num) WHERE cached IS NULL;
 
 -- Replicated.
 CREATE TABLE pack (

@@ -6,10 +6,9 @@ until every device says that it has seen that much. A device's answer follows al
 log, so any such copy has arrived by then and reprieved the message; after answering it has nothing to copy.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from storage.backends.base import Backend
-from storage.errors import Damaged
 from storage.log.stamps import covers, writer_of
 from storage.replica import lineage, merge, messages
 from storage.replica.numbering import SLICE
@@ -18,24 +17,34 @@ from storage.replica.reader import Reader
 from storage.replica.replica import Replica
 from storage.replica.sql import AMONG, among, column, scalar, select, slices
 from storage.sync import devices, packs
-from storage.sync.cache import Cache
-from storage.sync.upload import Uploader
+from storage.sync.upload import PACK_MEMBERS, PACK_SIZE
 
+JOIN_AFTER = 64  # Small packs.
 _LEFT = "(SELECT count(*) FROM message WHERE message.pack = pack.id)"
+
+
+def _crumbs(reader: Reader) -> dict[str, int]:
+    """Mail that comes one message at a time makes a pack each, and a new device pays a request for each."""
+    small = (
+        f"pack WHERE size < {PACK_SIZE // 8} AND NOT damaged AND members < {PACK_MEMBERS // 4} AND {_LEFT}"
+    )
+    found = dict(select(reader.db, tuple[str, int], "id, size", small))
+    return found if len(found) >= JOIN_AFTER else {}
 
 
 def has_garbage(reader: Reader) -> bool:
     held = "pack NOT NULL OR described OR cached NOT NULL"
     return bool(
-        scalar(reader.db, f"SELECT 1 FROM pack WHERE {_LEFT} < members")
+        _crumbs(reader)
+        or scalar(reader.db, f"SELECT 1 FROM pack WHERE {_LEFT} < members")
         or scalar(reader.db, f"SELECT 1 FROM message WHERE id NOT NULL AND ({held}) AND {messages.UNUSED}")
     )
 
 
 def _in_step(reader: Reader) -> bool:
     """All that was done here is in the store, and nothing is known to be missing here."""
-    ledger, retired = lineage.load_ledger(reader), reader.records(lineage.RETIRED)
-    gaps = [stamp for stamp in ledger.gaps() if writer_of(stamp) not in retired]
+    ledger, excused = lineage.load_ledger(reader), devices.excused(reader)
+    gaps = [stamp for stamp in ledger.gaps() if writer_of(stamp) not in excused]
     return not (gaps or ledger.unsent or scalar(reader.db, "SELECT 1 FROM queue"))
 
 
@@ -53,13 +62,12 @@ class Collector:
         self,
         replica: Replica,
         backend: Backend,
-        cache: Cache,
-        uploader: Uploader,
         grace: float,
+        repack: Callable[[Sequence[str]], None],
         exchange: Callable[[], bool],
     ) -> None:
-        self._replica, self._backend, self._cache, self._uploader = replica, backend, cache, uploader
-        self._grace, self._exchange = grace, exchange
+        self._replica, self._backend, self._grace = replica, backend, grace
+        self._rewrite, self._exchange = repack, exchange
 
     def collect(self) -> None:
         """Call it after a pull that found the log sound."""
@@ -104,20 +112,20 @@ class Collector:
             return True
 
     def _repack(self) -> bool:
-        """Move what is left of each pack that has lost members into a new one."""
+        """Rewrite each pack that has lost members, and join small ones."""
         with self._replica.reading() as reader:
-            thinned = column(reader.db, f"SELECT id FROM pack WHERE {_LEFT} BETWEEN 1 AND members - 1")
-            if not thinned or not _in_step(reader):
+            thinned = f"pack WHERE {_LEFT} BETWEEN 1 AND members - 1"
+            due = dict(select(reader.db, tuple[str, int], "id, size", thinned)) | _crumbs(reader)
+            if not due or not _in_step(reader):
                 return False
-        for pack in thinned:
-            self._cache.describe_pack(pack)
-            with self._replica.reading() as reader:
-                left = sorted(column(reader.db, "SELECT num FROM message WHERE pack = ? AND described", pack))
-            try:
-                self._cache.fetch(left)
-            except Damaged:
-                continue  # It is reported, and stays as it is in case the store gives it back.
-            self._uploader.upload(left)
+        group: list[str] = []
+        size = 0
+        for left, pack in zip(range(len(due), 0, -1), due, strict=True):
+            group.append(pack)
+            size += due[pack]
+            if size >= PACK_SIZE or left == 1:
+                self._rewrite(group)
+                group, size = [], 0
         return True
 
     def _delete_empty_packs(self) -> None:

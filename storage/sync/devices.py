@@ -3,12 +3,13 @@
 import msgspec
 
 from storage.errors import Invalid
-from storage.log.stamps import Marks
+from storage.log.stamps import Marks, writer_of
 from storage.replica.lineage import RETIRED
 from storage.replica.reader import Reader
 from storage.replica.transaction import Transaction
 
 SPACE = "devices"
+_WITH_LOSS = b"with loss"
 
 
 class Device(msgspec.Struct):
@@ -24,6 +25,7 @@ class DeviceInfo(msgspec.Struct):
     name: str
     active: int
     this: bool
+    incomplete: bool  # Some of its changes are missing from the store.
 
 
 def active(reader: Reader) -> dict[str, Device]:
@@ -42,17 +44,28 @@ def publish(tx: Transaction, device: Device) -> None:
         tx.put_record(RETIRED, writer, None)
 
 
+def _lacked(reader: Reader) -> set[str]:
+    """The writers some of whose batches this device cannot get."""
+    own = active(reader).get(reader.meta("writer"))
+    return {writer_of(key[:32]) for key in own.lacks} if own else set()
+
+
+def excused(reader: Reader) -> set[str]:
+    """The writers whose missing batches the user has given up."""
+    return {writer for writer, mark in reader.records(RETIRED).items() if mark == _WITH_LOSS}
+
+
 def listed(reader: Reader) -> list[DeviceInfo]:
-    this = reader.meta("writer")
-    return [
-        DeviceInfo(key, device.name, device.active, key == this) for key, device in active(reader).items()
-    ]
+    this, known, lacked = reader.meta("writer"), active(reader), _lacked(reader)
+    known |= {writer: Device("(no longer active)", 0) for writer in sorted(lacked - known.keys())}
+    return [DeviceInfo(key, one.name, one.active, key == this, key in lacked) for key, one in known.items()]
 
 
 def forget(tx: Transaction, writer: str) -> None:
-    """Stop waiting for a device. If it comes back, it joins again by itself."""
+    """Stop waiting for a device, and for its missing changes. If it comes back, it joins again."""
     if writer == tx.meta("writer"):
         raise Invalid("that is this device")
-    if writer not in active(tx):
+    lacked = writer in _lacked(tx)
+    if not lacked and writer not in active(tx):
         raise Invalid("the account has no such device; see `hashpost device list`")
-    tx.put_record(RETIRED, writer, b"")
+    tx.put_record(RETIRED, writer, _WITH_LOSS if lacked else b"")

@@ -11,8 +11,8 @@ from storage.replica.sql import Connection, column, scalar, slices
 from storage.sealing import Sealer
 from storage.sync import packs
 
-_PACK_SIZE = 4 << 20
-_PACK_MEMBERS = 1000
+PACK_SIZE = 4 << 20
+PACK_MEMBERS = 1000
 _CHUNKS_A_READ = 16
 
 # Held here, and not safely in the store.
@@ -36,7 +36,7 @@ class Uploader:
         self._delete_unfinished()
         done = 0
         while done < len(nums):
-            count = self._write_pack(nums[done : done + _PACK_MEMBERS])
+            count = self._write_pack(nums[done : done + PACK_MEMBERS])
             done += count
             advance(count)
 
@@ -61,7 +61,7 @@ class Uploader:
         for member, frames in self._read(nums):
             writer.add(member.message, member.summary, frames)
             headers += len(member.summary.header)
-            if max(writer.size, headers // 2) >= _PACK_SIZE:
+            if max(writer.size, headers // 2) >= PACK_SIZE:
                 break
         writer.finish()
         places = [(member.message, member.start, member.length) for member in writer.members]

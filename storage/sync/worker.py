@@ -12,6 +12,7 @@ from storage.backends.base import Backend
 from storage.errors import HashpostError, Locked, LoginFailed
 from storage.log.log import PARTITION
 from storage.options import Options
+from storage.sync.audit import audit
 from storage.sync.engine import Engine, Progress
 
 T = TypeVar("T")
@@ -155,8 +156,8 @@ class Worker:
         """Returns whether any was done, since the log may have moved on meanwhile."""
         engine, now = self._engine, time.monotonic()
         if now >= self._next_audit:
-            engine.audit()
-            engine.cache.retry()
+            engine.downloader.hopeless.clear()
+            audit(engine)
             self._next_audit = now + _AUDIT_EVERY
             return True
         if now >= self._next_chores:

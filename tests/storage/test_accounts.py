@@ -291,3 +291,60 @@ async def test_a_copy_to_another_store_can_be_cut_short_and_resumed(device, stor
     assert await contents((await device("other", on=target).login("alice", "first")).account, "INBOX") == [
         mail(1)
     ]
+
+
+def fail_once(link, method):
+    def failing(*arguments):
+        delattr(link, method)
+        raise Unavailable("the store went away")
+
+    setattr(link, method, failing)
+
+
+@ensureDeferred
+async def test_a_slot_that_an_interrupted_change_left_is_removed_later(device, store):
+    await made(device)
+    accounts = device()
+    fail_once(store.alice, "delete_rows")
+    with pytest.raises(Unavailable, match="made here"):
+        await accounts.change_password("alice", "first", "second")
+    assert (await (await accounts.login("alice", "second")).account.verify()).ok
+    with pytest.raises(LoginFailed):
+        keybox.open_box(
+            lambda keys: store.alice.get_rows("keys", keys), space_of("alice"), "password", "first"
+        )
+
+
+@ensureDeferred
+async def test_a_spent_recovery_code_is_always_replaced(device, store):
+    code, revoke = (await made(device)).recovery_code, store.alice.revoke
+
+    def fail_on_the_code(slot):
+        if slot.startswith("recovery:"):
+            raise Unavailable("the store went away")
+
+    store.alice.revoke = fail_on_the_code
+    fresh = await device().recover("alice", code, "second")
+    store.alice.revoke = revoke
+    await device("other").recover("alice", fresh, "third")
+
+
+@ensureDeferred
+async def test_a_slot_left_by_an_interrupted_creation_is_no_second_password(device, store):
+    accounts = device()
+    fail_once(store.alice, "grant")
+    with pytest.raises(Unavailable):
+        await accounts.create("alice", "first")
+    await accounts.create("alice", "first")
+    with pytest.raises(Invalid, match="only password"):
+        await accounts.remove_password("alice", "first")
+
+
+@ensureDeferred
+async def test_the_right_password_does_not_overtake_a_guess(device):
+    await made(device)
+    accounts = device()
+    assert await opens(accounts, "first")
+    guess, right = (Deferred.fromCoroutine(opens(accounts, password)) for password in ("wrong", "first"))
+    assert not right.called
+    assert await gatherResults([guess, right]) == [False, True]

@@ -1,9 +1,12 @@
-from storage.sync import devices
+import shutil
+
+from storage.sync import audit, devices
+from storage.sync.collect import JOIN_AFTER
 from tests.storage.simulation.device import DAY
 
 
 def stored_messages(device):
-    return device.engine.verify(lambda done, total: None).messages
+    return audit.verify(device.engine, lambda done, total: None).messages
 
 
 def collect(world, *these):
@@ -97,3 +100,37 @@ def test_the_cache_keeps_to_its_size_but_never_drops_what_waits_for_upload(world
     other.engine.fill_cache()
     assert other.query("SELECT uid FROM entry JOIN message ON num = message WHERE cached") == [(4,), (5,)]
     assert other.holds("INBOX") == list("abcde")
+
+
+def test_a_copied_directory_still_waits_for_its_original(world, tmp_path):
+    laptop = world.device("laptop", cache_size=0)
+    laptop.append("INBOX", "precious")
+    laptop.sync()
+    laptop.engine.cache.trim()
+    shutil.copytree(laptop.directory, tmp_path / "desktop")
+    desktop = world.device("desktop")
+    laptop.do("copy", ["INBOX"], [1], ["Archive"])
+    desktop.do("expunge", ["INBOX"], [1])
+    collect(world, desktop)
+    laptop.sync()
+    assert laptop.holds("Archive") == ["precious"]
+
+
+def test_small_packs_are_joined_even_under_a_device_that_is_reading_them(world):
+    laptop = world.device("laptop")
+    labels = [str(number) for number in range(JOIN_AFTER)]
+    for label in labels:
+        laptop.append("INBOX", label)
+        laptop.sync()
+    newcomer = world.device("new", sync=False)
+    get_blob = newcomer.link.get_blob
+
+    def join_first(*request):
+        laptop.engine.collect()
+        return get_blob(*request)
+
+    newcomer.link.get_blob = join_first
+    newcomer.sync()
+    assert sum(name.startswith("blob/") for name in world.store.blobs) == 1
+    assert newcomer.holds("INBOX") == labels
+    assert newcomer.engine.problems.standing == []

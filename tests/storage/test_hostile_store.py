@@ -4,11 +4,12 @@ import pytest
 
 from storage import sealing
 from storage.errors import Damaged, NewerFormat
-from storage.sync import problems
+from storage.sync import audit, devices, problems
+from tests.storage.simulation.device import DAY
 
 
 def verify(device):
-    return device.engine.verify(lambda done, total: None)
+    return audit.verify(device.engine, lambda done, total: None)
 
 
 def flip(data, at):
@@ -136,3 +137,44 @@ def test_a_log_of_a_newer_format_stops_sync_and_is_left_untouched(world, laptop,
     with pytest.raises(NewerFormat):
         laptop.sync()
     assert world.store.snapshot() == before
+
+
+def test_lost_checkpoint_parts_are_found_without_reading_the_mail(world, laptop):
+    for name in [name for name in world.store.blobs if name.startswith("checkpoint/")]:
+        del world.store.blobs[name]
+    assert audit.audit(laptop.engine)
+    assert world.device("new").holds("INBOX") == ["one", "two", "three"]
+
+
+def test_a_gap_in_a_former_replicas_log_stops_collection_until_the_user_gives_it_up(world, laptop):
+    former, before = laptop.replica.ledger().writer, set(world.store.rows)
+    laptop.do("copy", ["INBOX"], [3], ["Archive"])
+    laptop.sync()
+    (copy,) = set(world.store.rows) - before
+    laptop.do("expunge", ["INBOX"], [3])
+    laptop.sync()
+    del world.store.rows[copy]
+    laptop.replica.close()
+    (laptop.directory / "replica.db").unlink()
+    laptop.start()
+    blobs = dict(world.store.blobs)
+    for _ in range(3):
+        laptop.sync()
+        laptop.engine.collect()
+        world.time += 2 * DAY
+    assert laptop.engine.problems.standing == [problems.INCOMPLETE]
+    assert blobs.items() <= world.store.blobs.items()
+    with laptop.replica.writing() as tx:
+        assert [one.id for one in devices.listed(tx) if one.incomplete] == [former]
+        devices.forget(tx, former)
+    assert verify(laptop).ok
+
+
+def test_a_wiped_store_costs_few_requests_however_many_packs_it_had(world, laptop):
+    for number in range(40):
+        laptop.append("INBOX", number)
+        laptop.sync()
+    world.store.restore(({}, {}))
+    before = laptop.link.requests
+    laptop.sync()
+    assert laptop.link.requests - before < 30

@@ -99,7 +99,7 @@ def test_operations_apply_in_any_order_and_twice(world, pair):
     laptop.do("move", ["INBOX"], [1], ["Work"])
     laptop.do("rename", "Work", "Jobs")
     laptop.sync()
-    rows = laptop.engine.log._sealer
+    rows = laptop.engine.sealer
     batches = [rows.open(f"log/{key}", row, dict) for (_, key), row in sorted(world.store.rows.items())]
     groups = [group for batch in batches for group in batch["operations"]]
     other = world.device("other", sync=False)
@@ -107,7 +107,7 @@ def test_operations_apply_in_any_order_and_twice(world, pair):
         tx.set_meta("ready", 1)
     for group in groups[::-1] + groups:
         other.replica.merge([group], other.replica.ledger())
-    other.engine.cache.describe(lambda: None)
+    other.engine.downloader.describe(lambda: None)
     assert other.view() == laptop.view()
 
 
@@ -173,6 +173,18 @@ class TestACopiedReplica:
         laptop.sync()
         assert min(laptop.mailboxes().values()) > max(before.values())
         assert laptop.holds("Work") == ["old"]
+
+    @pytest.mark.parametrize("deed", [("append", "INBOX", "later"), ("do", "create", "Later")])
+    def test_a_live_backup_restored_after_a_crash_is_noticed_without_the_store(self, pair, deed):
+        laptop = pair[0]
+        before = laptop.mailboxes()
+        backup = {path: path.read_bytes() for path in laptop.directory.glob("replica.db*")}
+        getattr(laptop, deed[0])(*deed[1:])
+        laptop.kill()
+        for path, data in backup.items():
+            path.write_bytes(data)
+        laptop.start()
+        assert set(laptop.mailboxes().values()).isdisjoint(before.values())
 
     def test_a_restored_directory_is_noticed_without_the_store(self, pair, tmp_path):
         laptop = pair[0]

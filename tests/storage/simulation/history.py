@@ -18,6 +18,7 @@ from storage.replica import messages, operations
 from storage.replica.transaction import Transaction
 from storage.replica.uidindex import KEPT
 from storage.sealing import Sealer
+from storage.sync import audit, collect
 from storage.sync.packs import PackReader
 from tests.storage.simulation.device import DAY, KEYS, Device, mail
 from tests.storage.simulation.memory import Link, Memory
@@ -25,7 +26,7 @@ from tests.storage.simulation.memory import Link, Memory
 NAMES = ["a", "b", "a/c", "Trash"]
 FLAGS = ["\\Seen", "\\Flagged", "work"]
 DEEDS = ["append"] * 4 + ["flag", "move", "copy", "expunge"] * 3 + ["create", "rename", "delete", "subscribe"]
-CHORES = ["sync"] * 6 + ["collect"] * 3 + ["checkpoint", "read", "prefetch", "trim", "trim"]
+CHORES = ["sync"] * 6 + ["collect"] * 3 + ["checkpoint", "audit", "read", "prefetch", "trim", "trim"]
 
 
 class Crash(BaseException):
@@ -136,6 +137,8 @@ class History:
         if chore in ("collect", "checkpoint"):
             getattr(engine, chore)()
             self.counts[chore] += 1
+        elif chore == "audit":
+            audit.audit(engine)
         elif chore in ("prefetch", "trim"):
             getattr(engine.cache, chore)()
         elif chore == "read":
@@ -263,7 +266,8 @@ class History:
     def stored(self):
         link, sealer = Link(self.store), Sealer(KEYS.subkey("store objects"))
         packs = [name[8:] for name in self.store.blobs if name.startswith("summary/")]
-        assert {name[5:] for name in self.store.blobs if name.startswith("blob/")} == set(packs)
+        if {name[5:] for name in self.store.blobs if name.startswith("blob/")} != set(packs):
+            return "half of a pack"
         members = [member for pack in packs for member in PackReader(link, sealer, pack).members()]
         return sorted(member.summary.header for member in members)
 
@@ -295,6 +299,7 @@ def run(seed, steps=60, crash_at=None):
             return finish(transaction)
 
         stack.enter_context(mock.patch.object(operations, "os", SimpleNamespace(urandom=ids.randbytes)))
+        stack.enter_context(mock.patch.object(collect, "JOIN_AFTER", 4))
         stack.enter_context(mock.patch.object(Transaction, "finish", fault_then_finish))
         history.run(steps, stack)
         return history.counts

@@ -1,0 +1,22 @@
+"""The key box as the log knows it: a record for each row, so that any device can mend the store's copy.
+
+A slot that was taken out of use has a record too. It names the salt of the row that it revokes, because
+going back to an earlier password makes a new row under the same name.
+"""
+
+from storage.replica.reader import Reader
+
+SPACE = "keybox"
+_REVOKED = b"revoked:"
+
+
+def revocation(row: bytes) -> bytes:
+    return _REVOKED + row[:32]
+
+
+def rows(reader: Reader) -> dict[str, bytes]:
+    return {key: row for key, row in reader.records(SPACE).items() if not row.startswith(_REVOKED)}
+
+
+def revoked(reader: Reader) -> dict[str, bytes]:
+    return {key: row for key, row in reader.records(SPACE).items() if row.startswith(_REVOKED)}
