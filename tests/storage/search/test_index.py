@@ -22,10 +22,10 @@ async def evict(account):
 
 
 def cut_off(account, monkeypatch):
-    def refuse(*_):
+    def refuse(*_, **__):
         raise Unavailable("the store is unreachable")
 
-    monkeypatch.setattr(account._engine.cache, "_download", refuse)
+    monkeypatch.setattr(account.backend, "get_blob", refuse)
 
 
 @pytest_twisted.async_yield_fixture()
