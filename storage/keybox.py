@@ -84,7 +84,7 @@ def check_password(password: str) -> None:
         raise Invalid("a password must be UTF-8 text without line breaks or NUL, which clients cannot send")
 
 
-def _new_salt() -> Salt:
+def new_salt() -> Salt:
     return Salt(VERSION, os.urandom(32), msgspec.structs.replace(FLOOR, lanes=_LANES))
 
 
@@ -127,7 +127,7 @@ def initialise(backend: Backend, name: str, password: str, code: str) -> tuple[O
     backend.enrol(password)
     if "salt" in backend.list_rows(PARTITION) or backend.list_rows("log"):
         raise AlreadyExists(f"the store already has an account named {name}")
-    salt, keys = _new_salt(), Keys.generate()
+    salt, keys = new_salt(), Keys.generate()
     slot, box = _make_slot(salt, name, keys, "password", password)
     recovery, recovery_box = _make_slot(salt, name, keys, "recovery", code)
     shared = {"public": msgspec.msgpack.encode(keys.public), "salt": msgspec.msgpack.encode(salt)}
@@ -146,7 +146,7 @@ def open_box(
 ) -> Opened:
     """Open the box whose rows `read` gives. An absent account costs as much time as a wrong secret."""
     rows = dict(read(["salt", "public"]))
-    salt = _read_salt(rows["salt"]) if "salt" in rows else _new_salt()
+    salt = _read_salt(rows["salt"]) if "salt" in rows else new_salt()
     slot = salt.slot(kind, secret)
     box = read([slot]).get(slot)
     if box is None:

@@ -1,0 +1,111 @@
+"""Measure Hashpost beside Dovecot, and print Markdown tables. HASHPOST_CORPUS names the corpus."""
+
+import argparse
+import os
+import time
+from pathlib import Path
+
+from bench.speed import actions, alone, mail, report
+from bench.speed.race import medians, race
+from bench.speed.servers import Rival, hashpost, settle
+from tests import dovecot, stores
+from tests.proxy import ProxiedStore
+
+PARTS = ("small", "large", "s3", "sends", "xapian")
+DELAY = 0.05
+
+
+def against_dovecot(messages, rounds):
+    label, results = f"{len(messages):,} messages", []
+    for number in range(rounds):
+        with hashpost() as ours, Rival() as theirs:
+            times, catching_up = race([ours, theirs], messages, swap=number % 2)
+            results.append(times)
+            if number == rounds - 1:
+                report.ratios(label, ["Hashpost", "Dovecot"], medians(results))
+                print(f"\nUpload and indexing went on for {catching_up:.1f} s after the last APPEND.")
+                by_itself(ours, messages, label)
+    return label, medians(results)
+
+
+def by_itself(daemon, messages, label):
+    with daemon.connect() as client:
+        report.figures(f"Small steps, {label}", "Median", actions.small_steps(client, "Moved", messages[0]))
+    report.figures(
+        f"NOOP during bulk work, {label}", "99th percentile", alone.noop_during(daemon, "Moved", messages)
+    )
+    report.figures(f"Memory, {label}", "MB", alone.memory(daemon, "Moved"), "{:.0f}".format)
+    daemon.configure(lock_after=300)
+    report.figures(f"Logins, {label}", "Median", alone.logins(daemon))
+
+
+def on_s3(small, large, rounds):
+    results = []
+    for number in range(rounds):
+        with (
+            ProxiedStore(stores.seaweedfs(), DELAY) as slow,
+            ProxiedStore(stores.seaweedfs()) as quick,
+            hashpost(store=slow.setting) as far,
+            hashpost(store=quick.setting) as near,
+        ):
+            results.append(race([far, near], small, swap=number % 2)[0])
+    report.ratios(f"S3, {len(small):,} messages", ["50 ms added", "None added"], medians(results))
+    setting = stores.seaweedfs()
+    with hashpost(store=setting) as first, first.connect() as client:
+        client.load("INBOX", large)
+        first.json("sync", "alice", password=alone.PASSWORD)
+    with ProxiedStore(setting, DELAY) as slow, hashpost(create=False, store=slow.setting) as second:
+        settle()
+        began = time.perf_counter()
+        with second.connect() as client:
+            sizes, _ = actions.headers(client)[1]
+        seconds = time.perf_counter() - began
+        print(f"\nA new device listed {len(sizes):,} headers in {seconds:.1f} s and {second.peak():.0f} MB.")
+
+
+def with_xapian(messages):
+    with Rival(fts=True) as server, server.connect() as client:
+        client.load("INBOX", messages)
+        client.run("SELECT INBOX")
+        search = actions.AFTER_APPEND[actions.RARE][0]
+        indexing = search(client)[0]
+        settle()
+        seconds, found = sorted(search(client) for _ in range(5))[2]
+    print(f"\nfts-xapian indexed {len(messages):,} messages in {indexing:.0f} s.", end=" ")
+    print(f"It then found the rare word in {len(found)} of them in {report.duration(seconds)}.")
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", default=PARTS[:4], help=f"of {', '.join(PARTS)}; all but the last by default"
+    )
+    parser.add_argument("--large", type=int, default=100_000, help="the number of messages in the large set")
+    parser.add_argument("--rounds", type=int, default=3, help="for the small set")
+    parser.add_argument("--chart", type=Path, help="write an SVG chart here")
+    options = parser.parse_args()
+    corpus = mail.corpus(Path(os.environ["HASHPOST_CORPUS"])) if "HASHPOST_CORPUS" in os.environ else []
+    if not corpus:
+        parser.error(
+            "set HASHPOST_CORPUS to the data folder of the SpamAssassin corpus; see docs/performance.md"
+        )
+    if not dovecot.program():
+        parser.error("Dovecot is not installed; Debian calls it dovecot-imapd")
+    if unknown := set(options.parts).difference(PARTS):
+        parser.error(f"there is no part named {unknown.pop()}")
+    small = mail.grown(corpus, len(corpus))
+    large = mail.grown(corpus, options.large) if {"large", "s3", "xapian"}.intersection(options.parts) else []
+    sets = {"small": (small, options.rounds), "large": (large, 1)}
+    series = dict(against_dovecot(*sets[part]) for part in sets if part in options.parts)
+    if options.chart and series:
+        options.chart.write_text(report.chart(series))
+    if "s3" in options.parts:
+        on_s3(small, large, options.rounds)
+    if "sends" in options.parts:
+        report.figures("Sealed sends", "A second", alone.sends_a_second(small[:1000]), "{:.0f}".format)
+    if "xapian" in options.parts:
+        with_xapian(large)
+
+
+if __name__ == "__main__":
+    main()
