@@ -18,6 +18,16 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# These three need programs or mail from outside; each says which when it starts.
+imaptest: $(VENV)/has-test
+	$(BIN)/python -m bench.imaptest $(ARGS)
+
+bench: $(VENV)/has-test
+	$(BIN)/python -m bench $(ARGS)
+
+compare: $(VENV)/has-test
+	$(BIN)/python -m bench.compare $(ARGS)
+
 $(VENV)/has-hashpost: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"Hashpost needs Python 3.11 or newer; name one, as in: make run PYTHON=python3.12")'

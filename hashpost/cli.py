@@ -44,14 +44,15 @@ class _Commands(click.Group):
         if cmd_name not in COMMANDS:
             nearest = difflib.get_close_matches(cmd_name, COMMANDS, 1)
             ctx.fail(f"No such command '{cmd_name}'." + (f" Did you mean '{nearest[0]}'?" if nearest else ""))
-        module, _, attribute = COMMANDS[cmd_name].removeprefix("hashpost.commands.").partition(":")
+        module, _, attribute = COMMANDS[cmd_name].partition(":")
         command: click.Command = getattr(importlib.import_module(f"hashpost.commands.{module}"), attribute)
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Wraps a summary where click would cut it short."""
         with formatter.section("Commands"):
             commands = ((name, self.get_command(ctx, name)) for name in COMMANDS)
-            formatter.write_dl([(name, cmd.get_short_help_str(80)) for name, cmd in commands if cmd])
+            formatter.write_dl([(name, cmd.get_short_help_str(100)) for name, cmd in commands if cmd])
 
 
 @click.group(

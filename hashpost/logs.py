@@ -71,6 +71,8 @@ def origin(error: BaseException) -> str:
 def _describe(error: BaseException) -> str:
     if isinstance(error, HashpostError):
         return str(error)
+    if isinstance(error, ImportError):  # A broken installation, which the text alone explains.
+        return f"{type(error).__name__} ({error})"
     if isinstance(error, OSError) and error.errno in errno.errorcode:
         return f"{type(error).__name__} ({os.strerror(error.errno or 0)})"
     return type(error).__name__

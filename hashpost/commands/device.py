@@ -15,6 +15,7 @@ class Device(msgspec.Struct):
     name: str
     active: int
     this: bool
+    incomplete: bool
 
 
 @operation
@@ -47,7 +48,12 @@ def list_(account: str) -> None:
         )
         for each in devices
     ]
-    console.report(devices, console.table([("ID", "NAME", "LAST SEEN"), *rows]))
+    warnings = [
+        f"Some changes of {each.id} are missing from the store. Forgetting it gives them up."
+        for each in devices
+        if each.incomplete
+    ]
+    console.report(devices, "\n".join([console.table([("ID", "NAME", "LAST SEEN"), *rows]), *warnings]))
 
 
 @device.command()

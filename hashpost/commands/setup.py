@@ -14,7 +14,7 @@ from storage.names import checked
 
 @click.command()
 def setup() -> None:
-    """Answer two questions to get an account and a mail client's settings."""
+    """Get an account and a client's settings, step by step."""
     if not sys.stdin.isatty():
         raise Invalid(
             "setup needs a terminal; in a script use: hashpost account create NAME --password-stdin"

@@ -75,7 +75,7 @@ async def verify_account(call: Call, name: str, password: str) -> Verified:
 )
 @console.options(password=True)
 def sync(account: str, wait: bool) -> None:
-    """Exchange changes with the store and mail with the post office."""
+    """Catch up with the store and the post office."""
     synced = sync_account.run(account, console.password(account), wait)
     summary = f"In sync: {counted(synced.messages, 'message')} in {counted(synced.mailboxes, 'folder')}."
     console.report(synced, "\n".join([summary, *synced.problems]))
@@ -85,7 +85,7 @@ def sync(account: str, wait: bool) -> None:
 @click.argument("account")
 @console.options(password=True)
 def verify(account: str) -> None:
-    """Check every object in the store, and repair what this device can."""
+    """Check every object in the store, and repair damage."""
     found = verify_account.run(account, console.password(account))
     lines = [f"Checked {counted(found.objects, 'object')}, with {counted(found.messages, 'message')}."]
     lines += [f"Missing or altered: {name}" for name in found.damaged]

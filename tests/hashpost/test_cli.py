@@ -114,7 +114,7 @@ def test_an_error_is_one_line(running, arguments, password, complaint):
 
 def test_every_command_has_help(stopped):
     listing = stopped.run("--help").stdout.partition("Commands:")[2]
-    summaries = dict(re.findall(r"(?m)^  (\S+) +(.*)$", listing))
+    summaries = dict(re.findall(r"(?m)^  (\S+) +(.*)$", re.sub(r"\n {3,}", " ", listing)))
     promised = "serve account status verify sync import export name org invite accept contact"
     assert {*promised.split(), "client-config", "service", "post-office"} <= set(summaries)
     assert [name for name, summary in summaries.items() if not re.search(r"\w\.$", summary)] == []
