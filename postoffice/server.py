@@ -7,8 +7,11 @@ from typing import Any
 from delivery.wire.client import OfficeClient
 from postoffice.boxes import Boxes
 from postoffice.forwarding import Forwarding
+from postoffice.hosting.routes import Hosting
 from postoffice.keys import Keys
+from postoffice.keyserver import KeyServer
 from postoffice.office import Office
+from postoffice.rendezvous import Rendezvous
 from postoffice.settings import OfficeSettings
 from storage import files
 from storage.backends.base import Store
@@ -16,6 +19,9 @@ from storage.backends.settings import open_store
 
 PARTS: list[Callable[[Office], object]] = [
     Keys,
+    Hosting,
+    KeyServer,
+    Rendezvous,
 ]
 
 

@@ -136,13 +136,15 @@ def unlock(pair: Pair, key: OwnKey, locked: Locked) -> Letter:
 
 
 def heard(ring: Ring, letter: Letter, now: float) -> Ring:
-    """The ring once `letter` has arrived. An old or repeated letter changes nothing."""
+    """The ring once `letter` has arrived. An old letter never brings an old key back."""
     pair = replace(ring.pair, confirm=None)
     if letter.closed and not pair.they_closed:
         pair = replace(pair, they_closed=now)
     own = [replace(key, used=key.used or now) if key.public == letter.to else key for key in ring.own]
-    theirs = [*ring.theirs, TheirKey(letter.number, letter.rotating, letter.mailbox, now)]
-    return Ring(ring.id, pair, own, [max(theirs, key=rank)])
+    newest, announced = ring.theirs[-1], TheirKey(letter.number, letter.rotating, letter.mailbox, now)
+    if rank(announced) == rank(newest):
+        newest = replace(newest, mailbox=letter.mailbox)
+    return Ring(ring.id, pair, own, [max(newest, announced, key=rank)])
 
 
 def told(ring: Ring, now: float) -> Ring:
@@ -175,6 +177,8 @@ def owes_notice(ring: Ring, now: float) -> bool:
         if not pair.told_closed:
             return True
         return not pair.they_closed and pair.told_closed + NOTICE_AFTER <= now < pair.closed + NOTICES_FOR
-    # A's first notice also completes the exchange for a B who found the channel expired.
-    patience = DAY if pair.confirm and not key.told else NOTICE_AFTER
-    return not key.used and (key.told or key.made) + patience <= now < key.made + NOTICES_FOR
+    if key.used:
+        return False
+    if not key.told:  # A's first notice also completes the exchange for a B who found the channel expired.
+        return key.made + (DAY if pair.confirm else NOTICE_AFTER) <= now
+    return key.told + NOTICE_AFTER <= now < max(key.made, ring.theirs[-1].learned) + NOTICES_FOR

@@ -24,8 +24,8 @@ class Note:
             for text in paragraphs
         )
         lines = [
-            "Hashpost-Sender: local; written by Hashpost for this account",
-            "From: Hashpost <hashpost@local.hashpost.alt>",
+            "Hashpost-Sender: daemon",
+            "From: Hashpost <mailer-daemon@local.hashpost.alt>",
             f"Subject: {subject}",
             f"Date: {formatdate(when, usegmt=True)}",
             f"Message-ID: <{name}@local.hashpost.alt>",

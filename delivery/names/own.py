@@ -31,7 +31,7 @@ _STRAGGLERS = 2 * GIVE_UP  # For so long, mail can still reach an office that a 
 
 class Held(msgspec.Struct, frozen=True):
     server: str
-    route: str
+    route: str  # Empty once the name is deleted.
     since: float
     token: bytes | None = None  # Opens a drop box wherever the organisation moves.
     left: dict[str, float] = {}  # Earlier routes, and when the move was noticed.
@@ -55,11 +55,11 @@ class OwnNames:
         self._changed(Change(spaces=frozenset([HELD.space])))
 
     def held(self) -> dict[str, Held]:
-        return self._account.peek(HELD.all)
+        return {name: held for name, held in self._account.peek(HELD.all).items() if held.route}
 
     def owns(self, address: str) -> bool:
         held = self._account.peek(lambda reader: HELD.get(reader, address.lower()))
-        return held is not None and not held.lost
+        return held is not None and bool(held.route) and not held.lost
 
     @property
     def mailbox(self) -> str | None:
@@ -171,7 +171,8 @@ class OwnNames:
                 await self._registry.order(name, order, self._account.keys.identity)
             elif held is None:
                 raise Invalid(f"{name} is not a name of this account")
-            await self._account.write(lambda writer: HELD.put(writer, str(name), None))
+            if held:  # What is on its way to the name is still collected.
+                await self._update(name, self._moved(held, ""), None)
 
     # Following
 
@@ -180,9 +181,8 @@ class OwnNames:
             return
         held, now = self.held(), self._account.reactor.seconds()
         routes = {each.route for each in held.values()}
-        routes |= {
-            route for each in held.values() for route, at in each.left.items() if now < at + _STRAGGLERS
-        }
+        for each in self._account.peek(HELD.all).values():
+            routes |= {route for route, at in each.left.items() if now < at + _STRAGGLERS}
         self._courier.also_collect(routes)
         names = [
             spelling.person(name) for name, each in held.items() if each.server == self._courier.key_server
@@ -201,7 +201,7 @@ class OwnNames:
                 serials = [
                     e.serial for e in await self._registry.entries(hashes[:MAX_LOOKUP], known, MAX_WAIT)
                 ]
-                if serials != known:
+                if serials != known or self._troubles:
                     known = []
                     await self.refresh()
                 known, last_success = serials, clock()
@@ -236,9 +236,11 @@ class OwnNames:
         assert standing.holding and standing.holding.entry.record
         entry, organisation = standing.holding.entry, standing.organisation
         if organisation and (token := entry.order or held.token):
-            await self._registry.admit(
-                standing.route, standing.holding.entry.record, token, organisation.entry.record
-            )
+            # The organisation has most likely opened the drop box. If nobody can, `status` will say so.
+            with suppress(Invalid):
+                await self._registry.admit(
+                    standing.route, standing.holding.entry.record, token, organisation.entry.record
+                )
         note = None
         if organisation and held.route != standing.route:
             note = await Note.about(
@@ -279,7 +281,7 @@ class OwnNames:
 
     async def _update(self, name: Name, held: Held, note: Note | None) -> None:
         def update(writer: Writer) -> None:
-            if HELD.get(writer, str(name)) is not None:
+            if (current := HELD.get(writer, str(name))) and current.route:
                 HELD.put(writer, str(name), held)
                 if note:
                     note.file(writer)

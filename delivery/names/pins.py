@@ -110,7 +110,7 @@ class Pins:
                 PINS.put(writer, str(name), new)
 
     async def resolve(self, name: Name, hurried: bool = False) -> Resolved:
-        """While the key server is down, a pin serves. If `hurried`, a server that just failed is not asked."""
+        """While the key server is down, a pin serves. If `hurried`, one that just failed is not asked."""
         now = self._account.reactor.seconds
         try:
             if hurried and now() < self._down_until:

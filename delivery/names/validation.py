@@ -31,9 +31,8 @@ async def check(reactor: Any, claim: str, name: Name, key: bytes, server: tuple[
     if method != "dns":
         return "unknown method"
     try:
-        resolver = client.Resolver(
-            None if server else "/etc/resolv.conf", server and [server], _TRIES, reactor
-        )
+        configuration, servers = (None, [server]) if server else ("/etc/resolv.conf", None)
+        resolver: Any = client.Resolver(configuration, servers, _TRIES, reactor)  # type: ignore[no-untyped-call]
         try:
             answers, _, _ = await resolver.lookupText(domain.encode("ascii"))
         finally:
