@@ -63,7 +63,8 @@ def check_limits(key: q.Key) -> None:
     for count, leaf in enumerate(leaves(key), 1):
         if count > MAX_KEYS:
             raise TooLarge(f"the search has more than {MAX_KEYS} keys")
-        if isinstance(leaf, TextKey) and len(leaf.text) > MAX_STRING:
+        name = leaf.name if isinstance(leaf, q.Header) else ""
+        if isinstance(leaf, TextKey) and len(name) + len(leaf.text) > MAX_STRING:
             raise TooLarge(f"a search string is longer than {MAX_STRING} characters")
 
 

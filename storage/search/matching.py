@@ -95,7 +95,7 @@ class Matcher:
             if expression is None:
                 return dict.fromkeys(_messages(db, "entry", scope), keys)
             found = _messages(db, source, scope, expression)
-            shared = found.intersection(wanted)
+            shared = wanted.keys() & found
             wanted.update(dict.fromkeys(found - shared, (key,)))
             wanted.update(dict.fromkeys(shared, keys))  # Trying all is cheaper than listing which.
         return wanted
