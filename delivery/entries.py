@@ -9,6 +9,7 @@ from delivery.wire.addresses import tag
 from delivery.wire.requests import Refusal, decode
 from storage.account import Account, Reader, Writer
 from storage.errors import NewerFormat, NotFound, Unavailable
+from storage.replica.sql import scalar
 
 SPACE = "outbox"
 VERSION = 1
@@ -99,8 +100,9 @@ async def message(account: Account, entry: Entry) -> Iterator[bytes]:
     try:
         number = account.kept_message(entry.kept)
     except NotFound:
-        # The operation that keeps a message comes before its entry's, so it cannot be merely late.
-        raise Released("another device has sent the message") from None
+        if account.peek(lambda reader: scalar(reader.db, "SELECT 1 FROM gone WHERE id = ?", entry.kept)):
+            raise Released("another device has sent the message") from None
+        raise Unavailable("the message has not reached this device yet") from None
     await account.fetch([number])
     return _blocks(account, number)
 

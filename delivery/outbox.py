@@ -77,7 +77,7 @@ class Outbox:
                     await self._attend(entry)
             self._errors = {entry.id: self._errors[entry.id] for entry in waiting if entry.id in self._errors}
             self._asked = {name: at for name, at in self._asked.items() if self._dispatcher.job(name)}
-        return retry_delay(now - waiting[-1].created, _LONGEST_PAUSE) if waiting else TAKE_OVER
+        return retry_delay(now - waiting[-1].created, _LONGEST_PAUSE) if waiting else _LONGEST_PAUSE
 
     async def _entries(self) -> list[Entry]:
         return [entry for entry in await self._account.read(entries.load) if not entry.relayed]

@@ -88,7 +88,7 @@ class Web(StreamServer):
         call, status, kind = None, 200, requests.CONTENT_TYPE
         try:
             request = await _next_event(stream, http, self.reactor.seconds() + _IDLE_SECONDS)
-            call, route = self._accept(stream, request)
+            call, route = self._route(stream, request)
             if route.screen:
                 await route.screen(call)
             await self._read_body(stream, http, call, route)
@@ -111,7 +111,7 @@ class Web(StreamServer):
             await _drain(stream)
         return http.our_state is h11.DONE and http.their_state is h11.DONE
 
-    def _accept(self, stream: Stream, request: h11.Request) -> tuple[Call, Route]:
+    def _route(self, stream: Stream, request: h11.Request) -> tuple[Call, Route]:
         headers = {name.decode(): value.decode("latin-1") for name, value in request.headers}
         forwarded = headers.get("x-forwarded-for") if self._behind_proxy else None
         client = network_of(forwarded.rpartition(",")[2] if forwarded else stream.host)
