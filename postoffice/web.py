@@ -92,7 +92,7 @@ class Web(StreamServer):
             if route.screen:
                 await route.screen(call)
             await self._read_body(stream, http, call, route)
-            answer = await self._run(stream, call, route)
+            answer = await self._handle(stream, call, route)
             kind = "application/json" if route.method == "GET" else kind
         except (Closed, CancelledError):
             raise
@@ -155,7 +155,7 @@ class Web(StreamServer):
             deadline = min(deadline + len(event.data) / _SLOWEST, self.reactor.seconds() + _IDLE_SECONDS)
         call.file.seek(0)
 
-    async def _run(self, stream: Stream, call: Call, route: Route) -> object:
+    async def _handle(self, stream: Stream, call: Call, route: Route) -> object:
         async def handle() -> object:
             return await route.handler(call)
 
