@@ -23,6 +23,7 @@ import pytest
 
 from storage.backends.settings import StoreSettings, open_store
 from storage.errors import Unavailable
+from tests.offices import PostOffice
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
@@ -46,6 +47,15 @@ def garage_as_s3():
 def connect(setting, peers=None):
     """The store that a setting names."""
     return open_store(msgspec.convert(setting, StoreSettings), Path(os.devnull), peers)
+
+
+@functools.cache
+def office():
+    """A post office at example.org that hosts accounts for anyone."""
+    limits = {"registrations_per_hour": 10_000}
+    process = PostOffice(_folder(), "example.org", registration="open", limits=limits).start()
+    atexit.register(process.kill)
+    return process
 
 
 def free_ports(count):

@@ -1,5 +1,6 @@
 """The `store` setting, and the store that it names."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -72,6 +73,23 @@ class HostedSettings(_Kind, tag="hosted", frozen=True, kw_only=True):
     token: str | None = None  # To create an account where registration is by token.
     ca_file: Path | None = None  # Certificates to trust in place of the usual authorities.
 
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[a-z0-9-]+(\.[a-z0-9-]+)*", self.ascii_domain):
+            raise ValueError("domain must be a domain such as example.org, not a URL")
+
+    @property
+    def ascii_domain(self) -> str:
+        return _ascii(self.domain)
+
+
+def _ascii(domain: str) -> str:
+    """One spelling for each domain, since login hashes depend on it."""
+    if not domain.isascii():
+        import idna
+
+        domain = idna.encode(domain, uts46=True).decode()
+    return domain.lower().removesuffix(".")
+
 
 StoreSettings = LocalSettings | S3Settings | GarageSettings | HostedSettings
 
@@ -93,4 +111,5 @@ def open_store(settings: StoreSettings, data_dir: Path, peers: Mapping[str, str]
         case HostedSettings():
             from storage.backends.hosted import HostedStore
 
-            return HostedStore(settings, (peers or {}).get(settings.domain))
+            urls = {_ascii(domain): url for domain, url in (peers or {}).items()}
+            return HostedStore(settings, urls.get(settings.ascii_domain))

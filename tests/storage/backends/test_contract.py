@@ -1,12 +1,14 @@
 """What every store must do, on the real thing."""
 
 import random
+import secrets
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 
-from storage.backends import bucket
+from storage.backends import bucket, hosted
 from storage.backends.base import MAX_ROW
 from storage.backends.local import LocalStore
 from storage.errors import NotFound, TooLarge
@@ -16,15 +18,22 @@ SECRET = "correct horse"
 DEADLINE = 30
 
 
-@pytest.fixture(params=["local", "seaweedfs", "garage", "garage_as_s3"])
-def device(request, tmp_path):
+@pytest.fixture(params=["local", "seaweedfs", "garage", "garage_as_s3", "hosted"])
+def device(request, tmp_path, monkeypatch):
     """Gives a space as a further device sees it."""
-    setting = None if request.param == "local" else getattr(stores, request.param)()
-    opened, enrolled = [], set()
+    if request.param == "local":
+        open_store = partial(LocalStore, tmp_path / "store.sqlite")
+    elif request.param == "hosted":
+        monkeypatch.setattr(hosted, "LOGIN_KIB", 64)
+        setting = {"kind": "hosted", "domain": "example.org"}
+        open_store = partial(stores.connect, setting, {"example.org": stores.office().url})
+    else:
+        open_store = partial(stores.connect, getattr(stores, request.param)())
+    opened, enrolled, own = [], set(), secrets.token_hex(8)
 
     def connect(name="alice"):
-        opened.append(stores.connect(setting) if setting else LocalStore(tmp_path / "store.sqlite"))
-        space = opened[-1].space(name)
+        opened.append(open_store())
+        space = opened[-1].space(own + name)
         (space.sign_in if name in enrolled else space.enrol)(SECRET)
         enrolled.add(name)
         return space
