@@ -11,13 +11,12 @@ from concurrent.futures import ThreadPoolExecutor
 from delivery.wire.problems import OverQuota
 from storage.backends import hostedwire as wire
 from storage.backends.base import Backend
-from storage.backends.remote import batches, check_rows, checked
+from storage.backends.remote import PARALLEL, batches, check_rows, checked
 from storage.errors import NotFound, TooLarge
 
 OVERHEAD = 4096  # Charged for each object, so that their number is bounded too.
 RESERVE = 0.1  # Of the quota, on top of it: a full account must still log and checkpoint its deletions.
 REMEASURE_SECONDS = 60  # What other processes of the office wrote is counted after this long.
-_PARALLEL = 8
 _TRACKED = 10_000
 
 
@@ -80,8 +79,8 @@ class Holdings:
     def get_rows(self, request: wire.GetRows) -> list[bytes | None]:
         values: list[bytes | None] = []
         size, deadline = 0, time.monotonic() + 5
-        with ThreadPoolExecutor(_PARALLEL) as pool:
-            for names in batches([_row(request.partition, key) for key in request.keys], _PARALLEL):
+        with ThreadPoolExecutor(PARALLEL) as pool:
+            for names in batches([_row(request.partition, key) for key in request.keys], PARALLEL):
                 got = list(pool.map(self._get, names))
                 values += got
                 size += sum(map(len, filter(None, got)))

@@ -1,15 +1,11 @@
-"""One S3 bucket, through boto3, reached with the user's settings and nothing found on the machine."""
+"""One S3 bucket: requests, their retries and their errors. boto3 is imported at the first request."""
 
-import base64
-import hashlib
-import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
-from urllib.parse import urlsplit
 
 from storage.backends import remote
 from storage.backends.remote import Transient, is_name, one_line, retrying
@@ -21,7 +17,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-PARALLEL = 8
 PAGE = 1000  # The most keys that S3 lists or deletes in one request.
 
 _CAUSES = {
@@ -57,7 +52,7 @@ class Bucket:
         """`request` for every key, several at a time. The first failure drops those not yet begun."""
         if len(keys) < 2:
             return [request(key) for key in keys]
-        with ThreadPoolExecutor(PARALLEL, "s3") as pool:
+        with ThreadPoolExecutor(remote.PARALLEL, "s3") as pool:
             return list(pool.map(request, keys))
 
     def put(self, key: str, data: bytes) -> None:
@@ -139,10 +134,12 @@ class Bucket:
         from botocore.parsers import ResponseParserError
         from urllib3.exceptions import HTTPError
 
+        from storage.backends.boto import connect
+
         try:
             with self._starting:
                 if self._client is None:
-                    self._client = _connect(self._settings)
+                    self._client = connect(self._settings)
             return request(self._client)
         except boto.ClientError as error:
             raise self._explain(error.response) from error
@@ -170,61 +167,3 @@ class Bucket:
         if status in remote.BUSY_STATUSES or code in ("SlowDown", "RequestTimeout", "OperationAborted"):
             return Transient(message)
         return _Refused(message, code)
-
-
-def _connect(settings: BucketSettings) -> "S3Client":
-    import boto3
-    import botocore.session
-    from botocore.config import Config
-    from botocore.credentials import CredentialResolver
-    from botocore.handlers import add_expect_header
-
-    # No profile, no ~/.aws, no monitoring and no chain of credential providers, whose last link would
-    # ask the cloud's metadata service.
-    fixed = {"profile": None, "config_file": os.devnull, "credentials_file": os.devnull, "csm_enabled": False}
-    session = botocore.session.Session({key: (None, None, value, None) for key, value in fixed.items()})
-    session.register_component("credential_provider", CredentialResolver([]))
-    direct = remote.is_loopback(urlsplit(settings.endpoint or "").hostname)
-    options: dict[str, Any] = {
-        "signature_version": "s3v4",
-        "s3": {"addressing_style": "path" if settings.path_style else "virtual"},
-        "connect_timeout": remote.CONNECT_SECONDS,
-        "read_timeout": remote.READ_SECONDS,
-        "retries": {"mode": "standard", "total_max_attempts": 1},
-        "max_pool_connections": 4 * PARALLEL,
-        "proxies": {} if direct else None,
-        "defaults_mode": "legacy",  # "auto" asks the metadata service too.
-        "ignore_configured_endpoint_urls": True,
-        # The default adds checksums in trailers, which many services other than Amazon's refuse.
-        "request_checksum_calculation": "when_required",
-        "response_checksum_validation": "when_required",
-    }
-    client = boto3.Session(botocore_session=session).client(
-        "s3",
-        endpoint_url=settings.endpoint,
-        region_name=settings.region,
-        aws_access_key_id=settings.access_key_id,
-        aws_secret_access_key=settings.secret_access_key,
-        verify=str(settings.ca_file) if settings.ca_file else True,
-        config=Config(**options),
-    )
-    events = client.meta.events
-    events.unregister("before-call.s3", add_expect_header)  # A round trip more for each upload.
-    events.register("before-sign.s3.DeleteObjects", _checksum_with_md5)
-    for operation in ("PutObject", "DeleteObjects"):
-        events.register(f"before-call.s3.{operation}", _wait_longer)
-    return client
-
-
-def _checksum_with_md5(request: Any, **_: object) -> None:
-    """A batch deletion needs a checksum, and Content-MD5 is the one that every service knows."""
-    for header in list(request.headers):
-        if header.lower().startswith(("x-amz-checksum-", "x-amz-sdk-checksum-")):
-            del request.headers[header]
-    del request.headers["Content-MD5"]
-    digest = hashlib.md5(request.body, usedforsecurity=False).digest()
-    request.headers["Content-MD5"] = base64.b64encode(digest).decode()
-
-
-def _wait_longer(context: dict[str, Any], **_: object) -> None:
-    context["read_timeout"] = remote.WRITE_SECONDS

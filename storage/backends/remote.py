@@ -21,6 +21,7 @@ BACKOFF_SECONDS = (0.1, 0.4, 1.6)
 BUSY_STATUSES = (408, 429, 500, 502, 503, 504)
 POLL_SECONDS = 50  # Of a long poll: under the minute after which many proxies close a quiet connection.
 
+PARALLEL = 8  # Requests at once.
 MAX_BLOB = 256 << 20
 MAX_PAGES = 2000  # Of one listing.
 MAX_NAME = 400
