@@ -16,13 +16,13 @@ from nacl import bindings
 from nacl.exceptions import CryptoError
 
 from storage.errors import Damaged, NewerFormat
+from storage.padding import SMALLEST, size_class
 
 T = TypeVar("T")
 
 VERSION = 1
 MAX_OPENED = 256 << 20
 _NONCE = 24
-_SMALLEST = 256
 
 
 class _Codecs(threading.local):
@@ -49,15 +49,6 @@ def decompress(frame: bytes, limit: int = MAX_OPENED) -> bytes:
         raise Damaged("compressed data is malformed") from None
 
 
-def size_class(size: int) -> int:
-    """Padmé: round up so that only O(log log size) bits of the size show, at a cost of 12% at most."""
-    if size <= _SMALLEST:
-        return _SMALLEST
-    exponent = size.bit_length() - 1
-    mask = (1 << (exponent - exponent.bit_length())) - 1
-    return (size + mask) & ~mask
-
-
 class Sealer:
     def __init__(self, key: bytes) -> None:
         self._key = key
@@ -72,7 +63,7 @@ class Sealer:
 
     def open_frame(self, name: str, sealed: bytes) -> bytes:
         version, nonce, box = sealed[:1], sealed[1 : 1 + _NONCE], sealed[1 + _NONCE :]
-        if len(box) < _SMALLEST:
+        if len(box) < SMALLEST:
             raise Damaged(f"{name} is cut short")
         try:
             padded = bindings.crypto_aead_xchacha20poly1305_ietf_decrypt(

@@ -5,7 +5,7 @@ import zstandard
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from storage import sealing
+from storage import padding, sealing
 from storage.errors import Damaged
 
 SEALER = sealing.Sealer(b"k" * 32)
@@ -14,9 +14,9 @@ SEALER = sealing.Sealer(b"k" * 32)
 @settings(derandomize=True, database=None)
 @given(st.integers(0, 1 << 30))
 def test_a_size_class_costs_little_and_is_its_own_class(size):
-    rounded = sealing.size_class(size)
+    rounded = padding.size_class(size)
     assert size <= rounded <= max(256, size * 1.12)
-    assert sealing.size_class(rounded) == rounded
+    assert padding.size_class(rounded) == rounded
 
 
 def test_near_sizes_look_alike():
