@@ -19,7 +19,8 @@ from delivery.wire.names import Filing, NameRecord, Order, part_hash
 from delivery.wire.records import KeyRecord
 from storage.errors import HashpostError, Invalid, NotFound, TooLarge
 from storage.keys import Keys, fingerprint
-from tests.offices import start_office
+from tests import stores
+from tests.offices import PostOffice, start_office
 
 SERVER, BITS = "keys.test", 10
 ANN, ACME, JOHN = spelling.person("ann"), spelling.organisation("acme"), spelling.person("john@acme")
@@ -46,7 +47,6 @@ class Site:
         self._folder, self._running, self._clients = folder, [], []
 
     async def start(self, domain=SERVER, **settings):
-        """Starting a domain twice gives two offices on one store."""
         self._running.append(await start_office(self._folder, domain, name_difficulty=BITS, **settings))
         self.office = self._running[-1].office
         self._clients.append(OfficeClient(reactor, {domain: self._running[-1].url}))
@@ -212,15 +212,28 @@ async def test_the_post_office_checks_the_token_before_it_makes_the_account(site
     assert list(await site.office.users.records(boxes)) == boxes[:1]
 
 
+@pytest.fixture(params=["seaweedfs", "garage"])
+def twins(request, tmp_path):
+    """Two real processes that serve one domain from one bucket."""
+    settings = {"store": getattr(stores, request.param)(), "name_difficulty": BITS}
+    with (
+        PostOffice(tmp_path / "1", SERVER, **settings) as one,
+        PostOffice(tmp_path / "2", SERVER, **settings) as two,
+    ):
+        clients = [OfficeClient(reactor, {SERVER: office.url}) for office in (one, two)]
+        yield [Registry(client, SERVER) for client in clients]
+        for client in clients:
+            client.close()
+
+
 @ensureDeferred
-async def test_of_many_who_ask_two_offices_for_one_name_exactly_one_gets_it(site):
-    registries = [await site.start(), await site.start()]
-    for name in (spelling.person(f"name{number}") for number in range(4)):
+async def test_of_many_who_ask_two_offices_for_one_name_exactly_one_gets_it(twins):
+    for name in (spelling.person(f"name{number}") for number in range(2)):
         rivals = [Keys.generate() for _ in range(6)]
         records = [record_of(name, keys).signed(keys.identity) for keys in rivals]
-        requests = [each.file(name, record) for each, record in zip(itertools.cycle(registries), records)]
+        requests = [each.file(name, record) for each, record in zip(itertools.cycle(twins), records)]
         results = await DeferredList([Deferred.fromCoroutine(each) for each in requests], consumeErrors=True)
         (winner,) = [keys for keys, (success, _) in zip(rivals, results, strict=True) if success]
         assert all(success or result.check(Invalid) for success, result in results)
-        for registry in registries:
+        for registry in twins:
             assert (await registry.standing(name)).holding.key == winner.public.identity
