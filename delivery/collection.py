@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import IO
 
-from twisted.internet.defer import CancelledError, DeferredLock
+from twisted.internet.defer import DeferredLock
 from twisted.internet.task import deferLater
 
 from delivery.boxes import Box
@@ -13,9 +13,9 @@ from delivery.opening import BadEnvelope
 from delivery.wire.dropbox import Item
 from delivery.wire.problems import Forbidden
 from delivery.wire.scratch import scratch_file
-from delivery.wire.tasks import Signal, Tasks, retry_delay
+from delivery.wire.tasks import Signal, Tasks, retry_delay, survivable
 from storage.account import Account
-from storage.errors import Damaged, HashpostError, Locked, LoginFailed, NewerFormat, NotFound
+from storage.errors import DiskFull, HashpostError, LoginFailed, NewerFormat, NotFound, Unavailable
 from storage.sync.problems import Problem
 
 log = logging.getLogger(__name__)
@@ -62,7 +62,7 @@ class Collector:
     async def collect_now(self) -> None:
         if not self._published:
             await self.publish()
-        self._held.clear()
+        self._held = {item: (since, 1, error) for item, (since, _, error) in self._held.items()}
         await self._collect(0)
         await self._delete()
 
@@ -72,9 +72,8 @@ class Collector:
             try:
                 await step()
                 failing_since = None
-            except Locked:
-                raise
-            except HashpostError as error:
+            except Exception as raised:
+                error = survivable(raised)
                 if failing_since is None:
                     failing_since = self._reactor.seconds()
                     log.warning("cannot collect from %s: %s", self.box.place, error)
@@ -100,16 +99,17 @@ class Collector:
             self._done.intersection_update(listed)
             self._held = {item: self._held[item] for item in listed if item in self._held}
             failures = 0
-            for item in listed:
-                if item not in self._done and self._is_due(item):
+            # The longest untried go first, so that a few which always fail cannot shut out the rest.
+            for item in sorted(listed, key=self._due):
+                if item not in self._done and self._due(item) <= self._reactor.seconds():
                     failures = 0 if await self._take(item) else failures + 1
                     if failures == _FAILURES_IN_A_ROW:
                         raise self._held[item][2]
         if not listed:
             self._emptied()
 
-    def _is_due(self, item: Item) -> bool:
-        return item not in self._held or self._held[item][1] <= self._reactor.seconds()
+    def _due(self, item: Item) -> float:
+        return self._held[item][1] if item in self._held else 0
 
     async def _take(self, item: Item) -> bool:
         """False if the trouble may not be this envelope's alone."""
@@ -117,11 +117,9 @@ class Collector:
             with scratch_file(self._folder) as envelope:
                 await self.box.fetch(item, envelope)
                 await self._open(envelope)
-        except (CancelledError, Locked):
-            raise
-        except Exception as error:
-            self._hold(item, error)
-            return isinstance(error, NewerFormat | NotFound | Damaged) or not isinstance(error, HashpostError)
+        except Exception as raised:
+            self._hold(item, error := survivable(raised))
+            return not isinstance(error, Unavailable | DiskFull | LoginFailed)
         self._held.pop(item, None)
         self._done.add(item)
         self._undeleted.add(item)
@@ -135,11 +133,8 @@ class Collector:
             log.warning("discarded an envelope from %s: %s", self.box.place, error)
             self._discarded, self._cause = self._discarded + 1, str(error)
 
-    def _hold(self, item: Item, error: Exception) -> None:
+    def _hold(self, item: Item, error: HashpostError) -> None:
         """Leave an envelope where it is, and go on with the others."""
-        if not isinstance(error, HashpostError):
-            log.error("an envelope could not be filed", exc_info=error)
-            error = Damaged("an internal error, which is in the log")
         now = self._reactor.seconds()
         since = self._held[item][0] if item in self._held else now
         pause = _LONGEST_WAIT if isinstance(error, NewerFormat) else retry_delay(now - since, _LONGEST_WAIT)

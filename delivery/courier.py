@@ -63,15 +63,19 @@ class Courier:
         self._started = False
         self.book = AddressBook(account, self)
         self._started = True
-        for part in (self.outbox, self.relay, *self._collectors.values()):
-            part.start()
+        self.outbox.start()
+        self.relay.start()
+        for collector in self._collectors.values():
+            collector.start()
 
     async def stop(self) -> None:
         if not self._tasks.stopped:
             await self.relay.stop()
             await self._tasks.stop()
-            for part in (self.outbox, *self._collectors.values(), self.book):
-                await part.stop()
+            await self.outbox.stop()
+            for collector in list(self._collectors.values()):
+                await collector.stop()
+            await self.book.stop()
             self._delivery.forget(self)
 
     # Being found, and collecting

@@ -1,7 +1,7 @@
 """The few changes that a header gets on its way out and in. All are pure functions."""
 
+import base64
 import re
-from email.header import Header
 from email.utils import quote
 
 from storage.errors import TooLarge
@@ -73,7 +73,7 @@ def verdict(sender: str | None, matches: bool = False, contact: str | None = Non
     text = f"Hashpost-Sender: {sender}; from={'match' if matches else 'mismatch'}"
     if contact:
         plain = contact.isascii() and contact.isprintable()
-        name = quote(contact) if plain else Header(contact, "utf-8").encode(maxlinelen=0)
+        name = quote(contact) if plain else f"=?utf-8?b?{base64.b64encode(contact.encode()).decode()}?="
         text += f'; contact="{name}"'
     return text.encode() + b"\r\n"
 

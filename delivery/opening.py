@@ -68,7 +68,7 @@ def _signed(text: bytes) -> tuple[Label, Proof]:
 def contents(file: IO[bytes], label: Label, key: bytes) -> Iterator[bytes]:
     """The message, in blocks of up to `BLOCK` bytes. It is the sender's only if the last one comes."""
     packed = _Packed(file, label, key)
-    reader = zstandard.ZstdDecompressor(max_window_size=_MAX_WINDOW).stream_reader(packed)  # type: ignore[arg-type]
+    reader = zstandard.ZstdDecompressor(max_window_size=_MAX_WINDOW).stream_reader(packed)
     digest, left = hashlib.sha256(), label.size
     while True:
         last = left <= BLOCK

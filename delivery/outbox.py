@@ -20,9 +20,9 @@ from delivery.status import Waiting
 from delivery.wire.addresses import Address, box_of
 from delivery.wire.envelope import Parcel, new_key
 from delivery.wire.retries import refusal_for
-from delivery.wire.tasks import Tasks, retry_delay
+from delivery.wire.tasks import Tasks, retry_delay, survivable
 from storage.account import Change, Writer
-from storage.errors import HashpostError, Locked
+from storage.errors import HashpostError
 from storage.threads import in_thread
 
 if TYPE_CHECKING:
@@ -59,10 +59,8 @@ class Outbox:
         while True:
             try:
                 pause = await self.review()
-            except Locked:
-                raise
-            except HashpostError as error:
-                log.warning("the outbox cannot be updated: %s", error)
+            except Exception as error:
+                log.warning("the outbox cannot be updated: %s", survivable(error))
                 pause = 5
             await self._news.wait(pause)
 
@@ -112,10 +110,8 @@ class Outbox:
                 with await self._parcel(entry) as parcel:
                     await self._seal(entry, unsealed, parcel)
                 self._errors.pop(entry.id, None)
-            except Locked:
-                raise
-            except HashpostError as error:
-                await self._cannot_seal(entry, unsealed, error)
+            except Exception as error:
+                await self._cannot_seal(entry, unsealed, survivable(error))
 
     async def _cannot_seal(self, entry: Entry, unsealed: list[Addressee], error: HashpostError) -> None:
         self._errors[entry.id] = str(error)

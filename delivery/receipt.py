@@ -61,9 +61,7 @@ async def _stamped(book: AddressBook, proof: Proof | None, start: bytes) -> byte
         if address := Address.parse(author):
             matches = address.fingerprint == signer
         else:
-            matches = author.lower().endswith((".hashpost.alt", "@hashpost.alt")) and await book.vouches(
-                author, signer
-            )
+            matches = author.lower().endswith(".alt") and await book.vouches(author, signer)
         field = headers.verdict(str(proof.address), matches, book.contact_name(signer))
     return headers.stamped(field, header) + rest
 

@@ -21,9 +21,9 @@ from delivery.wire.addresses import checked_domain
 from delivery.wire.problems import Forbidden
 from delivery.wire.requests import Refusal, decode
 from delivery.wire.retries import refusal_for
-from delivery.wire.tasks import GIVE_UP, Signal, Tasks, retry_delay
-from storage.account import Change
-from storage.errors import DiskFull, HashpostError, Invalid, Locked, LoginFailed, NewerFormat, Unavailable
+from delivery.wire.tasks import GIVE_UP, Signal, Tasks, retry_delay, survivable
+from storage.account import Change, Writer
+from storage.errors import HashpostError, Invalid, LoginFailed, NewerFormat, Unavailable
 from storage.tenancy import within
 from storage.threads import in_thread
 
@@ -98,7 +98,7 @@ class Relay:
         try:
             return self.login().sender
         except HashpostError:
-            return self._settings and self._settings.sender
+            return self._settings.sender if self._settings else None
 
     async def log_in(self, password: str, username: str | None, sender: str | None, check: bool) -> Login:
         if self._settings is None:
@@ -113,9 +113,14 @@ class Relay:
 
     async def log_out(self) -> int:
         """Forget every relay's password. Returns how many there were."""
-        hosts = await self._account.read(lambda reader: list(reader.records(_SPACE)))
-        await self._account.write(lambda writer: [writer.put_record(_SPACE, host, None) for host in hosts])
-        return len(hosts)
+
+        def forget(writer: Writer) -> int:
+            hosts = writer.records(_SPACE)
+            for host in hosts:
+                writer.put_record(_SPACE, host, None)
+            return len(hosts)
+
+        return await self._account.write(forget)
 
     # Sending
 
@@ -152,10 +157,9 @@ class Relay:
             outcomes = dict.fromkeys(everyone, lost)
         else:
             try:
-                outcomes = self._unrecorded.pop(entry.id, None) or await self._send(entry)
-            except Locked:
-                raise
-            except HashpostError as error:
+                outcomes = self._unrecorded.pop(entry.id, {}) or await self._send(entry)
+            except Exception as raised:
+                error = survivable(raised)
                 pause = _LONGEST_PAUSE if isinstance(error, LoginFailed) else 0
                 outcomes = dict.fromkeys(
                     everyone, None if isinstance(error, entries.Released) else str(error)
@@ -167,11 +171,13 @@ class Relay:
 
     async def _record(self, entry: Entry, outcomes: dict[str, Outcome], pause: float) -> None:
         trouble = next((outcome for outcome in outcomes.values() if isinstance(outcome, str)), None)
-        final = {one: result for one in entry.waiting if not isinstance(result := outcomes[one.typed], str)}
+        final = {
+            one: result for one in entry.waiting if not isinstance(result := outcomes.get(one.typed, ""), str)
+        }
         try:
             if final:
                 await self._account.write(lambda writer: entries.settle(writer, self._account, entry, final))
-        except DiskFull as error:
+        except HashpostError as error:
             self._unrecorded[entry.id], trouble = outcomes, str(error)
         log.info("ordinary mail: %d recipient(s) settled, %d waiting", len(final), len(outcomes) - len(final))
         now = self._reactor.seconds()

@@ -56,7 +56,7 @@ class Dialer:
             endpoint = kind(self._reactor, address, port, timeout=_CONNECT_SECONDS)
             stream = Stream(self._reactor)
             try:
-                await endpoints.connectProtocol(endpoint, stream)
+                await endpoints.connectProtocol(endpoint, stream)  # type: ignore[no-untyped-call]
             except ConnectingCancelledError:
                 raise CancelledError from None
             except ConnectError:
@@ -77,11 +77,11 @@ class Dialer:
             raise Unreachable(f"cannot find {host} in DNS") from None
 
     def _tls_options(self, host: str) -> Any:
-        trusted = ssl.trustRootFromCertificates(_certificates(self._ca_file)) if self._ca_file else None
+        trusted = _trust_root(self._ca_file) if self._ca_file else None
         return ssl.optionsForClientTLS(host, trustRoot=trusted)
 
 
-def _certificates(path: Path) -> list[ssl.Certificate]:
+def _trust_root(path: Path) -> Any:
     from cryptography import x509
     from OpenSSL import crypto
 
@@ -89,4 +89,5 @@ def _certificates(path: Path) -> list[ssl.Certificate]:
         loaded = x509.load_pem_x509_certificates(path.read_bytes())
     except (OSError, ValueError):
         raise Unreachable(f"ca_file: {path} holds no readable PEM certificate") from None
-    return [ssl.Certificate(crypto.X509.from_cryptography(certificate)) for certificate in loaded]
+    wrapped = [ssl.Certificate(crypto.X509.from_cryptography(one)) for one in loaded]  # type: ignore[no-untyped-call]
+    return ssl.trustRootFromCertificates(wrapped)  # type: ignore[no-untyped-call]

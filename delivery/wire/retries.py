@@ -5,7 +5,7 @@ from typing import Any
 
 from delivery.wire.problems import Forbidden, OverQuota
 from delivery.wire.requests import Refusal
-from delivery.wire.tasks import GIVE_UP, Signal, retry_delay
+from delivery.wire.tasks import GIVE_UP, Signal, retry_delay, survivable
 from storage.errors import HashpostError, Invalid, NotFound, TooLarge
 
 # RFC 3463. A subclass stands before its base.
@@ -37,8 +37,8 @@ class Retries:
             try:
                 await attempt()
                 return None
-            except HashpostError as error:
-                self.error = error
+            except Exception as error:
+                self.error = survivable(error)
             now = self._reactor.seconds()
             if refusal := refusal_for(self.error, now - self._since):
                 return refusal

@@ -16,7 +16,7 @@ _IN_MEMORY = 256 << 10
 
 def scratch_file(folder: Path) -> IO[bytes]:
     """Has no name, so a crash leaves nothing behind. Never give it plaintext."""
-    return tempfile.SpooledTemporaryFile(_IN_MEMORY, buffering=0, dir=folder)
+    return tempfile.SpooledTemporaryFile(_IN_MEMORY, "w+b", buffering=0, dir=str(folder))
 
 
 def write_all(file: IO[bytes], data: bytes) -> None:

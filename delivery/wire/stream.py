@@ -2,9 +2,9 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
-from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IPushProducer
 from twisted.internet.protocol import Factory, Protocol, connectionDone
 from twisted.python.failure import Failure
@@ -168,7 +168,5 @@ class StreamServer(Factory):
         streams = list(self._streams)
         await self._tasks.stop()
         for stream in streams:
-            if not stream.ended:
-                gone: Deferred[None] = Deferred()
-                stream.on_end = lambda gone=gone: gone.called or gone.callback(None)  # type: ignore[misc]
-                await gone
+            with suppress(Closed):
+                await stream.read(_LINGER)  # Nothing comes after `close`, so this waits for the end.

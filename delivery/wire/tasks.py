@@ -8,7 +8,7 @@ from typing import Any
 from twisted.internet.defer import CancelledError, Deferred, DeferredList, DeferredLock
 from twisted.python.failure import Failure
 
-from storage.errors import Locked
+from storage.errors import HashpostError, Locked
 
 log = logging.getLogger(__name__)
 
@@ -102,3 +102,13 @@ class Turns:
         finally:
             if not lock.locked and self._locks.get(key) is lock:
                 del self._locks[key]
+
+
+def survivable(error: Exception) -> HashpostError:
+    """For a loop that goes on after any error but the one that ends it."""
+    if isinstance(error, CancelledError | Locked):
+        raise error
+    if isinstance(error, HashpostError):
+        return error
+    log.error("background work failed, and is tried again", exc_info=error)
+    return HashpostError("an internal error, which is in the log")

@@ -1,6 +1,7 @@
 """Daemons and offices in this process, reached through real sockets."""
 
 import smtplib
+import socket
 from contextlib import suppress
 
 import pytest_twisted
@@ -9,6 +10,7 @@ from twisted.internet.task import deferLater
 
 from delivery.service import Delivery
 from delivery.settings import DeliverySettings
+from delivery.wire.addresses import is_loopback
 from smtpsubmit.server import LmtpFactory, SubmissionFactory
 from storage.accounts import Accounts
 from storage.backends.local import LocalStore
@@ -86,7 +88,10 @@ class User:
         return await self.smtp(ask)
 
     async def messages(self, mailbox="INBOX"):
-        query, box = "SELECT message FROM entry WHERE mailbox = ? ORDER BY uid", self.account.mailbox(mailbox).id
+        query, box = (
+            "SELECT message FROM entry WHERE mailbox = ? ORDER BY uid",
+            self.account.mailbox(mailbox).id,
+        )
         numbers = self.account.peek(lambda reader: reader.db.execute(query, (box,)).fetchall())
         return [await self.account.content(number) for (number,) in numbers]
 
@@ -184,7 +189,15 @@ class World:
 
 
 @pytest_twisted.async_yield_fixture(name="world")
-async def world_fixture(tmp_path, cheap_keys):
+async def world_fixture(tmp_path, cheap_keys, monkeypatch):
+    resolve = socket.getaddrinfo
+
+    def loopback_only(host, *arguments, **keywords):
+        if not is_loopback(host):
+            raise socket.gaierror("these tests use no DNS")
+        return resolve(host, *arguments, **keywords)
+
+    monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
     world = World(tmp_path)
     yield world
     await world.close()
