@@ -10,7 +10,7 @@ from typing import NoReturn
 
 import click
 
-from hashpost import console
+from hashpost import __version__, console
 
 # A command's module is imported only when it is run, which keeps start-up quick.
 COMMANDS = {
@@ -67,7 +67,7 @@ class _Commands(click.Group):
     callback=console.remember,
     help="The settings file. None is needed.",
 )
-@click.version_option(package_name="hashpost", message="%(prog)s %(version)s")
+@click.version_option(__version__, message="%(prog)s %(version)s")
 def hashpost() -> None:
     """Encrypted mail for ordinary IMAP and SMTP clients.
 

@@ -79,7 +79,7 @@ def _describe(error: BaseException) -> str:
 
 
 def _trace(error: BaseException | None) -> Iterator[str]:
-    seen = set()
+    seen: set[int] = set()
     while error is not None and id(error) not in seen:
         yield f"  {'after ' if seen else ''}{_describe(error)}"
         seen.add(id(error))

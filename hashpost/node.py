@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from delivery.service import Delivery
 from twisted.internet.defer import Deferred, DeferredList
 
+from delivery.service import Delivery
 from hashpost.settings import Settings
 from storage.accounts import Accounts
 from storage.backends.settings import open_store

@@ -14,7 +14,7 @@ _SECONDS = {
     }.items()
     for name in names.split()
 }
-_BYTES = {"": 1, "b": 1, "byte": 1, "bytes": 1} | {
+_BYTES: dict[str, int] = {"": 1, "b": 1, "byte": 1, "bytes": 1} | {
     letter + suffix: base**power
     for power, letter in enumerate("kmgt", 1)
     for suffix, base in (("", 1024), ("ib", 1024), ("b", 1000))

@@ -47,7 +47,12 @@ def server_options(certificate: Path, key: Path) -> CertificateOptions:
     except crypto.Error:
         raise BadSetting(f"tls.key: {key} holds no PEM private key, or one with a passphrase") from None
     options = CertificateOptions(
-        privateKey=private, certificate=leaf, extraCertChain=chain, raiseMinimumTo=TLSVersion.TLSv1_2
+        privateKey=private,
+        certificate=leaf,
+        extraCertChain=chain,
+        raiseMinimumTo=TLSVersion.TLSv1_2,
+        # Twisted ends the handshake of a client whose ALPN offer has none of these.
+        acceptableProtocols=[b"imap", b"smtp", b"http/1.1"],
     )
     try:
         options.getContext()

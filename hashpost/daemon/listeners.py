@@ -5,8 +5,6 @@ import logging
 import socket
 from dataclasses import dataclass
 
-from imapproxy.server import ImapFactory
-from smtpsubmit.server import LmtpFactory, SubmissionFactory
 from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
 from twisted.internet.interfaces import IListeningPort
 from twisted.internet.ssl import CertificateOptions
@@ -16,6 +14,8 @@ from hashpost.node import Node
 from hashpost.settings import Settings
 from hashpost.settings.listen import Listen
 from hashpost.settings.reader import BadSetting
+from imapproxy.server import ImapFactory
+from smtpsubmit.server import LmtpFactory, SubmissionFactory
 
 log = logging.getLogger(__name__)
 _Factory = ImapFactory | SubmissionFactory | LmtpFactory

@@ -6,13 +6,12 @@ import os
 import sys
 import threading
 from collections.abc import Callable
-from importlib.metadata import version
 from typing import Any
 
 from twisted.internet import reactor as installed_reactor
 from twisted.internet.defer import Deferred, DeferredList
 
-from hashpost import logs
+from hashpost import __version__, logs
 from hashpost.control.server import ControlServer
 from hashpost.daemon import certificate, listeners
 from hashpost.daemon.notify import notify
@@ -45,7 +44,7 @@ def serve(settings: Settings, ready: Callable[[Node], None]) -> None:
         tls = certificate.server_options(*certificate.files(settings))
         ports = listeners.bind(settings)
         node = Node(reactor, settings, serving=True)
-        log.info("Hashpost %s, with data in %s", version("hashpost"), settings.data_dir)
+        log.info("Hashpost %s, with data in %s", __version__, settings.data_dir)
         services = [ControlServer(node), listeners.Listeners(node, ports, tls)]
         reactor.addSystemEventTrigger(
             "before", "shutdown", lambda: Deferred.fromCoroutine(_stop(node, *services))

@@ -50,8 +50,8 @@ def systemd_unit(command: Sequence[str], environment: Mapping[str, str]) -> str:
 
 
 def _quoted(word: str) -> str:
-    escapes = {"\\": "\\\\", '"': '\\"', "%": "%%", "\n": "\\n", "\r": "\\r"}
-    return f'"{word.translate(str.maketrans(escapes))}"'
+    escapes = str.maketrans({"\\": "\\\\", '"': '\\"', "%": "%%", "\n": "\\n", "\r": "\\r"})
+    return f'"{word.translate(escapes)}"'
 
 
 def launchd_agent(command: Sequence[str], environment: Mapping[str, str], log: Path) -> str:

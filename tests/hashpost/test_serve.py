@@ -105,6 +105,7 @@ def secured(tmp_path_factory):
 def test_starttls_and_implicit_tls_verify_against_the_generated_certificate(secured):
     profile = secured.json("client-config", "thunderbird", "alice", "--tls")
     trust = ssl.create_default_context(cafile=profile["certificate"])
+    trust.set_alpn_protocols(["imap", "smtp"])
     with imaplib.IMAP4("127.0.0.1", secured.imap_port) as imap:
         imap.starttls(trust)
         assert imap.login("alice", PASSWORD)[0] == "OK"
