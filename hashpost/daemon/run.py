@@ -18,6 +18,7 @@ from hashpost.daemon.notify import notify
 from hashpost.datadir import Lock
 from hashpost.node import Node
 from hashpost.settings import Settings
+from storage.account import Account
 from storage.errors import Invalid
 
 log = logging.getLogger(__name__)
@@ -45,6 +46,7 @@ def serve(settings: Settings, ready: Callable[[Node], None]) -> None:
         ports = listeners.bind(settings)
         node = Node(reactor, settings, serving=True)
         log.info("Hashpost %s, with data in %s", __version__, settings.data_dir)
+        node.accounts.attach(_Announcement)
         services = [ControlServer(node), listeners.Listeners(node, ports, tls)]
         reactor.addSystemEventTrigger(
             "before", "shutdown", lambda: Deferred.fromCoroutine(_stop(node, *services))
@@ -52,6 +54,17 @@ def serve(settings: Settings, ready: Callable[[Node], None]) -> None:
         reactor.callLater(0, notify, "READY=1")
         reactor.callLater(0, ready, node)
         reactor.run()
+
+
+class _Announcement:
+    """Logs when an account's keys come into memory, and when they leave."""
+
+    def __init__(self, account: Account) -> None:
+        self._name = account.name
+        log.info("account %s is open", self._name)
+
+    async def stop(self) -> None:
+        log.info("account %s is locking", self._name)
 
 
 def _forbid_dumps() -> None:

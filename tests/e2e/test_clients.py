@@ -185,3 +185,12 @@ def test_mbsync_syncs_both_ways(daemon, tmp_path, options):
     assert set(sync()[1]) == {"stays", "made there"}
     assert flags(daemon, name, "INBOX") == {"stays": {"Seen", "Flagged"}, "made there": set()}
     assert with_subject(daemon, name, "made here", "Projects")[0].get_content().strip() == "Local body"
+
+
+def test_mutt_completes_a_contact(daemon):
+    daemon.run("contact", "add", "carol", "robert", daemon.address["bob"], password=PASSWORD)
+    with Terminal(mutt(daemon, "carol"), daemon.env) as screen:
+        screen.expect("Msgs:")
+        screen.type("Q")
+        screen.answer("Query: ", "rob")
+        screen.expect("robert@contact.hashpost.alt")

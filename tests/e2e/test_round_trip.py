@@ -41,7 +41,9 @@ def contents(daemon):
     found = {}
     with IMAPClient("127.0.0.1", daemon.imap_port, ssl=False, timeout=DEADLINE) as client:
         client.login("alice", PASSWORD)
-        for _, _, folder in client.list_folders():
+        for attributes, _, folder in client.list_folders():
+            if rb"\Noselect" in attributes:
+                continue
             validity = client.select_folder(folder, readonly=True)[b"UIDVALIDITY"]
             items = ["BODY.PEEK[]", "RFC822.SIZE", "ENVELOPE", "BODYSTRUCTURE", "FLAGS", "INTERNALDATE"]
             messages = client.fetch(client.search(), items)

@@ -43,7 +43,9 @@ def thunderbird(folder, env):
         "--profile",
         profile,
     ]
-    process = subprocess.Popen([programs.require("thunderbird"), *options], env=env, stdin=subprocess.DEVNULL)
+    with (folder / "thunderbird.log").open("wb") as log:
+        command = [programs.require("thunderbird"), *options]
+        process = subprocess.Popen(command, env=env, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
     try:
         wait_until(lambda: accepts(port), "Thunderbird to start", 3 * DEADLINE)
         driver = Marionette("127.0.0.1", port)
@@ -81,9 +83,9 @@ def session(folder):
                 append(imap, "INBOX", letter(subject))
 
         step("setUp", daemon.json("client-config", "thunderbird", "alice"), PASSWORD)
+        step("open", "INBOX")
         expected = {"inbox", "sent", "drafts", "trash", "junk", "archive", "entwürfe"}
         wait_until(lambda: expected <= {name.lower() for name in step("folders")}, "the folder list")
-        step("open", "INBOX")
         assert step("subjects", "INBOX") == ["Lunch", "Minutes"]
         for subject in ("Minutes", "Lunch"):
             assert step("read", "INBOX", subject).endswith(letter(subject).decode())

@@ -52,7 +52,6 @@ const steps = {
     const created = MailServices.accounts.createAccount();
     created.addIdentity(identity);
     created.incomingServer = incoming;
-    incoming.performExpand(null);
   },
 
   folders: () => root().descendants.map(each => each.name),

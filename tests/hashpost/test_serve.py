@@ -6,6 +6,7 @@ import socket
 import ssl
 import stat
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -181,3 +182,23 @@ def on_all_addresses(folder):
 
 def test_any_other_address_needs_tls_before_a_password(tmp_path):
     run_isolated(on_all_addresses, tmp_path)
+
+
+def test_sigterm_does_not_wait_for_a_store_that_hangs(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        silent.settimeout(DEADLINE)
+        store = {
+            "kind": "s3",
+            "bucket": "mail",
+            "access_key_id": "a",
+            "secret_access_key": {"env": "S3_SECRET"},
+        }
+        daemon = Daemon(tmp_path, store=store | {"endpoint": f"http://127.0.0.1:{silent.getsockname()[1]}"})
+        daemon.env["S3_SECRET"] = "known to the daemon alone"
+        with daemon, ThreadPoolExecutor() as pool:
+            del daemon.env["S3_SECRET"]
+            command = pool.submit(daemon.refused, "sync", "alice", password=PASSWORD)
+            with silent.accept()[0]:
+                assert daemon.stop() == 0
+            assert command.result() == "hashpost: stopped before it finished; run the command again"
+    assert "leaving background work unfinished" in daemon.log.read_text()
