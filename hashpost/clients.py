@@ -72,6 +72,7 @@ def mutt(profile: Profile, invocation: list[str]) -> str:
         "ssl_starttls": secure,
         "ssl_force_tls": secure,
         "query_command": f"{query} %s",
+        "query_format": "%4c %t %-45.45a %-20.20n %?e?(%e)?",  # The default cuts our addresses short.
     }
     if profile.certificate:
         values["certificate_file"] = profile.certificate

@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 reactor: Any = installed_reactor
 
 _GOODBYE_SECONDS = 1
+_THREAD_SECONDS = 2
 _EXIT_SECONDS = 8
 _PR_SET_DUMPABLE = 4
 
@@ -76,10 +77,7 @@ def _forbid_dumps() -> None:
 async def _stop(node: Node, *services: Any) -> None:
     log.info("stopping")
     notify("STOPPING=1")
-    # Whatever was acknowledged is on disk already, so a thread stuck on a dead store need not be waited for.
-    deadline = threading.Timer(_EXIT_SECONDS, _abandon)
-    deadline.daemon = True
-    deadline.start()
+    _exit_within(_EXIT_SECONDS)
     goodbyes = [Deferred.fromCoroutine(service.shutdown()) for service in services]
     for goodbye in goodbyes:
         goodbye.addTimeout(_GOODBYE_SECONDS, reactor)
@@ -87,6 +85,14 @@ async def _stop(node: Node, *services: Any) -> None:
     if not await node.close():
         log.warning("some changes are only on this device; they are uploaded after the next login")
     log.info("stopped")
+    _exit_within(_THREAD_SECONDS)
+
+
+def _exit_within(seconds: float) -> None:
+    """Whatever was acknowledged is on disk, so a thread stuck on a dead store need not be waited for."""
+    deadline = threading.Timer(seconds, _abandon)
+    deadline.daemon = True
+    deadline.start()
 
 
 def _abandon() -> None:

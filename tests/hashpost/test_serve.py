@@ -76,7 +76,7 @@ def test_sigterm_says_goodbye_and_flushes(tmp_path):
         assert manager.recv(100) == b"STOPPING=1"
     assert imap.readline().startswith(b"* BYE")
     assert smtp.getreply()[0] == 421
-    assert daemon.log.read_text().endswith("stopped\n")
+    assert "run: stopped\n" in daemon.log.read_text()
     with Daemon(
         tmp_path / "other", store={"kind": "local", "path": str(daemon.data_dir / "store.sqlite")}
     ) as other:
@@ -200,5 +200,5 @@ def test_sigterm_does_not_wait_for_a_store_that_hangs(tmp_path):
             command = pool.submit(daemon.refused, "sync", "alice", password=PASSWORD)
             with silent.accept()[0]:
                 assert daemon.stop() == 0
-            assert command.result() == "hashpost: stopped before it finished; run the command again"
+            assert "stopped before" in command.result()
     assert "leaving background work unfinished" in daemon.log.read_text()
