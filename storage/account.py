@@ -178,6 +178,10 @@ class Account:
     def spool(self) -> spool.Spool:
         return spool.Spool(self)
 
+    async def make_room(self) -> None:
+        """Before a large message is held in memory."""
+        await in_thread(self._replica.shrink)
+
     async def fetch(self, nums: Sequence[int]) -> None:
         """Make bodies local for the next seconds at least. Raises `Unavailable` or `Damaged`."""
         try:

@@ -1,5 +1,6 @@
 """The accounts of one data directory and store: creating, logging in, and locking."""
 
+import gc
 import logging
 import os
 import re
@@ -11,7 +12,7 @@ from typing import Any
 from twisted.internet.defer import Deferred, DeferredLock
 from twisted.internet.task import deferLater
 
-from storage import keybox, names, passwords
+from storage import keybox, memory, names, passwords
 from storage.account import Account
 from storage.backends.base import Backend, Store
 from storage.errors import AlreadyExists, DiskFull, HashpostError, Locked, LoginFailed, Unavailable
@@ -34,6 +35,12 @@ _LAST_PUSH = 3.0
 _ADDRESS = re.compile(rf"([a-z2-7]{{{FINGERPRINT_LENGTH}}})@.+")
 
 
+def _tidy() -> None:
+    """A locked account is a cycle of objects, which holds its keys until it is collected."""
+    gc.collect()
+    memory.give_back()
+
+
 class Created(Known, frozen=True):
     recovery_code: str
 
@@ -47,6 +54,7 @@ class Accounts:
         self._starters: list[Callable[[Account], Service]] = [Indexer]
         self._refusals: list[float] = []
         self._closed = False
+        memory.share_one_heap()
         reactor.suggestThreadPoolSize(32)  # Most of them only wait for the store.
 
     def attach(self, start: Callable[[Account], Service]) -> None:
@@ -261,6 +269,8 @@ class Accounts:
         if self._open.get(space) is tenancy:
             del self._open[space]
             await tenancy.end(_LAST_PUSH)
+            if not self._closed:
+                self.reactor.callLater(0, _tidy)
 
     async def close(self) -> None:
         """Upload what waits, for a few seconds at most, and lock every account."""

@@ -18,6 +18,7 @@ from storage.threads import in_thread
 T = TypeVar("T")
 
 _IN_MEMORY = 8 * bodies.CHUNK
+_ROOMY = 16 << 20
 _CHEAP = 32 << 10  # Scanning this much takes less than a trip to a thread and back.
 
 # The scanner needs a whole message in memory, so large ones take turns.
@@ -28,6 +29,8 @@ class _Host(Protocol):
     def read(self, work: Callable[[Reader], T]) -> Awaitable[T]: ...
 
     def write(self, work: Callable[[Writer], T], durable: bool = True) -> Awaitable[T]: ...
+
+    def make_room(self) -> Awaitable[None]: ...
 
 
 def _check(size: int) -> None:
@@ -79,6 +82,8 @@ class Spool:
         staged = self._staged
         assert staged is not None
         async with _large:
+            if self.size > _ROOMY:
+                await self._host.make_room()
             summary = await self._host.read(lambda r: summarise(bodies.assemble(r.db, staged, self.size)))
         return Draft(random_id(), summary, [], staged)
 

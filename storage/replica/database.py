@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sqlcipher3 import dbapi2
 
-from storage import files
+from storage import files, memory
 from storage.errors import Damaged, DiskFull, Locked
 from storage.replica.sql import Connection
 
@@ -93,7 +93,7 @@ class Database:
             with self._pool_lock:
                 if self._closed:
                     raise Locked("the account is locked")
-                db = self._readers.pop() if self._readers else self._connect(cache_kib=16 << 10)
+                db = self._readers.pop() if self._readers else self._connect(cache_kib=12 << 10)
             db.execute("BEGIN")
             try:
                 yield db
@@ -104,6 +104,14 @@ class Database:
                         db.close()
                     else:
                         self._readers.append(db)
+
+    def shrink(self) -> None:
+        """Drop the page caches, to make room for something large."""
+        with self.write_lock, self._pool_lock:
+            if not self._closed:
+                for db in (*self._readers, self._writer):
+                    db.execute("PRAGMA shrink_memory")
+        memory.give_back()
 
     def close(self) -> None:
         with self.write_lock, self._pool_lock:
