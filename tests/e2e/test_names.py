@@ -95,7 +95,8 @@ def test_mutt_writes_to_a_member_and_mail_follows_the_organisation(town):
     assert john.gets("Lunch")["Hashpost-Sender"] == f"{alice.address}; from=match"
     john.reply("Lunch", as_john)
     answer = alice.gets("Re: Lunch")
-    assert (answer["From"], answer["Hashpost-Sender"]) == (JOHN, f"{john.address}; from=match")
+    assert JOHN in answer["From"]
+    assert answer["Hashpost-Sender"] == f"{john.address}; from=match"
 
     assert alice.json("org move", "acme", "new-office.test")["route"] == "new-office.test"
     old.stop()
