@@ -168,6 +168,19 @@ async def test_mail_follows_a_move_for_members_who_are_there_or_away(world):
 
 
 @ensureDeferred
+async def test_mail_that_waits_in_the_outbox_follows_a_move(world):
+    boss, john, _ = await company(world)
+    sender = await world.user("sender", None)
+    await world.offices["a.test"].stop()
+    waiting = await sender.send(ADDRESS)
+    world.office("b.test")
+    await boss.book.organisations.move(ACME, "b.test", quietly)
+    world.travel(600)
+    await sender.courier.exchange()
+    await john.gets(waiting)
+
+
+@ensureDeferred
 async def test_the_organisation_reroutes_one_member_and_brings_them_back(world):
     boss, john, alice = await company(world)
     world.office("b.test")
