@@ -28,7 +28,7 @@ from tests.proxy import Proxy
 
 @pytest.fixture(scope="module")
 def town(tmp_path_factory):
-    """Alice's home is a.example. Bob, Carol and Dave share a daemon, and b.example. A proxy is before each office."""
+    """Alice is at a.example; Bob, Carol and Dave share a daemon at b.example. Each office has a proxy."""
     folder, lmtp = tmp_path_factory.mktemp("town"), SimpleNamespace(office=free_port(), daemon=free_port())
     a, b = PostOffice(folder / "a", "a.example"), PostOffice(folder / "b", "b.example", lmtp=str(lmtp.office))
     with ExitStack() as stack:
@@ -222,8 +222,9 @@ def test_fetchmail_delivers_by_lmtp_while_the_account_is_locked(town, tmp_path, 
         threading.Thread(target=pop.handle_request, daemon=True).start()
         recipient = town.carol if door == "office" else "carol@localhost"
         (rc := tmp_path / "fetchmailrc").write_text(
-            f"set invisible\npoll 127.0.0.1 service {pop.server_address[1]} protocol pop3 auth password no dns user u password p\n"
-            f"  sslproto '' fetchall lmtp smtphost 127.0.0.1/{getattr(town.lmtp, door)} smtpname {recipient}\n"
+            f"set invisible\npoll 127.0.0.1 service {pop.server_address[1]} protocol pop3\n"
+            "  auth password no dns user u password p sslproto '' fetchall\n"
+            f"  lmtp smtphost 127.0.0.1/{getattr(town.lmtp, door)} smtpname {recipient}\n"
         )
         rc.chmod(0o600)
         command = [fetchmail, "-v", "-f", rc, "--pidfile", tmp_path / "pid"]
