@@ -16,7 +16,7 @@ from delivery.wire.records import KeyRecord
 from delivery.wire.requests import decode
 from storage.errors import Damaged, Invalid, NewerFormat
 from storage.keys import Keys
-from storage.sealing import size_class
+from storage.padding import size_class
 
 BLOCK = 4 << 20
 _MAX_WINDOW = 8 << 20

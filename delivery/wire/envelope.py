@@ -25,7 +25,7 @@ from delivery.wire.statements import Statement
 from storage.errors import TooLarge
 from storage.keys import PublicKeys
 from storage.limits import MAX_MESSAGE
-from storage.sealing import size_class
+from storage.padding import size_class
 
 MAGIC, VERSION = b"HPE", 1
 SEGMENT = 256 << 10

@@ -18,7 +18,7 @@ from delivery.wire.records import KeyRecord
 from delivery.wire.requests import Failure, Refusal, decode
 from storage.errors import Invalid, NewerFormat
 from storage.keys import Keys
-from storage.sealing import size_class
+from storage.padding import size_class
 
 ALICE, BOB = (Keys(*[bytes([n]) * 32] * 3) for n in (1, 2))
 TO_BOB, RECORD = BOB.public, KeyRecord.of(ALICE)
