@@ -64,12 +64,16 @@ def main(folder):
             data, times = message(alice, others[0], size), []
             for _ in range(rounds):
                 times.append(until_idle_wakes(here, there, alice, others[:count], data))
-                time.sleep(size * count / 20e6)  # Let uploads and indexing end.
+                time.sleep(size * count / 12e6)  # Let uploads and indexing end.
             accepted, woken = map(statistics.median, zip(*times, strict=True))
             print(f"| {size / 1e6:g} MB | {count} | {accepted:.2f} s | {woken:.2f} s |", flush=True)
         print(f"\nPeak MB, after a message of {len(data) / 1e6:.0f} MB:")
         for name, process in (("sender", here), ("recipient", there), ("home", a), ("their office", b)):
             print(f"  {name}: {peak(process):.0f}")
+    with Daemon(folder / "alone") as both:
+        alice, bob = (both.create(name)["address"] for name in ("alice", "bob"))
+        until_idle_wakes(both, both, alice, [bob], data)
+        print(f"  one daemon at both ends: {peak(both):.0f}")
 
 
 if __name__ == "__main__":
