@@ -1,0 +1,1 @@
+"""The commands, by family. Each returns the response code of its OK, if it has one."""

@@ -1,0 +1,1 @@
+"""Writing FETCH responses, for the FETCH command and for the updates that take the same form."""

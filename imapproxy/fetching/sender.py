@@ -1,0 +1,142 @@
+"""Sending messages at the pace of the client: small ones in batches made in a thread, large ones in pieces."""
+
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+
+from imapproxy.fetching import content, flags
+from imapproxy.fetching.plan import Plan
+from imapproxy.state.session import Session
+from imapproxy.wire.fetch import Content, Item
+from storage.account import Reader
+from storage.errors import Damaged, DiskFull, HashpostError, Unavailable
+from storage.replica import listing
+from storage.replica.flags import SEEN
+from storage.replica.listing import Listed
+from storage.replica.sql import slices
+
+_ROWS = 2048
+_BATCH = 1 << 20
+_FEW_ROWS, _FEW_BYTES = 16, 64 << 10
+
+
+class Sender:
+    """A message that cannot be had is left out. The others are sent before `send` raises the reason."""
+
+    def __init__(self, session: Session, items: Sequence[Item], marks_seen: bool) -> None:
+        self._session, self._view, self._account = session, session.view, session.account
+        self._items, self._plan = items, Plan(items)
+        self._marks_seen = marks_seen
+        self._failure: HashpostError | None = None
+        self.missed = False  # Whether a message turned out to be expunged.
+
+    async def send(self, positions: Sequence[int]) -> None:
+        session, view = self._session, self._view
+        if not self._plan.contents and set(self._plan.names) <= flags.FORMS.keys():
+            await flags.send(session, positions, self._plan.names)
+            return
+        for some in slices(positions, _ROWS):
+            read = partial(listing.entries, mailbox=view.id, uids=[view.index.uids[at] for at in some])
+            entries = await session.read(read, small=len(some) <= _FEW_ROWS)
+            self.missed |= len(entries) < len(some)
+            for batch, weight in self._batches(entries):
+                await self._send_batch(await self._local(batch), weight)
+        if self._failure is not None:
+            raise self._failure
+
+    def _batches(self, entries: list[Listed]) -> Iterator[tuple[list[Listed], int]]:
+        start = total = 0
+        keywords = sum(map(len, self._view.keywords))
+        for at, weight in enumerate(map(self._plan.weight, entries)):
+            if total + weight > _BATCH and at > start:
+                yield entries[start:at], total
+                start, total = at, 0
+            total += weight + keywords
+        if entries:
+            yield entries[start:], total
+
+    async def _local(self, entries: list[Listed]) -> list[Listed]:
+        """Download the bodies that are needed, and return the entries that can be served."""
+        missing = [entry.message for entry in entries if not entry.cached] if self._plan.needs_body else []
+        if not missing:
+            return entries
+        # Once the store has failed to answer, the client is not kept waiting for each further batch.
+        if not isinstance(self._failure, Unavailable):
+            try:
+                await self._account.fetch(missing)
+                return entries
+            except (Unavailable, Damaged, DiskFull) as error:
+                self._failure = error
+        uids = [entry.uid for entry in entries]
+        entries = await self._account.read(partial(listing.entries, mailbox=self._view.id, uids=uids))
+        return [entry for entry in entries if entry.cached]
+
+    async def _mark_seen(self, entries: list[Listed]) -> Plan:
+        """Returns the plan for these messages, which has FLAGS if they changed (RFC 9051 §6.4.5)."""
+        index = self._view.index
+        positions = index.positions([entry.uid for entry in entries])
+        if not (unseen := [index.uids[at] for at in positions if index.is_unseen(at)]):
+            return self._plan
+        with suppress(DiskFull):  # Mail stays readable.
+            await self._account.write(lambda writer: writer.set_flags(self._view.id, unseen, add=[SEEN]))
+        await self._session.refresh()
+        return Plan([*self._items, *flags.change_items(self._session, uid=False)])
+
+    async def _send_batch(self, entries: list[Listed], weight: int) -> None:
+        session, view = self._session, self._view
+        plan = await self._mark_seen(entries) if self._marks_seen else self._plan
+
+        def write(reader: Reader) -> tuple[bytes, list[int]] | None:
+            batch = plan.load(reader, view, entries, contents=True)
+            return (plan.write(view, batch), batch.positions) if len(batch.entries) == len(entries) else None
+
+        if not plan.decodes and (weight <= _BATCH or len(entries) > 1):
+            small = len(entries) <= _FEW_ROWS and weight <= _FEW_BYTES
+            if written := await session.read(write, small):
+                session.send(written[0])
+                flags.note_told(session, written[1], plan.names)
+                await session.connection.drain()
+                return
+        for entry in entries:
+            await self._stream(plan, entry)
+
+    async def _stream(self, plan: Plan, entry: Listed) -> None:
+        session, view = self._session, self._view
+        batch = await self._account.read(partial(plan.load, view=view, entries=[entry], contents=False))
+        if not batch.entries:
+            self.missed = True
+            return
+        try:
+            # All that can be refused is tried before the response begins.
+            source = content.Source(self._account, entry.message)
+            if plan.needs_body:
+                await self._account.content(entry.message, 0, 0)
+            decoded = {item: await _announce(source, item) for item in plan.contents if item.decoded}
+        except HashpostError as error:
+            self._failure = self._failure or error
+            return
+        session.send(plan.write_start(view, batch))
+        try:
+            for count, item in enumerate(plan.contents, len(plan.names)):
+                size, pieces = decoded.pop(item, None) or await _announce(source, item)
+                session.send(b"%s%s %s" % (b" " * bool(count), item.label, size))
+                if not item.size_only:
+                    async for piece in pieces:
+                        session.send(piece)
+                        await session.connection.drain()
+        except BaseException:
+            # Whatever was sent now would be taken for the rest of the message.
+            session.connection.abort()
+            raise
+        session.send(b")\r\n")
+        flags.note_told(session, batch.positions, plan.names)
+        await session.connection.drain()
+
+
+async def _announce(source: content.Source, item: Content) -> tuple[bytes, AsyncIterator[bytes]]:
+    """What stands between an item's label and its bytes, and the bytes."""
+    if not item.decoded:
+        size, pieces = await source.plain(item.section, item.partial)
+        return b"{%d}\r\n" % size, pieces
+    size, nul, pieces = await source.decoded(item.section, item.partial)
+    return b"%d" % size if item.size_only else b"%s{%d}\r\n" % (b"~" * nul, size), pieces

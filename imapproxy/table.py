@@ -1,0 +1,106 @@
+"""Every command: when it is allowed, what parses it, and what carries it out."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+from imapproxy import updates
+from imapproxy.commands import append, fetch, listing, login, mailboxes, messages, notify, search, select
+from imapproxy.state.session import Session
+from imapproxy.wire import fetch as fetch_syntax
+from imapproxy.wire import login as login_syntax
+from imapproxy.wire import mailboxes as mailbox_syntax
+from imapproxy.wire import messages as message_syntax
+from imapproxy.wire import notify as notify_syntax
+from imapproxy.wire import search as search_syntax
+from imapproxy.wire.scanner import Scanner
+
+T = TypeVar("T")
+
+
+class When(Enum):
+    ALWAYS = auto()
+    BEFORE_LOGIN = auto()
+    LOGGED_IN = auto()
+    SELECTED = auto()
+
+
+@dataclass(frozen=True)
+class Command(Generic[T]):
+    when: When
+    parse: Callable[[Scanner], T]
+    run: Callable[[Session, T], Awaitable[str | None]]
+    holds_numbers: bool = False  # No EXPUNGE may be sent while it runs (RFC 9051 §7.5.1).
+    sees_arrivals: bool = False  # New mail is announced first, since the command only reads and takes UIDs.
+    streams: bool = False  # It reads its own literals.
+
+
+def _nothing(scanner: Scanner) -> None:
+    pass
+
+
+def _unparsed(scanner: Scanner) -> Scanner:
+    return scanner
+
+
+async def _poll(session: Session, _: None) -> None:
+    """Every command ends with a report of what has changed, and NOOP is only that."""
+
+
+COMMANDS: dict[str, Command[Any]] = {
+    "CAPABILITY": Command(When.ALWAYS, _nothing, login.capability),
+    "NOOP": Command(When.ALWAYS, _nothing, _poll),
+    "ID": Command(When.ALWAYS, login_syntax.identity, login.identify),
+    "LOGOUT": Command(When.ALWAYS, _nothing, login.logout),
+    "STARTTLS": Command(When.BEFORE_LOGIN, _nothing, login.starttls),
+    "LOGIN": Command(When.BEFORE_LOGIN, login_syntax.login, login.login),
+    "AUTHENTICATE": Command(When.BEFORE_LOGIN, login_syntax.authenticate, login.authenticate),
+    "ENABLE": Command(When.LOGGED_IN, login_syntax.enable, login.enable),
+    "SELECT": Command(When.LOGGED_IN, partial(mailbox_syntax.select, readonly=False), select.select),
+    "EXAMINE": Command(When.LOGGED_IN, partial(mailbox_syntax.select, readonly=True), select.select),
+    "CREATE": Command(When.LOGGED_IN, mailbox_syntax.create, mailboxes.create),
+    "DELETE": Command(When.LOGGED_IN, mailbox_syntax.name, mailboxes.delete),
+    "RENAME": Command(When.LOGGED_IN, mailbox_syntax.rename, mailboxes.rename),
+    "SUBSCRIBE": Command(When.LOGGED_IN, mailbox_syntax.name, mailboxes.subscribe),
+    "UNSUBSCRIBE": Command(When.LOGGED_IN, mailbox_syntax.name, mailboxes.unsubscribe),
+    "LIST": Command(When.LOGGED_IN, mailbox_syntax.list_, listing.list_),
+    "LSUB": Command(When.LOGGED_IN, mailbox_syntax.lsub, listing.lsub),
+    "STATUS": Command(When.LOGGED_IN, mailbox_syntax.status, listing.status),
+    "NAMESPACE": Command(When.LOGGED_IN, _nothing, listing.namespace),
+    "APPEND": Command(When.LOGGED_IN, _unparsed, append.append, streams=True),
+    "IDLE": Command(When.LOGGED_IN, _nothing, updates.idle),
+    "NOTIFY": Command(When.LOGGED_IN, notify_syntax.parse, notify.notify),
+    "CHECK": Command(When.SELECTED, _nothing, _poll),
+    "CLOSE": Command(When.SELECTED, _nothing, select.close),
+    "UNSELECT": Command(When.SELECTED, _nothing, select.unselect),
+    "EXPUNGE": Command(When.SELECTED, _nothing, messages.expunge),
+    "UID EXPUNGE": Command(When.SELECTED, message_syntax.uids, messages.expunge),
+    "CANCELUPDATE": Command(When.SELECTED, search_syntax.tags, search.cancel_update),
+}
+
+
+def _in_both_forms(by_uid: bool) -> dict[str, Command[Any]]:
+    def command(
+        parse: Callable[[Scanner, bool], T],
+        run: Callable[[Session, T], Awaitable[str | None]],
+        holds: bool = False,
+        reads: bool = False,
+    ) -> Command[T]:
+        return Command(When.SELECTED, lambda s: parse(s, by_uid), run, holds and not by_uid, reads and by_uid)
+
+    return {
+        "FETCH": command(fetch_syntax.parse, fetch.fetch, holds=True, reads=True),
+        "SEARCH": command(search_syntax.search, search.search, holds=True, reads=True),
+        "SORT": command(search_syntax.sort, search.search, holds=True, reads=True),
+        "THREAD": command(search_syntax.thread, search.thread, holds=True, reads=True),
+        "STORE": command(message_syntax.store, messages.store, holds=True),
+        "COPY": command(message_syntax.transfer, messages.copy),
+        "MOVE": command(message_syntax.transfer, messages.move),
+        "REPLACE": Command(When.SELECTED, _unparsed, partial(append.replace, by_uid=by_uid), streams=True),
+    }
+
+
+COMMANDS |= _in_both_forms(by_uid=False)
+COMMANDS |= {f"UID {name}": command for name, command in _in_both_forms(by_uid=True).items()}

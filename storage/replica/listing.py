@@ -1,0 +1,110 @@
+"""What a mail client lists: a mailbox's changes, and columns of its messages. Each is one or two statements."""
+
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
+from typing import Literal
+
+import msgspec
+
+from storage.replica import bodies
+from storage.replica.messages import Draft
+from storage.replica.reader import Reader
+from storage.replica.sql import AMONG, among, column, scalar, select
+from storage.replica.uidindex import Mailbox
+from storage.sealing import decompress
+
+Column = Literal["header", "envelope", "body", "bodystructure", "parts", "preview"]
+
+_CHANGED = "entry INDEXED BY entry_by_modseq WHERE mailbox = ? AND modseq > ?"
+_VANISHED = "vanished WHERE mailbox = ? AND modseq > ?"
+
+
+class Changes(msgspec.Struct):
+    """The entries that were added or changed, as columns in UID order, and those that were removed."""
+
+    mailbox: Mailbox
+    uids: list[int]
+    modseqs: list[int]
+    flags: list[str]
+    vanished: dict[int, int]  # The mod-sequence by UID.
+
+
+class Listed(msgspec.Struct, array_like=True, gc=False):
+    uid: int
+    message: int
+    size: int
+    received: int
+    zone: int
+    saved: int
+    email_id: str
+    cached: int
+
+
+def few_changes(reader: Reader, mailbox: int, since: int, most: int) -> bool:
+    query = f"SELECT count(*) FROM (SELECT 1 FROM {_CHANGED} UNION ALL SELECT 1 FROM {_VANISHED} LIMIT ?)"
+    return bool(scalar(reader.db, query, mailbox, since, mailbox, since, most + 1) <= most)
+
+
+def changes(reader: Reader, mailbox: int, since: int) -> Changes:
+    """Since mod-sequence 0, they are the whole mailbox."""
+    box = reader.mailbox(mailbox)
+    source = _CHANGED if since else "entry WHERE mailbox = ? AND +modseq > ?"
+    columns = reader.db.execute(
+        "SELECT json_group_array(uid), json_group_array(modseq), json_group_array(flags)"
+        f" FROM (SELECT uid, modseq, flags FROM {source} ORDER BY uid)",
+        (mailbox, since),
+    ).fetchone()
+    uids, modseqs, flags = map(msgspec.json.decode, columns)
+    gone = select(reader.db, tuple[int, int], "uid, modseq", _VANISHED, mailbox, since) if since else []
+    return Changes(box, uids, modseqs, flags, dict(gone))
+
+
+def changed(reader: Reader, mailbox: int, since: int) -> list[int]:
+    return sorted(column(reader.db, f"SELECT uid FROM {_CHANGED}", mailbox, since))
+
+
+def vanished(reader: Reader, mailbox: int, since: int) -> list[int]:
+    return sorted(column(reader.db, f"SELECT uid FROM {_VANISHED}", mailbox, since))
+
+
+def count_from(reader: Reader, mailbox: int, uid: int) -> int:
+    count: int = scalar(reader.db, "SELECT count(*) FROM entry WHERE mailbox = ? AND uid >= ?", mailbox, uid)
+    return count
+
+
+def entries(reader: Reader, mailbox: int, uids: Iterable[int]) -> list[Listed]:
+    """Those that exist, in UID order."""
+    found = select(
+        reader.db,
+        Listed,
+        "uid, message, size, received, zone, saved, message.id, cached NOT NULL",
+        f"entry CROSS JOIN message ON num = message WHERE mailbox = ? AND uid {AMONG}",
+        mailbox,
+        among(uids),
+    )
+    found.sort(key=lambda entry: entry.uid)
+    return found
+
+
+def summary_column(reader: Reader, name: Column, messages: Sequence[int]) -> dict[int, bytes]:
+    table = "summary_header" if name == "header" else "summary"
+    keys, sizes, joined = reader.db.execute(
+        f"SELECT json_group_array(message), json_group_array(octet_length({name})),"
+        f" CAST(group_concat({name}, '') AS BLOB) FROM {table} WHERE message {AMONG}",
+        (among(messages),),
+    ).fetchone()
+    joined = joined or b""
+    bounds = pairwise(accumulate(msgspec.json.decode(sizes), initial=0))
+    return {
+        key: joined[start:end] for key, (start, end) in zip(msgspec.json.decode(keys), bounds, strict=True)
+    }
+
+
+def draft_content(reader: Reader, draft: Draft, start: int, end: int) -> bytes:
+    """Bytes of a message that has not been filed."""
+    first, last = start // bodies.CHUNK, max(start, end - 1) // bodies.CHUNK
+    if draft.staged is None:
+        frames = draft.frames[first : last + 1]
+    else:
+        frames = list(bodies.frames(reader.db, draft.staged, first, last))
+    return b"".join(map(decompress, frames))[start - first * bodies.CHUNK : end - first * bodies.CHUNK]
