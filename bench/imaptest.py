@@ -59,7 +59,8 @@ def write_mbox(path):
                 f"From: Writer {n % 7} <writer{n % 7}@example.org>\nTo: reader{n % 5}@example.org\n"
                 f"Date: Mon, 3 Mar 2025 {n % 24:02}:00:00 +0000\nMessage-ID: <{n}@example.org>\n"
                 f"In-Reply-To: <{n // 2}.{n % 2 or ''}@example.org>\nReferences: <{n // 3}@example.org>\n"
-                f"Subject: {'Re: ' * (n % 2)}Topic {n % 11}\nMIME-Version: 1.0\nContent-Type: {kind}\n\n{text}\n"
+                f"Subject: {'Re: ' * (n % 2)}Topic {n % 11}\nMIME-Version: 1.0\n"
+                f"Content-Type: {kind}\n\n{text}\n"
             )
 
 

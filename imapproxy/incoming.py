@@ -11,7 +11,7 @@ _PIECE = 1 << 20
 
 
 class Incoming:
-    """Knows how far a command has been read, so that the rest of one that fails is never taken for another."""
+    """Knows how far a command has been read, so the rest of one that fails is never taken for another."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection

@@ -6,7 +6,7 @@ IDLE_TIME = 3600.0  # Seconds without traffic. RFC 9051 §5.4 asks for at least 
 
 # Bytes in a command with its literals, not counting messages.
 MAX_COMMAND = 1 << 20
-MAX_COMMAND_BEFORE_LOGIN = 8 << 10
+MAX_COMMAND_BEFORE_LOGIN = 64 << 10  # An ID command may take half of this (RFC 2971 §3.3).
 MAX_TAG = 256
 
 MAX_MISTAKES = 20  # BAD replies in a row.

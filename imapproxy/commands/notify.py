@@ -75,9 +75,10 @@ async def report(session: Session, watch: Watch) -> None:
         session.send(tree.line(name))
     for key, mailbox in now.items():
         old_state = before.get(key) or Mailbox(key, mailbox.name, "", 1, 0, 0, 0, 0, 0, ())
-        if old_state.modseq != mailbox.modseq and not _is_selected(session, mailbox):
-            if items := _news(old_state, mailbox, events(mailbox.name), session.condstore):
-                await send_status(session, mailbox, items)
+        if old_state.modseq == mailbox.modseq or _is_selected(session, mailbox):
+            continue
+        if items := _news(old_state, mailbox, events(mailbox.name), session.condstore):
+            await send_status(session, mailbox, items)
 
 
 def _news(before: Mailbox, now: Mailbox, events: set[str], condstore: bool) -> list[str]:

@@ -1,4 +1,4 @@
-"""Sending messages at the pace of the client: small ones in batches made in a thread, large ones in pieces."""
+"""Sending messages at the client's pace: small ones in batches made in a thread, large ones in pieces."""
 
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import suppress

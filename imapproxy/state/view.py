@@ -86,7 +86,7 @@ class View:
         return uids, positions
 
     def spans(self, messages: sets.MessageSet, strict: bool = True) -> list[range]:
-        """Ascending positions. With `strict`, a sequence number that the client was never given is an error."""
+        """Ascending positions. With `strict`, a number that the client was never given is an error."""
         if messages.saved:
             return self.uid_spans(tuple(sets.runs(self.saved)))
         if messages.by_uid:

@@ -33,3 +33,11 @@ def decode(raw: bytes, utf8: bool) -> str:
     if name is None or encode(name, utf8) != raw:
         raise Invalid(f"the mailbox name is not valid {'UTF-8' if utf8 else 'modified UTF-7'}")
     return canonical(name)
+
+
+def decode_pattern(raw: bytes, utf8: bool) -> str:
+    """A pattern that is no valid name is no error: it is taken as it is written."""
+    try:
+        return decode(raw, utf8)
+    except Invalid:
+        return canonical(raw.decode(errors="replace"))

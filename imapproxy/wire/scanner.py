@@ -140,7 +140,7 @@ class Scanner:
 
     def pattern(self) -> str:
         found = self.maybe(_PATTERN)
-        return names.decode(found[0] if found else self.string(), self.utf8)
+        return names.decode_pattern(found[0] if found else self.string(), self.utf8)
 
     def several(self, element: Callable[[], T], most: int | None = None) -> list[T]:
         """One or more, with spaces between."""

@@ -1,4 +1,4 @@
-"""What a mail client lists: a mailbox's changes, and columns of its messages. Each is one or two statements."""
+"""What a mail client lists: a mailbox's changes, and columns of its messages. Each takes few statements."""
 
 from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise
