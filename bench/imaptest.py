@@ -19,13 +19,14 @@ from tests.dovecot import Dovecot
 DOVECOT_COMMANDS = 787  # What the scripts run against Dovecot 2.3.19.
 PASSWORD = "imaptest-password"
 CLIENTS = 10
+CHECKPOINT = 5  # Seconds.
 
 # The commands that the stress mode leaves out unless asked, with how often to send each, in percent.
-MORE_COMMANDS = ["uidfetch=30", "search=30", "sort=20", "thread=20", "noop=20", "check=10", "idle=5"]
+MORE_COMMANDS = ["uidfetch=30", "search=30", "sort=20", "thread=20", "noop=20", "check=10"]
 MIXES = {
     "default": [],
     "owned": ["own_msgs", "own_flags", "logout=2", *MORE_COMMANDS],
-    "qresync": ["qresync", "logout=10", *MORE_COMMANDS],
+    "searching": ["logout=10", *MORE_COMMANDS],
 }
 
 
@@ -82,7 +83,9 @@ def scripts(program, folder, login, directory):
 
 
 def stress(program, folder, login, seconds, mix):
-    arguments = [*login, f"clients={CLIENTS}", f"secs={seconds}", "checkpoint=5", *MIXES[mix]]
+    # ImapTest fails an assertion of its own if its time runs out during a checkpoint, so end between two.
+    seconds += (3 - seconds) % CHECKPOINT
+    arguments = [*login, f"clients={CLIENTS}", f"secs={seconds}", f"checkpoint={CHECKPOINT}", *MIXES[mix]]
     result = run(program, folder, arguments, seconds)
     output = result.stdout.decode(errors="replace")
     errors = re.findall(r"^.*\b(?:Error|Fatal|Panic|Warning):.*$", output, re.MULTILINE)

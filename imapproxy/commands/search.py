@@ -47,7 +47,13 @@ def _prepare(session: Session, command: Search) -> bool:
     return modseq
 
 
-async def search(session: Session, command: Search) -> None:
+async def _left_out(session: Session) -> str | None:
+    """A message that is expunged and still has its number matches nothing (RFC 5530 §3)."""
+    await session.refresh()
+    return "EXPUNGEISSUED" if session.holds_numbers and session.view.gone else None
+
+
+async def search(session: Session, command: Search) -> str | None:
     view, account, modseq = session.view, session.account, _prepare(session, command)
     returns = command.returns or ({"ALL"} if session.rev2 and not command.order else set())
     if "UPDATE" in returns and session.tag in view.contexts:
@@ -81,6 +87,7 @@ async def search(session: Session, command: Search) -> None:
     session.send(answer() if len(uids) <= _FEW else await in_thread(answer))
     if "UPDATE" in returns:
         _keep(session, command, Context(fixed, command.by_uid, set(uids)))
+    return await _left_out(session)
 
 
 def _classic(command: Search, numbers: Sequence[int], modseq: int) -> bytes:
@@ -113,7 +120,7 @@ def _extended(session: Session, command: Search, returns: Set[str], uids: list[i
     return _esearch(session.tag, command.by_uid, words)
 
 
-async def thread(session: Session, command: Thread) -> None:
+async def thread(session: Session, command: Thread) -> str | None:
     view = session.view
     _prepare(session, command.search)
     roots = await run.thread(session.account, view.id, _key(view, command.search.steps), command.algorithm)
@@ -123,6 +130,7 @@ async def thread(session: Session, command: Thread) -> None:
 
     written = await in_thread(threads.render, roots, number)
     session.send(b"* THREAD %s\r\n" % written if written else b"* THREAD\r\n")
+    return await _left_out(session)
 
 
 # CONTEXT=SEARCH (RFC 5267 §4.3)
