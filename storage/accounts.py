@@ -252,6 +252,10 @@ class Accounts:
         async with self._with_secret(user, "recovery", keybox.canonical_code(code)) as (account, opened):
             return await passwords.reset(account, opened, new)
 
+    async def new_recovery_code(self, user: str, password: str) -> str:
+        async with self._with_secret(user, "password", password) as (account, opened):
+            return await passwords.new_code(account, opened)
+
     def _expired(self, tenancy: Tenancy) -> None:
         locking = Deferred.fromCoroutine(self._lock_idle(tenancy))
         locking.addErrback(lambda failure: log.error("locking failed", exc_info=failure.value))

@@ -71,13 +71,22 @@ async def remove(account: Account, opened: keybox.Opened) -> None:
     await _replace(account, opened, {}, {opened.slot})
 
 
+async def _all_slots(account: Account, kind: keybox.Kind) -> set[str]:
+    await account.flush()
+    stored = await in_thread(account.backend.list_rows, keybox.PARTITION)
+    return {slot for slot in (*stored, *account.peek(slots.rows)) if slot.startswith(f"{kind}:")}
+
+
 async def reset(account: Account, opened: keybox.Opened, password: str) -> str:
     """Replace every password, and the recovery code that was used. Returns the new code."""
-    await account.flush()
-    code = keybox.new_recovery_code()
-    stored = await in_thread(account.backend.list_rows, keybox.PARTITION)
     # The password first: if that fails half way, the old code still works.
-    await _replace(account, opened, {"password": password}, _passwords([*stored, *account.peek(slots.rows)]))
+    await _replace(account, opened, {"password": password}, await _all_slots(account, "password"))
+    return await new_code(account, opened)
+
+
+async def new_code(account: Account, opened: keybox.Opened) -> str:
+    """Replace the recovery code."""
+    code, old = keybox.new_recovery_code(), await _all_slots(account, "recovery")
     with suppress(_Unfinished):  # The old code is spent by then, so the user must get the new one.
-        await _replace(account, opened, {"recovery": code}, {opened.slot})
+        await _replace(account, opened, {"recovery": code}, old)
     return code

@@ -86,6 +86,13 @@ async def recover_account(call: Call, name: str, code: str, new: str) -> Recover
     return Recovery(described.name, described.address, code)
 
 
+@operation
+async def replace_code(call: Call, name: str, password: str) -> Recovery:
+    code = await call.node.accounts.new_recovery_code(name, password)
+    described = describe(call, name)
+    return Recovery(described.name, described.address, code)
+
+
 @click.group()
 def account() -> None:
     """Create accounts and look after their passwords."""
@@ -165,3 +172,12 @@ def recover(name: str) -> None:
     code = console.secret("Recovery code")
     recovered = recover_account.run(name, code, console.secret("New password", confirm=True))
     console.report(recovered, f"The password is set, and the old code is spent.\n{recovered.advice()}")
+
+
+@account.command("new-code")
+@click.argument("name")
+@console.options(password=True)
+def new_code(name: str) -> None:
+    """Replace a recovery code that is lost or has been seen."""
+    replaced = replace_code.run(name, console.password(name))
+    console.report(replaced, f"The old code no longer works.\n{replaced.advice()}")

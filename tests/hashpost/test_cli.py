@@ -67,6 +67,8 @@ def test_passwords(running):
     running.imap("carol", "third").logout()
     with pytest.raises(imaplib.IMAP4.error):
         running.imap("carol", "second")
+    code, lost = running.json("account", "new-code", "carol", password="third")["recovery_code"], code
+    assert "wrong" in running.refused("account", "recover", "carol", password=[lost, "fourth"])
     recovered = running.json("account", "recover", "carol", password=[code.upper(), "fourth"])
     assert recovered["recovery_code"] != code
     running.imap("carol", "fourth").logout()

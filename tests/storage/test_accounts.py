@@ -348,3 +348,12 @@ async def test_the_right_password_does_not_overtake_a_guess(device):
     guess, right = (Deferred.fromCoroutine(opens(accounts, password)) for password in ("wrong", "first"))
     assert not right.called
     assert await gatherResults([guess, right]) == [False, True]
+
+
+@ensureDeferred
+async def test_the_password_replaces_a_recovery_code(device):
+    old, accounts = (await made(device)).recovery_code, device()
+    new = await accounts.new_recovery_code("alice", "first")
+    with pytest.raises(LoginFailed):
+        await accounts.recover("alice", old, "second")
+    await device("other").recover("alice", new, "second")
