@@ -38,8 +38,10 @@ def parse(scanner: Scanner) -> Notify | None:
         raise Refused(f"BADEVENT ({_SUPPORTED})", "unsupported event")
     if len(selected) > 1:
         raise Bad("only one group can be for the selected mailbox")
-    if selected and selected[0].events not in (set(), {NEW, EXPUNGE}, {NEW, EXPUNGE, FLAGS}):
-        raise Bad("the selected mailbox takes MessageNew with MessageExpunge, and FlagChange beside them")
+    if any(group.events & {NEW, EXPUNGE, FLAGS} and not group.events >= {NEW, EXPUNGE} for group in groups):
+        raise Bad("MessageNew and MessageExpunge go together, and FlagChange needs both")  # §5
+    if selected and selected[0].events & {NAME, SUBSCRIPTION}:
+        raise Bad("the selected mailbox takes only events about messages")
     if any(group.items for group in others):
         raise Bad("FETCH items are only for the selected mailbox")
     return Notify(status, selected[0] if selected else Group("SELECTED"), others)
