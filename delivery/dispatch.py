@@ -24,10 +24,11 @@ from delivery.wire.problems import Unreachable
 from delivery.wire.requests import Refusal, Slip
 from delivery.wire.retries import Retries
 from delivery.wire.scratch import noticing_full_disk
-from delivery.wire.tasks import Signal, Tasks, Turns
+from delivery.wire.tasks import Signal, Tasks
 from storage import files
 from storage.errors import DiskFull, HashpostError, Invalid, LoginFailed, NewerFormat
 from storage.threads import in_thread
+from storage.turns import Turns
 
 log = logging.getLogger(__name__)
 

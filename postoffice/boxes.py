@@ -12,12 +12,13 @@ from delivery.wire.envelope import MAX_ENVELOPE
 from delivery.wire.intake import Intake
 from delivery.wire.problems import OverQuota, Throttled
 from delivery.wire.scratch import scratch_file, size_of
-from delivery.wire.tasks import Signal, Turns
+from delivery.wire.tasks import Signal
 from postoffice.office import Office
 from postoffice.web import Call
 from storage.errors import Invalid, NotFound, TooLarge
 from storage.keys import PublicKeys
 from storage.threads import in_thread
+from storage.turns import Turns
 
 MAX_WAITERS = 32  # For one box.
 _COLLECTED = "collected"

@@ -20,11 +20,11 @@ from delivery.wire.problems import OverQuota
 from delivery.wire.requests import Refusal, Slip
 from delivery.wire.retries import Retries, refusal_for
 from delivery.wire.scratch import digest_of, scratch_file, size_of
-from delivery.wire.tasks import Turns
 from postoffice.office import Office
 from postoffice.web import Call
 from storage.errors import HashpostError, Invalid, LoginFailed, NotFound
 from storage.threads import in_thread
+from storage.turns import Turns
 
 log = logging.getLogger(__name__)
 

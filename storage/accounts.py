@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from twisted.internet.defer import Deferred, DeferredLock
+from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
 
 from storage import keybox, memory, names, passwords
@@ -22,6 +22,7 @@ from storage.options import Options
 from storage.search.index import Indexer
 from storage.tenancy import Lease, Service, Tenancy, within
 from storage.threads import in_thread
+from storage.turns import Turns
 from storage.unlock import Source, unlock
 
 __all__ = ["Accounts", "Created", "Known", "Lease", "Service"]
@@ -50,7 +51,7 @@ class Accounts:
         self.reactor, self.store, self._options = reactor, store, options or Options()
         self._directory = data_dir / "accounts"
         self._open: dict[str, Tenancy] = {}
-        self._locks: dict[str, DeferredLock] = {}
+        self._turns = Turns()  # One opening or closing of an account at a time.
         self._starters: list[Callable[[Account], Service]] = [Indexer]
         self._refusals: list[float] = []
         self._closed = False
@@ -108,17 +109,6 @@ class Accounts:
         return os.urandom(16).hex()  # Go through the motions, as for any account that does not exist.
 
     @asynccontextmanager
-    async def _turn(self, space: str) -> AsyncIterator[None]:
-        """One opening or closing of an account at a time."""
-        lock = self._locks.setdefault(space, DeferredLock())
-        try:
-            async with lock:
-                yield
-        finally:
-            if not lock.locked and self._locks.get(space) is lock:
-                del self._locks[space]
-
-    @asynccontextmanager
     async def _slowed(self) -> AsyncIterator[None]:
         began = self.reactor.seconds()
         try:
@@ -133,7 +123,7 @@ class Accounts:
         name, code = names.checked(name), keybox.new_recovery_code()
         keybox.check_password(password)
         space = names.space_of(name)
-        async with self._turn(space):
+        async with self._turns.take(space):
             if self.find(name):
                 raise AlreadyExists(f"an account named {name} exists")
             backend = self.store.space(space)
@@ -154,9 +144,9 @@ class Accounts:
             space = await self._space(user)
             # While a wrong password is being tried, the right one waits its turn too. Otherwise a guesser
             # could tell from the lack of an instant answer, and skip Argon2.
-            if space not in self._locks and (lease := self._readmit(space, password)):
+            if space not in self._turns.taken and (lease := self._readmit(space, password)):
                 return lease
-            async with self._turn(space):
+            async with self._turns.take(space):
                 return self._readmit(space, password) or (await self._unlock(space, "password", password))[0]
 
     def _readmit(self, space: str, password: str) -> Lease | None:
@@ -225,7 +215,7 @@ class Accounts:
         self, user: str, kind: keybox.Kind, secret: str
     ) -> AsyncIterator[tuple[Account, keybox.Opened]]:
         space = await self._space(user)
-        async with self._slowed(), self._turn(space):
+        async with self._slowed(), self._turns.take(space):
             lease, opened = await self._unlock(space, kind, secret)
             try:
                 yield lease.account, opened
@@ -264,7 +254,7 @@ class Accounts:
         # The keys outlast `lock_after` for as long as an upload is getting somewhere.
         with suppress(Locked):
             await tenancy.flush(patience=None)
-        async with self._turn(tenancy.account.home.space):
+        async with self._turns.take(tenancy.account.home.space):
             if tenancy.idle:
                 await self._lock(tenancy)
 
@@ -282,7 +272,7 @@ class Accounts:
         for locking in [Deferred.fromCoroutine(self._lock(tenancy)) for tenancy in list(self._open.values())]:
             await locking
         # An opening or a locking may have been under way.
-        for space in list(self._locks):
-            async with self._turn(space):
+        for space in list(self._turns.taken):
+            async with self._turns.take(space):
                 if space in self._open:
                     await self._lock(self._open[space])

@@ -1,11 +1,10 @@
 """Background work, and when to try it again."""
 
 import logging
-from collections.abc import AsyncIterator, Coroutine
-from contextlib import asynccontextmanager
+from collections.abc import Coroutine
 from typing import Any
 
-from twisted.internet.defer import CancelledError, Deferred, DeferredList, DeferredLock
+from twisted.internet.defer import CancelledError, Deferred, DeferredList
 from twisted.python.failure import Failure
 
 from storage.errors import HashpostError, Locked
@@ -85,23 +84,6 @@ class Signal:
                 timer.cancel()
             if waiter in self._waiting:
                 self._waiting.remove(waiter)
-
-
-class Turns:
-    """A lock for each key, kept only while it is wanted."""
-
-    def __init__(self) -> None:
-        self._locks: dict[str, DeferredLock] = {}
-
-    @asynccontextmanager
-    async def take(self, key: str) -> AsyncIterator[None]:
-        lock = self._locks.setdefault(key, DeferredLock())
-        try:
-            async with lock:
-                yield
-        finally:
-            if not lock.locked and self._locks.get(key) is lock:
-                del self._locks[key]
 
 
 def survivable(error: Exception) -> HashpostError:

@@ -1,22 +1,11 @@
 """Fuzz the SMTP and LMTP parser: `python -m tests.fuzz.smtp -max_total_time=600`."""
 
-import sys
-import tempfile
-from pathlib import Path
-
 import atheris
+
+from tests.fuzz.run import fuzz
 
 with atheris.instrument_imports(include=["smtpsubmit", "delivery", "storage.mime"]):
     from tests.smtpsubmit import properties
 
-
-def main():
-    with tempfile.TemporaryDirectory() as seeds:
-        for number, seed in enumerate(properties.SEEDS):
-            Path(seeds, str(number)).write_bytes(seed)
-        atheris.Setup([sys.argv[0], "-timeout=30", "-max_len=2048", *sys.argv[1:], seeds], properties.check)
-        atheris.Fuzz()
-
-
 if __name__ == "__main__":
-    main()
+    fuzz(properties)
