@@ -60,7 +60,7 @@ async def search(session: Session, command: Search) -> str | None:
         raise Bad("a search with this tag is already kept up to date")
     key = _key(view, command.steps)
     # `$` inside a search that is kept up to date keeps the meaning it has now, and so do sequence numbers.
-    fixed = [_resolve(view, step) if isinstance(step, sets.MessageSet) else step for step in command.steps]
+    fixed: list[Step] = [_resolve(view, s) if isinstance(s, sets.MessageSet) else s for s in command.steps]
     if "SAVE" in returns:
         view.saved = ()  # It stays so if the search fails (RFC 5182 §2.1).
     uids = await (

@@ -118,7 +118,7 @@ class Sender:
         session.send(plan.write_start(view, batch))
         try:
             for count, item in enumerate(plan.contents, len(plan.names)):
-                size, pieces = decoded.pop(item, None) or await _announce(source, item)
+                size, pieces = decoded.pop(item) if item.decoded else await _announce(source, item)
                 session.send(b"%s%s %s" % (b" " * bool(count), item.label, size))
                 if not item.size_only:
                     async for piece in pieces:

@@ -66,7 +66,7 @@ class Index:
             return self._apply(listing.changes(reader, mailbox, since))
 
         quick = account.peek(lambda r: apply(r) if listing.few_changes(r, mailbox, since, _FEW) else None)
-        return quick or await account.read(apply)
+        return await account.read(apply) if quick is None else quick
 
     def _apply(self, changes: listing.Changes) -> tuple[dict[int, bytes], dict[int, int]]:
         texts = {flags: flags.encode() for flags in set(changes.flags)}

@@ -34,7 +34,7 @@ class _LeanFiles(JSONFileLoader):
         if plain.name != "endpoints.json":
             return msgspec.json.decode(text)
         table = msgspec.json.decode(text, type=dict[str, msgspec.Raw])
-        partitions = []
+        partitions: list[dict[str, Any]] = []
         for partition in msgspec.json.decode(table["partitions"], type=list[dict[str, msgspec.Raw]]):
             services = msgspec.json.decode(partition["services"], type=dict[str, msgspec.Raw])
             partitions.append(partition | {"services": {"s3": services.get("s3", {})}})
