@@ -11,9 +11,10 @@ from tests.daemon import DEADLINE
 
 _ESCAPES = re.compile(r"\x1b(?:\[[0-9;?]*[A-Za-z]|[()][0-9A-Z]|[=>])|[\r\x0e\x0f]")
 # Becomes the terminal's foreground job, as under a shell, and then turns into the program.
+# A suite that runs in the background hands down an ignored SIGINT.
 _LOGIN = (
-    "import os, sys, termios; os.login_tty(os.dup(0)); termios.tcsetwinsize(0, (40, 200));"
-    "os.execvp(sys.argv[1], sys.argv[1:])"
+    "import os, signal, sys, termios; os.login_tty(os.dup(0)); termios.tcsetwinsize(0, (40, 200));"
+    "signal.signal(signal.SIGINT, signal.SIG_DFL); os.execvp(sys.argv[1], sys.argv[1:])"
 )
 
 
