@@ -5,6 +5,7 @@ from collections.abc import Coroutine
 from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred, DeferredList
+from twisted.internet.task import deferLater
 from twisted.python.failure import Failure
 
 from storage.errors import HashpostError, Locked
@@ -12,6 +13,7 @@ from storage.errors import HashpostError, Locked
 log = logging.getLogger(__name__)
 
 GIVE_UP = 5 * 86400  # RFC 5321, 4.5.4.1
+PERSEVERE = 600  # The least that is tried before giving up: a laptop wakes before its network does.
 
 
 def retry_delay(failing_for: float, longest: float) -> float:
@@ -47,7 +49,11 @@ class Tasks:
         await ended.wait(patience)
 
     async def stop(self) -> None:
+        from twisted.internet import reactor
+
         self.stopped = True
+        # One of the tasks may have woken the caller, and a coroutine cannot be cancelled while it runs.
+        await deferLater(reactor, 0)
         running = list(self._running)
         for task in running:
             task.cancel()
