@@ -105,6 +105,7 @@ post_office:
     forward_envelopes: 2000     # The same, in number.
     hosted_size: 10 GiB         # One hosted account.
     connections: 900            # To one process, which must be allowed that many open files.
+    connections_per_address: 300  # From one IP address. Behind a proxy, the proxy must see to it.
     requests_per_minute: 12000  # From one IP address.
     drops_per_minute: 1200      # From one IP address.
     forwards_per_hour: 2000     # Envelopes and look-ups that one user sends to other offices.

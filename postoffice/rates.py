@@ -1,4 +1,4 @@
-"""Rate limits. Each process counts for itself."""
+"""Limits on rates and on room. Each process counts for itself."""
 
 import ipaddress
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 from delivery.wire.problems import Throttled
 
 _TRACKED = 100_000
+_UNCOUNTED = 64 << 10
+_IN_MEMORY, _IN_FILES = 256 << 20, 4 << 30
 
 
 class RateLimit:
@@ -25,6 +27,28 @@ class RateLimit:
         self._paid_until[key] = until
         if len(self._paid_until) > _TRACKED:
             self._paid_until = dict(list(self._paid_until.items())[_TRACKED // 2 :])
+
+
+class Room:
+    """For the large bodies and answers that are under way. One client may use a quarter of it."""
+
+    def __init__(self) -> None:
+        self._held: dict[object, tuple[str, bool, int]] = {}
+
+    def take(self, holder: object, client: str, in_file: bool, size: int) -> bool:
+        """In place of what `holder` had. False if there is no room."""
+        self.free(holder)
+        if size > _UNCOUNTED:
+            alike = [(other, used) for other, filed, used in self._held.values() if filed == in_file]
+            own = sum(used for other, used in alike if other == client)
+            room = _IN_FILES if in_file else _IN_MEMORY
+            if size + sum(used for _, used in alike) > room or (own and own + size > room // 4):
+                return False
+            self._held[holder] = client, in_file, size
+        return True
+
+    def free(self, holder: object) -> None:
+        self._held.pop(holder, None)
 
 
 def network_of(host: str) -> str:

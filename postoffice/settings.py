@@ -22,6 +22,7 @@ class Limits(msgspec.Struct, frozen=True, kw_only=True):
     forward_envelopes: Count = 2000  # The same, in number.
     hosted_size: Bytes = 10 << 30  # One hosted account.
     connections: Count = 900  # To one process; it must be allowed that many open files.
+    connections_per_address: Count = 300  # From one IP address. Behind a proxy, the proxy must see to it.
     requests_per_minute: Count = 12_000  # From one IP address.
     drops_per_minute: Count = 1200  # From one IP address.
     forwards_per_hour: Count = 2000  # Envelopes and look-ups that one user sends to other offices.

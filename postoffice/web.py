@@ -6,6 +6,7 @@ put in a file.
 
 import io
 import logging
+from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from http import HTTPStatus
@@ -20,9 +21,9 @@ from delivery.wire import requests
 from delivery.wire.problems import Forbidden, Throttled, reply_to
 from delivery.wire.scratch import pieces, scratch_file, size_of, write_all
 from delivery.wire.stream import Closed, Stalled, Stream, StreamServer
-from postoffice.rates import RateLimit, network_of
+from postoffice.rates import RateLimit, Room, network_of
 from postoffice.settings import OfficeSettings
-from storage.errors import HashpostError, Invalid, NotFound, TooLarge
+from storage.errors import HashpostError, Invalid, NotFound, TooLarge, Unavailable
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -33,8 +34,6 @@ _IDLE_SECONDS = 30
 _SLOWEST = 4096  # Bytes a second.
 _PIECE = 128 << 10
 _DRAIN_SECONDS = 2
-# For all large bodies under way, in memory and in files. One client may use a quarter of each.
-_ROOM = {False: 256 << 20, True: 4 << 30}
 _BUSY = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\r\n"
 
 
@@ -76,39 +75,52 @@ class Web(StreamServer):
         self.routes: dict[str, Route] = {}
         self._scratch, self._behind_proxy = scratch, settings.behind_proxy
         self._rate = RateLimit(reactor, settings.limits.requests_per_minute, 60, "requests")
-        self._arriving: dict[Call, tuple[bool, int]] = {}
+        self._room = Room()
+        self._connections, self._most_each = Counter[str](), settings.limits.connections_per_address
 
     async def serve(self, stream: Stream) -> None:
-        http = h11.Connection(h11.SERVER, _MAX_HEAD)
-        while await self._exchange(stream, http):
-            http.start_next_cycle()
+        client, http = network_of(stream.host), h11.Connection(h11.SERVER, _MAX_HEAD)
+        if self._connections[client] >= self._most_each and not self._behind_proxy:
+            stream.close(_BUSY)
+            return
+        self._connections[client] += 1
+        try:
+            while await self._exchange(stream, http):
+                http.start_next_cycle()
+        finally:
+            self._room.free(stream)
+            self._connections -= Counter([client])
 
     async def _exchange(self, stream: Stream, http: h11.Connection) -> bool:
         """Whether the connection can take another request."""
         call, status, kind = None, 200, requests.CONTENT_TYPE
+        answer: IO[bytes] = io.BytesIO()
         try:
             request = await _next_event(stream, http, self.reactor.seconds() + _IDLE_SECONDS)
             call, route = self._route(stream, request)
             if route.screen:
                 await route.screen(call)
             await self._read_body(stream, http, call, route)
-            answer = await self._handle(stream, call, route)
+            answer = _as_file(await self._handle(stream, call, route))
+            if not self._room.take(stream, call.client, not isinstance(answer, io.BytesIO), size_of(answer)):
+                raise Unavailable("too many large answers at once")
             kind = "application/json" if route.method == "GET" else kind
         except (Closed, CancelledError):
             raise
         except Exception as error:
-            status, answer = reply_to(_explained(error))
-            kind = "application/json"
+            answer.close()
+            status, problem = reply_to(_explained(error))
+            answer, kind = io.BytesIO(problem), "application/json"
         finally:
             if call:
                 call.file.close()
-                self._arriving.pop(call, None)
         log.debug("%s %d", call.path if call else "-", status)
         whole = http.their_state in (h11.DONE, h11.MUST_CLOSE)
-        with _as_file(answer) as body:
-            await _respond(stream, http, status, kind, body, close=not whole)
+        with answer:
+            await _respond(stream, http, status, kind, answer, close=not whole)
         if not whole:
             await _drain(stream)
+        self._room.free(stream)
         return http.our_state is h11.DONE and http.their_state is h11.DONE
 
     def _route(self, stream: Stream, request: h11.Request) -> tuple[Call, Route]:
@@ -131,18 +143,9 @@ class Web(StreamServer):
             raise TooLarge(f"this request has at most {route.limit} bytes")
         return Call(path, client, headers), route
 
-    def _reserve(self, call: Call, route: Route) -> None:
-        size = int(call.header("content-length") or 0)
-        if size > SMALL_BODY:
-            alike = [(other, n) for other, (spooled, n) in self._arriving.items() if spooled == route.spooled]
-            own = sum(n for other, n in alike if other.client == call.client)
-            room = _ROOM[route.spooled]
-            if size + sum(n for _, n in alike) > room or (own and own + size > room // 4):
-                raise Throttled("too many large requests at once; try again later")
-            self._arriving[call] = route.spooled, size
-
     async def _read_body(self, stream: Stream, http: h11.Connection, call: Call, route: Route) -> None:
-        self._reserve(call, route)
+        if not self._room.take(stream, call.client, route.spooled, int(call.header("content-length") or 0)):
+            raise Throttled("too many large requests at once; try again later")
         if route.spooled:
             call.file = scratch_file(self._scratch)
         if http.they_are_waiting_for_100_continue:

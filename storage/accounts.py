@@ -239,7 +239,9 @@ class Accounts:
     async def recover(self, user: str, code: str, new: str) -> str:
         """Set a new password in place of all others. Returns the recovery code that replaces `code`."""
         keybox.check_password(new)
-        async with self._with_secret(user, "recovery", keybox.canonical_code(code)) as (account, opened):
+        code = keybox.canonical_code(code)
+        async with self._with_secret(user, "recovery", code) as (account, opened):
+            await in_thread(account.backend.evict, code)  # A thief may have granted a login of their own.
             return await passwords.reset(account, opened, new)
 
     async def new_recovery_code(self, user: str, password: str) -> str:

@@ -64,6 +64,14 @@ class Logins:
         gone = [verifier for verifier, row in rows.items() if _slot(row) in slots]
         if len(gone) == len(rows):
             raise Invalid("that is the account's last way in")
+        self._delete(gone)
+
+    def evict(self, kept: bytes) -> None:
+        self._delete(
+            [verifier for verifier in self._backend.list_rows(_LOGINS) if verifier != _verifier(kept)]
+        )
+
+    def _delete(self, gone: list[str]) -> None:
         self._backend.delete_rows(_LOGINS, gone)
         self._backend.delete_rows(_CLAIMS, gone)  # It would let a seized disk guess the old password.
 

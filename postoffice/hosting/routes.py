@@ -40,6 +40,7 @@ class Hosting:
         self._guesses = office.rate_limit(GUESSES, GUESS_SECONDS, "wrong passwords")
         self._waiting: dict[tuple[str, str], set[Signal]] = {}
         office.route(wire.path(wire.Enrol), self._enrol)
+        office.route(wire.path(wire.Evict), self._evict, screen=self._check)
         self._route(wire.SignIn, self._sign_in)
         self._route(wire.Grant, self._grant)
         self._route(wire.Revoke, self._revoke)
@@ -99,6 +100,10 @@ class Hosting:
 
     async def _revoke(self, account: str, request: wire.Revoke) -> None:
         await in_thread(Logins(self._space(account)).revoke, [request.slot])
+
+    async def _evict(self, call: Call) -> None:
+        account, login = _credentials(call)
+        await in_thread(Logins(self._space(account)).evict, login)
 
     async def _put_rows(self, account: str, request: wire.PutRows) -> None:
         await in_thread(self._holdings(account).put_rows, request)

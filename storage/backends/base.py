@@ -52,7 +52,7 @@ class Backend(ABC):
         """
         return None if wake.wait(poll) else self.list_rows(partition)
 
-    # A store that checks passwords itself overrides the next four. The key box calls them.
+    # A store that checks passwords itself overrides the next five. The key box calls them.
 
     def enrol(self, secret: str) -> None:  # noqa: B027
         """Make the space of a new account, and sign in to it."""
@@ -65,6 +65,9 @@ class Backend(ABC):
 
     def revoke(self, slot: str) -> None:  # noqa: B027
         """Undo `grant`."""
+
+    def evict(self, secret: str) -> None:  # noqa: B027
+        """Let nothing but `secret` sign in, whoever granted it."""
 
 
 class Store(ABC):

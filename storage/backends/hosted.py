@@ -157,6 +157,9 @@ class HostedSpace(Backend):
         with suppress(LoginFailed):
             self._ask(wire.Revoke(slot))
 
+    def evict(self, secret: str) -> None:
+        self._store.ask(self._name, self._hash(secret), wire.Evict(), None, remote.WRITE_SECONDS)
+
     def put_blob(self, name: str, data: bytes) -> None:
         if len(data) > wire.MAX_BLOB:
             raise TooLarge(f"a hosted blob may hold at most {wire.MAX_BLOB} bytes")

@@ -42,6 +42,10 @@ class Revoke(Request, frozen=True):
     slot: str
 
 
+class Evict(Request, frozen=True):
+    """Ends every login but the one that this request carries."""
+
+
 class PutBlob(Request, frozen=True):
     name: str
     data: bytes

@@ -8,12 +8,15 @@ from urllib.parse import urlsplit
 
 import msgspec
 import pytest
+from pytest_twisted import ensureDeferred
+from twisted.internet import reactor
 
 from hashpost.daemon.certificate import files
 from hashpost.settings import Settings
-from postoffice.hosting.logins import Logins
+from postoffice.hosting.logins import MAX_LOGINS, Logins
 from postoffice.hosting.routes import GUESSES
 from storage import keybox
+from storage.accounts import Accounts
 from storage.backends import hosted, hostedwire, remote
 from storage.backends.http import Answer, Server
 from storage.backends.local import LocalStore
@@ -118,6 +121,23 @@ def test_a_removed_password_stops_working_everywhere(name):
     for secret in ("new", "code"):
         elsewhere.sign_in(secret)
         assert elsewhere.list_blobs("") == {}
+
+
+@ensureDeferred
+async def test_recovery_ends_the_logins_that_a_thief_granted(name, tmp_path):
+    store = stores.connect({"kind": "hosted", "domain": "example.org"}, {"example.org": stores.office().url})
+    accounts = Accounts(reactor, tmp_path, store)
+    try:
+        code = (await accounts.create(name, "the first password")).recovery_code
+        thief = signed_in(name, "the first password")
+        for number in range(MAX_LOGINS - 2):
+            thief.grant(f"x{number}", f"stolen {number}")
+        await accounts.recover(name, code, "the second password")
+        signed_in(name, "the second password")
+        with pytest.raises(LoginFailed):
+            signed_in(name, "stolen 0")
+    finally:
+        await accounts.close()
 
 
 def test_a_wrong_password_does_not_sign_a_device_out(name):

@@ -304,6 +304,37 @@ async def test_client_that_never_reads_is_no_longer_served(world, caller):
 
 
 @ensureDeferred
+async def test_one_address_cannot_take_all_connections(world):
+    office = world.office(A, limits=Limits(connections_per_address=2)).start()
+    with (
+        socket.create_connection(("127.0.0.1", office.port)),
+        socket.create_connection(("127.0.0.1", office.port)),
+    ):
+        await until(lambda: len(office.office.web._streams) == 2)
+        with socket.create_connection(("127.0.0.1", office.port), 60) as third:
+            assert (await in_thread(third.recv, 100)).startswith(b"HTTP/1.1 503")
+    await until(lambda: not office.office.web._streams)
+    assert (await post(office, "/none"))[0] == 404
+
+
+@ensureDeferred
+async def test_answers_that_nobody_reads_take_only_their_clients_share_of_memory(world):
+    office = world.office(A).start()
+
+    async def large(call):
+        return bytes(40 << 20)
+
+    office.office.route("/large", large)
+    request = f"POST /large HTTP/1.1\r\nHost: a\r\nContent-Type: {requests.CONTENT_TYPE}\r\n\r\n"
+    with socket.create_connection(("127.0.0.1", office.port), 60) as lazy:
+        lazy.sendall(request.encode())
+        await until(lambda: any(stream._held for stream in office.office.web._streams))
+        assert (await post(office, "/large"))[0] == 503
+    await until(lambda: not office.office.web._streams)
+    assert (await post(office, "/large"))[0] == 200
+
+
+@ensureDeferred
 async def test_parts_of_an_interrupted_drop_are_swept(world, monkeypatch):
     box = dropbox.DropBox.of(world.office(A).start().office.store, new_id())
     whole, cut = (box.put(new_id(), io.BytesIO(bytes(100_000))) for _ in range(2))
