@@ -8,7 +8,7 @@ from nacl.signing import SigningKey
 
 from delivery.wire import requests
 from delivery.wire.client import OfficeClient
-from delivery.wire.dropbox import Directory, DropBox, Item, items
+from delivery.wire.dropbox import Directory, DropBox, Item, check_whole, items
 from delivery.wire.envelope import MAX_ENVELOPE
 from delivery.wire.records import KeyRecord
 from delivery.wire.tasks import Signal
@@ -109,6 +109,7 @@ class OfficeBox:
     async def fetch(self, item: Item, into: IO[bytes]) -> None:
         request, limit = msgspec.msgpack.encode(requests.Fetch(item.name)), min(item.size, MAX_ENVELOPE)
         await self._client.post(self.place, requests.FETCH, request, key=self._key, limit=limit, into=into)
+        check_whole(item, into)
 
     async def delete(self, gone: Sequence[Item]) -> None:
         for at in range(0, len(gone), requests.MAX_LISTED):

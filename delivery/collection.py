@@ -13,7 +13,7 @@ from delivery.opening import BadEnvelope
 from delivery.wire.dropbox import Item
 from delivery.wire.problems import Forbidden
 from delivery.wire.scratch import scratch_file
-from delivery.wire.tasks import Signal, Tasks, retry_delay, survivable
+from delivery.wire.tasks import PERSEVERE, Signal, Tasks, retry_delay, survivable
 from storage.account import Account
 from storage.errors import DiskFull, HashpostError, LoginFailed, NewerFormat, NotFound, Unavailable
 from storage.sync.problems import Problem
@@ -23,10 +23,11 @@ log = logging.getLogger(__name__)
 _LONGEST_PAUSE = 60
 _LONGEST_WAIT = 3600
 _FAILURES_IN_A_ROW = 3
+_UPGRADE_WITHIN = 90 * 86400  # Anyone can claim a newer format, so such envelopes are not waited for longer.
 
 
 class Collector:
-    """`receive` files an envelope, or raises `BadEnvelope`. `emptied` follows each listing that was empty."""
+    """`receive` files an envelope, or raises `BadEnvelope`. `looked` follows each look at the box."""
 
     def __init__(
         self,
@@ -34,12 +35,13 @@ class Collector:
         box: Box,
         folder: Path,
         receive: Callable[[IO[bytes]], Awaitable[None]],
-        emptied: Callable[[], None],
+        looked: Callable[[], None],
     ) -> None:
         self._account, self.box, self._folder = account, box, folder
-        self._receive, self._emptied = receive, emptied
+        self._receive, self._looked = receive, looked
         self._reactor = account.reactor
-        self.empty = self._published = False
+        self.emptied = 0.0  # Whatever arrived before this time has been dealt with.
+        self.unreachable = self._published = False
         self._listed: list[Item] = []
         self._done: set[Item] = set()  # Dealt with, and still listed.
         self._undeleted: set[Item] = set()
@@ -77,10 +79,12 @@ class Collector:
                 if failing_since is None:
                     failing_since = self._reactor.seconds()
                     log.warning("cannot collect from %s: %s", self.box.place, error)
-                self._error, self.empty = error, False
+                self._error = error
                 self._published &= not isinstance(error, LoginFailed)  # The office may have lost the record.
-                delay = retry_delay(self._reactor.seconds() - failing_since, _LONGEST_PAUSE)
-                await deferLater(self._reactor, delay)
+                failing_for = self._reactor.seconds() - failing_since
+                self.unreachable = failing_for >= PERSEVERE and not self._listed
+                self._looked()
+                await deferLater(self._reactor, retry_delay(failing_for, _LONGEST_PAUSE))
 
     async def _wait_and_collect(self) -> None:
         if not self._published:
@@ -93,9 +97,10 @@ class Collector:
             await deferLater(self._reactor, max(0, began + 0.25 - self._reactor.seconds()))
 
     async def _collect(self, wait: float) -> None:
+        began = self._reactor.seconds()
         listed = await self.box.items(wait)
         async with self._turn:
-            self._listed, self._error, self.empty = listed, None, not listed
+            self._listed, self._error, self.unreachable = listed, None, False
             self._done.intersection_update(listed)
             self._held = {item: self._held[item] for item in listed if item in self._held}
             failures = 0
@@ -105,8 +110,9 @@ class Collector:
                     failures = 0 if await self._take(item) else failures + 1
                     if failures == _FAILURES_IN_A_ROW:
                         raise self._held[item][2]
-        if not listed:
-            self._emptied()
+            if all(item in self._held and isinstance(self._held[item][2], NewerFormat) for item in listed):
+                self.emptied = max(min([began, *(item.arrived for item in listed)]), began - _UPGRADE_WITHIN)
+        self._looked()
 
     def _due(self, item: Item) -> float:
         return self._held[item][1] if item in self._held else 0

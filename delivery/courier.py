@@ -7,7 +7,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 from twisted.internet.defer import Deferred
 
-from delivery import entries, headers, keyring, recipients
+from delivery import entries, headers, keyring, recipients, reports
 from delivery.boxes import Box, LocalBox, OfficeBox
 from delivery.collection import Collector
 from delivery.contacts.book import AddressBook
@@ -50,11 +50,12 @@ class Courier:
         self.address = delivery.address(account.public)
         self._record = KeyRecord.of(account.keys)
         self._tasks = Tasks()
-        self._interrupted = {
-            entry.submission
-            for entry in account.peek(entries.load)
-            if entry.device == self.dispatcher.device and entry.run != self.dispatcher.run
-        }
+        for entry in account.peek(entries.load):
+            if entry.device == self.dispatcher.device and entry.run != self.dispatcher.run:
+                ids = delivery.interrupted.setdefault(
+                    tag("submission", self._record.box, entry.submission), set()
+                )
+                ids.update(map(entry.message_id, entry.waiting))
         self.outbox = Outbox(self, self.dispatcher)
         self.relay = Relay(self, self._settings.relay, self.dispatcher.device)
         self._collectors = {LOCAL: self._collector(LocalBox(delivery.local, self._record))}
@@ -93,14 +94,16 @@ class Courier:
         )
 
     def _collector(self, box: Box) -> Collector:
-        return Collector(self.account, box, self.folder, self._receive, self._emptied)
+        return Collector(self.account, box, self.folder, self._receive, self._looked)
 
     async def _receive(self, file: IO[bytes]) -> None:
         await receive(self.account, self.book, file)
 
-    def _emptied(self) -> None:
-        if all(collector.empty for collector in self._collectors.values()):
-            self.book.drained()
+    def _looked(self) -> None:
+        self.book.pairs.drained(min(collector.emptied for collector in self._collectors.values()))
+        for domain in self.other_offices:
+            collector = self._collectors[domain]
+            self.book.names.looked(domain, collector.emptied, collector.unreachable)
 
     def also_collect(self, domains: set[str]) -> None:
         """Collect from these offices besides home, in place of those named before."""
@@ -218,9 +221,9 @@ class Courier:
 
     def was_interrupted(self, submission: str) -> bool:
         """Whether an earlier run took this very message, and may have ended before it could say so."""
-        found = submission in self._interrupted
-        self._interrupted.discard(submission)
-        return found
+        ids = self._delivery.interrupted.pop(tag("submission", self._record.box, submission), None)
+        # After a report of failure, the same message is the user's second try.
+        return ids is not None and not self.account.peek(lambda reader: reports.any_filed(reader, ids))
 
     async def send_off(self, sealed: Entry | None, parcel: Parcel | None, relayed: bool) -> None:
         """Start on a message that is in the outbox. The account stays open for what needs its keys."""

@@ -50,6 +50,7 @@ class Job:
         self.docket, self.slip = docket, Slip.opened(docket.slip)[0]
         self.retries = Retries(reactor, docket.created, _LONGEST_PAUSE)
         self.task: Deferred[Any] | None = None
+        self.expired = False
 
 
 class Dispatcher:
@@ -170,6 +171,11 @@ class Dispatcher:
     async def _carry(self, job: Job) -> None:
         news = self.news(job.docket.owner)
         refusal = await job.retries.run(lambda: self._attempt(job))
+        if job.expired:
+            job.task = None
+            await self.forget(job.slip.id)
+            news.set()
+            return
         log.info("an envelope %s", f"was refused ({refusal.status})" if refusal else "was handed over")
         docket = msgspec.structs.replace(job.docket, finished=True, refusal=refusal)
         with suppress(DiskFull):  # Then a restart repeats the envelope, which is harmless.
@@ -180,6 +186,10 @@ class Dispatcher:
 
     async def _attempt(self, job: Job) -> None:
         async with self._turns.take(job.slip.domain):
+            # A contact may have erased the key that it is sealed to, so the outbox must seal it again.
+            job.expired = job.slip.expires < self._reactor.seconds()
+            if job.expired:
+                return
             try:
                 with open(self.folder / f"{job.slip.id}.sealed", "rb") as envelope:
                     await self.hand_over(job.docket.slip, job.docket.via, envelope)

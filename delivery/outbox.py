@@ -6,9 +6,9 @@ device that took the message stays away. Ids come from the entry, so the recipie
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import IO, TYPE_CHECKING
+from typing import TYPE_CHECKING
 
 from twisted.internet.defer import DeferredLock
 
@@ -19,6 +19,7 @@ from delivery.reports import Note, file_report
 from delivery.status import Waiting
 from delivery.wire.addresses import Address, box_of
 from delivery.wire.envelope import Parcel, new_key
+from delivery.wire.requests import Refusal
 from delivery.wire.retries import refusal_for
 from delivery.wire.tasks import Tasks, retry_delay, survivable
 from storage.account import Change, Writer
@@ -41,7 +42,7 @@ class Outbox:
         self._news = dispatcher.news(self._owner)
         self._tasks, self._turn = Tasks(), DeferredLock()
         self._in_hand: Counter[str] = Counter()  # Entries that a submission is sealing.
-        self._errors: dict[str, str] = {}
+        self._errors: dict[str, tuple[float, str]] = {}  # Since when an envelope cannot be made, and why.
         self._asked: dict[str, float] = {}  # When each waiting name was last resolved.
 
     def start(self) -> None:
@@ -73,7 +74,8 @@ class Outbox:
                 mine = entry.device == self._dispatcher.device or now - entry.created > TAKE_OVER
                 if mine and not self._in_hand[entry.id]:
                     await self._attend(entry)
-            self._errors = {entry.id: self._errors[entry.id] for entry in waiting if entry.id in self._errors}
+            names = {entry.envelope_id(one) for entry in waiting for one in entry.waiting}
+            self._errors = {name: error for name, error in self._errors.items() if name in names}
             self._asked = {name: at for name, at in self._asked.items() if self._dispatcher.job(name)}
         return retry_delay(now - waiting[-1].created, _LONGEST_PAUSE) if waiting else _LONGEST_PAUSE
 
@@ -108,21 +110,23 @@ class Outbox:
         if unsealed := [one for one in entry.waiting if not self._dispatcher.job(entry.envelope_id(one))]:
             try:
                 with await self._parcel(entry) as parcel:
-                    await self._seal(entry, unsealed, parcel)
-                self._errors.pop(entry.id, None)
+                    failed = await self._seal(entry, unsealed, parcel)
             except Exception as error:
-                await self._cannot_seal(entry, unsealed, survivable(error))
+                failed = dict.fromkeys(unsealed, survivable(error))
+            await self._cannot_seal(entry, failed)
 
-    async def _cannot_seal(self, entry: Entry, unsealed: list[Addressee], error: HashpostError) -> None:
-        self._errors[entry.id] = str(error)
-        if isinstance(error, entries.Released):
-            await self._account.write(
-                lambda writer: entries.settle(writer, self._account, entry, dict.fromkeys(unsealed))
-            )
-        elif refusal := refusal_for(error, self._reactor.seconds() - entry.created):
-            await self._account.write(
-                lambda w: entries.settle(w, self._account, entry, dict.fromkeys(unsealed, refusal))
-            )
+    async def _cannot_seal(self, entry: Entry, failed: dict[Addressee, HashpostError]) -> None:
+        now, outcomes = self._reactor.seconds(), dict[Addressee, Refusal | None]()
+        for addressee, error in failed.items():
+            name = entry.envelope_id(addressee)
+            since = self._errors.get(name, (now,))[0]
+            self._errors[name] = since, str(error)
+            if isinstance(error, entries.Released):
+                outcomes[addressee] = None
+            elif refusal := refusal_for(error, now - entry.created, now - since):
+                outcomes[addressee] = refusal
+        if outcomes:
+            await self._account.write(lambda writer: entries.settle(writer, self._account, entry, outcomes))
 
     async def _follow(self, entry: Entry, addressee: Addressee, job: Job) -> bool:
         """A name whose office does not answer may have moved to another. True if it has."""
@@ -172,33 +176,42 @@ class Outbox:
 
     async def seal_new(self, entry: Entry, parcel: Parcel) -> None:
         with self.holding(entry.id), parcel:
-            try:
-                await self._seal(entry, entry.waiting, parcel)
-            except HashpostError as error:
+            for error in (await self._seal(entry, entry.waiting, parcel)).values():
                 log.warning("a message is in the outbox, and cannot be sealed yet: %s", error)
 
-    async def _seal(self, entry: Entry, addressees: Sequence[Addressee], parcel: Parcel) -> None:
+    async def _seal(
+        self, entry: Entry, addressees: Sequence[Addressee], parcel: Parcel
+    ) -> dict[Addressee, HashpostError]:
+        """Returns those for whom it failed. They hold up nobody else."""
+        failed = {}
         for addressee in addressees:
-            address = Address.parse(addressee.address)
-            assert address is not None
-            record = await self._courier.key_of(address)
-            note = entry.note(addressee).sealed(self._account.keys)
-            key = new_key()
-            # An empty message under a lock would be taken for a key notice.
-            lock = await self._courier.book.lock(address.fingerprint, key) if parcel.size else None
-            pack = self._courier.packer(address, record, entry.message_id(addressee), parcel, key, lock, note)
+            try:
+                await self._seal_for(entry, addressee, parcel)
+                self._errors.pop(entry.envelope_id(addressee), None)
+            except Exception as error:
+                failed[addressee] = survivable(error)
+        return failed
 
-            def make(envelope: IO[bytes], pack: Callable[[IO[bytes]], bytes] = pack) -> Docket:
-                return Docket(self._owner, entry.created, pack(envelope), self._courier.other_offices)
-
-            await self._dispatcher.add(entry.envelope_id(addressee), make)
+    async def _seal_for(self, entry: Entry, addressee: Addressee, parcel: Parcel) -> None:
+        address = Address.parse(addressee.address)
+        assert address is not None
+        record = await self._courier.key_of(address)
+        note, key = entry.note(addressee).sealed(self._account.keys), new_key()
+        # An empty message under a lock would be taken for a key notice.
+        lock = await self._courier.book.lock(address.fingerprint, key) if parcel.size else None
+        pack = self._courier.packer(address, record, entry.message_id(addressee), parcel, key, lock, note)
+        await self._dispatcher.add(
+            entry.envelope_id(addressee),
+            lambda envelope: Docket(self._owner, entry.created, pack(envelope), self._courier.other_offices),
+        )
 
     async def waiting(self) -> list[Waiting]:
         found = []
         for entry in await self._entries():
             for addressee in entry.waiting:
-                job = self._dispatcher.job(entry.envelope_id(addressee))
-                error = str(job.retries.error) if job and job.retries.error else self._errors.get(entry.id)
+                job = self._dispatcher.job(name := entry.envelope_id(addressee))
+                error = self._errors[name][1] if name in self._errors else None
+                error = str(job.retries.error) if job and job.retries.error else error
                 if job is None and error is None and entry.device != self._dispatcher.device:
                     error = "it waits on another device"
                 found.append(Waiting(addressee.typed, entry.created, error))

@@ -5,13 +5,14 @@ from typing import IO
 
 from delivery import headers, keyring
 from delivery.contacts.book import AddressBook
+from delivery.contacts.ratchet import BadLock
 from delivery.opening import BadEnvelope, Proof, contents, read_label
 from delivery.reports import Note, file_report
 from delivery.wire.addresses import Address, tag
 from delivery.wire.envelope import Label
 from delivery.wire.requests import MAX_NOTE, Failure, decode
 from storage.account import Account, Draft, Writer
-from storage.errors import Damaged, Invalid, TooLarge
+from storage.errors import Invalid, TooLarge
 from storage.threads import in_thread
 
 _RECEIVED = "received"
@@ -43,7 +44,7 @@ async def _key(book: AddressBook, label: Label, proof: Proof | None) -> bytes:
         return label.key
     try:
         key, contact = await book.unlock(label.lock)
-    except (Invalid, Damaged) as error:
+    except BadLock as error:
         raise BadEnvelope(f"its contact's lock does not open: {error}") from None
     if proof is None or proof.address.fingerprint != contact:
         raise BadEnvelope("it is signed by another than the contact whose keys it uses")

@@ -4,9 +4,9 @@ A relay cannot tell a repetition, so only the device that took a message sends i
 the password in clear, and so an open account.
 """
 
-import itertools
 import logging
 import re
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import msgspec
@@ -23,7 +23,7 @@ from delivery.wire.requests import Refusal, decode
 from delivery.wire.retries import refusal_for
 from delivery.wire.tasks import GIVE_UP, Signal, Tasks, retry_delay, survivable
 from storage.account import Change, Writer
-from storage.errors import HashpostError, Invalid, LoginFailed, NewerFormat, Unavailable
+from storage.errors import HashpostError, Invalid, Locked, LoginFailed, NewerFormat, Unavailable
 from storage.tenancy import within
 from storage.threads import in_thread
 
@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 VERSION = 1
 _SPACE = "relay"
 _LONGEST_PAUSE = 900  # Also the pause after a refused password: quicker tries get an account barred.
-_LAST_WORD = 3
+_LAST_WORD, _LAST_REPLY = 3, 120
 
 
 class Relay:
@@ -50,14 +50,18 @@ class Relay:
         self._tasks, self._turn, self._news = Tasks(), DeferredLock(), Signal(self._reactor)
         self._failing: dict[str, tuple[float, float, str]] = {}  # Since when, until when, and why.
         self._unrecorded: dict[str, dict[str, Outcome]] = {}
+        self._stopping = self._handed_over = False
 
     def start(self) -> None:
         self._account.watch(self._changed)
         self._tasks.start(self._run())
 
     async def stop(self) -> None:
-        """A conversation that is cut off unrecorded would be repeated."""
+        """A conversation that is cut off unrecorded would be repeated, so it ends before its dot or after."""
         await within(self._reactor, _LAST_WORD, self._turn.run(lambda: None))
+        self._stopping = True
+        if self._handed_over:
+            await within(self._reactor, _LAST_REPLY, self._turn.run(lambda: None))
         await self._tasks.stop()
 
     def _changed(self, change: Change) -> None:
@@ -137,18 +141,18 @@ class Relay:
                 entry.id: self._failing[entry.id] for entry in waiting if entry.id in self._failing
             }
             for entry in waiting:
+                if self._stopping:
+                    return
                 if hurry or self._failing.get(entry.id, (0, 0))[1] <= self._reactor.seconds():
                     await self._attend(entry)
+                    self._handed_over = False
 
     async def _entries(self) -> list[Entry]:
         return [entry for entry in await self._account.read(entries.load) if entry.relayed]
 
     async def _attend(self, entry: Entry) -> None:
-        age, everyone, pause = (
-            self._reactor.seconds() - entry.created,
-            [one.typed for one in entry.waiting],
-            0,
-        )
+        now, everyone, pause = self._reactor.seconds(), [one.typed for one in entry.waiting], 0
+        age, failing_for = now - entry.created, now - self._failing.get(entry.id, (now,))[0]
         outcomes: dict[str, Outcome]
         if entry.device != self._device:
             if age < 2 * GIVE_UP:
@@ -166,7 +170,7 @@ class Relay:
                 )
         for name, outcome in outcomes.items():
             if isinstance(outcome, str):
-                outcomes[name] = refusal_for(Unavailable(outcome), age) or outcome
+                outcomes[name] = refusal_for(Unavailable(outcome), age, failing_for) or outcome
         await self._record(entry, outcomes, pause)
 
     async def _record(self, entry: Entry, outcomes: dict[str, Outcome], pause: float) -> None:
@@ -199,10 +203,18 @@ class Relay:
             own.append(re.escape(author))
         header = headers.readdressed(header, re.compile("|".join(own).encode(), re.IGNORECASE), login.sender)
         spelled = {one.typed: _ascii_domain(one.typed) for one in entry.waiting}
-        message = itertools.chain([header + rest], blocks)
+        message = self._unless_stopping(header + rest, blocks)
         recipients = list(dict.fromkeys(spelled.values()))
         outcomes = await in_thread(smarthost.send, settings, login, recipients, message, not header.isascii())
         return {typed: outcomes[address] for typed, address in spelled.items()}
+
+    def _unless_stopping(self, start: bytes, blocks: Iterator[bytes]) -> Iterator[bytes]:
+        """Runs in a thread. It and `stop` each set their flag before they read the other's."""
+        yield start
+        yield from blocks
+        self._handed_over = True
+        if self._stopping:
+            raise Locked("the account is locked")
 
     async def waiting(self) -> list[Waiting]:
         found = []

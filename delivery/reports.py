@@ -1,5 +1,6 @@
 """Telling the sender that a message will not arrive (RFC 3464)."""
 
+from collections.abc import Iterable
 from email.utils import formatdate
 
 import msgspec
@@ -10,7 +11,7 @@ from delivery.opening import BadEnvelope
 from delivery.wire.addresses import LOCAL, Tag, tag
 from delivery.wire.problems import one_line
 from delivery.wire.requests import MAX_NOTE, Refusal, decode
-from storage.account import Account, Writer
+from storage.account import Account, Reader, Writer
 from storage.errors import Invalid
 from storage.keys import Keys
 from storage.replica.messages import prepare
@@ -52,6 +53,10 @@ def file_report(writer: Writer, account: Account, note: Note, refusal: Refusal) 
         draft = prepare(report(f"{account.public.fingerprint}@{LOCAL}", note, refusal))
         writer.append(inbox.id, draft, token=bytes.fromhex(note.id))
         writer.put_record(_REPORTED, note.id, b"")
+
+
+def any_filed(reader: Reader, ids: Iterable[str]) -> bool:
+    return any(reader.record(_REPORTED, one) is not None for one in ids)
 
 
 def report(owner: str, note: Note, refusal: Refusal) -> bytes:

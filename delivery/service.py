@@ -35,6 +35,8 @@ class Delivery:
         self.dispatcher = Dispatcher(reactor, data_dir / "outbox", self.client, self.local, settings.home)
         self.intake = Intake(self.dispatcher.folder, self._local_recipient, self.local.deposit)
         self._couriers: dict[Account, Courier] = {}
+        # Submissions that an earlier run took, each with the ids that a report on it would have.
+        self.interrupted: dict[str, set[str]] = {}
         self._starting = reactor.callLater(0, self.dispatcher.start)
         accounts.attach(self._opened)
 

@@ -71,7 +71,7 @@ class Forwarding:
         except defer.TimeoutError:
             log.info("an office is slow, so an envelope is queued")
         except HashpostError as error:
-            if refusal_for(error, 0):
+            if refusal_for(error):
                 raise
             log.info("an envelope is queued: %s", error)
         signed = requests.from_header(call.header(requests.SLIP_HEADER))

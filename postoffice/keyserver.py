@@ -43,6 +43,7 @@ class KeyServer:
         self._lookups = office.rate_limit(office.settings.limits.requests_per_minute, 60, "look-ups of names")
         office.route(names.TERMS, self._terms, limit=names.MAX_REQUEST)
         office.route(names.LOOKUP, self._lookup, limit=names.MAX_REQUEST, waits=True)
+        office.route(names.HISTORY, self._history, limit=names.MAX_REQUEST)
         office.route(names.FILE, self._file, limit=names.MAX_REQUEST)
         office.route(names.ORDER, self._order, limit=names.MAX_REQUEST)
         office.route(names.ADMIT, self._admit, limit=names.MAX_REQUEST)
@@ -60,6 +61,11 @@ class KeyServer:
             lookup.wait,
         )
 
+    async def _history(self, call: Call) -> list[Entry]:
+        request = call.decode(names.History)
+        self._lookups.take(call.client, names.MAX_LOOKUP)
+        return await in_thread(self._entries, request.hash, request.first, names.MAX_LOOKUP)
+
     async def _file(self, call: Call) -> None:
         self._changes.take(call.client)
         self._watches.changed(await in_thread(self._take_filing, call.decode(Filing)))
@@ -75,13 +81,12 @@ class KeyServer:
     # All that follows blocks.
 
     def _entry(self, hash: bytes) -> Entry:
-        serials = self._backend.list_rows(hash.hex())
-        if not serials:
-            return Entry()
-        stored = self._backend.get_rows(hash.hex(), serials[-1:])[serials[-1]]
-        if stored[0] > VERSION:
-            raise NewerFormat("the name's entry", stored[0])
-        return msgspec.msgpack.decode(stored[1:], type=Entry)
+        return next(iter(self._entries(hash, 0, 1)), Entry())
+
+    def _entries(self, hash: bytes, first: int, most: int) -> list[Entry]:
+        serials = [serial for serial in self._backend.list_rows(hash.hex())[-most:] if int(serial) >= first]
+        rows = self._backend.get_rows(hash.hex(), serials) if serials else {}
+        return [_decoded(rows[serial]) for serial in serials]
 
     def _replace(self, hash: bytes, old: Entry, new: Entry) -> None:
         if new.serial != old.serial + 1:
@@ -152,7 +157,7 @@ class KeyServer:
         token, signer = Order.opened(admission.token)
         if record.member_of is None or signer != record.member_of.key:
             raise Forbidden("the token is not signed by the member's organisation")
-        if token.action == "remove" or (token.server, token.hash) != (record.server, record.hash):
+        if token.action != "admit" or (token.server, token.hash) != (record.server, record.hash):
             raise Forbidden("the token was issued for another address")
         route = token.route
         if not route and admission.organisation:
@@ -173,6 +178,12 @@ class KeyServer:
         if decide(self._backend, "tokens", hashlib.sha256(admission.token).hexdigest(), key) != key:
             raise Forbidden("the token has been used by another account")
         return record.key_record
+
+
+def _decoded(stored: bytes) -> Entry:
+    if stored[0] > VERSION:
+        raise NewerFormat("the name's entry", stored[0])
+    return msgspec.msgpack.decode(stored[1:], type=Entry)
 
 
 def _check_token(signed: bytes | None, record: NameRecord, membership: Membership) -> None:

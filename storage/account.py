@@ -237,6 +237,11 @@ class Account:
         """Whether the replica has been built from the store."""
         return self._engine.is_ready()
 
+    @property
+    def complete(self) -> bool:
+        """Whether the store gave all that other devices are known to have done, when it was last asked."""
+        return not (self._engine.findings.lacks or self._engine.findings.rolled_back)
+
     async def receive(self) -> None:
         """Learn what other devices have done."""
         await self._job(self._engine.receive)

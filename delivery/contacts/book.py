@@ -93,10 +93,12 @@ class AddressBook:
     # Receiving
 
     async def unlock(self, blob: bytes) -> tuple[bytes, str]:
-        return await self.pairs.unlock(blob)
-
-    def drained(self) -> None:
-        self.pairs.drained()
+        """The content key, and the fingerprint of the contact who sealed it."""
+        content_key, ring = await self.pairs.unlock(blob)
+        contact = self._account.peek(lambda reader: cards.CONTACTS.get(reader, ring.pair.contact))
+        if contact and ring.is_open and contact.domain != ring.theirs[-1].mailbox:
+            await self._account.write(lambda w: cards.moved(w, ring.pair.contact, ring.theirs[-1].mailbox))
+        return content_key, ring.pair.contact
 
     async def vouches(self, address: str, signer: str) -> bool:
         """Whether `address`, from a From: field, stands for the key that signed the mail."""
@@ -143,7 +145,7 @@ class AddressBook:
                 raise
 
     async def trust(self, name: Name, key: str | None) -> Standing:
-        standing = await self.pins.trust(name, key)
+        standing = await self.pins.accept(name, key)
         assert standing.holding
         address, record = Address(fingerprint(standing.holding.key), standing.route), standing.holding.record
         now = self._account.reactor.seconds()

@@ -86,6 +86,12 @@ def rename(writer: Writer, old: str, new: str) -> Card:
     return _claim(writer, key, replace(contact, name=spelling.pet_name(new)))
 
 
+def moved(writer: Writer, key: str, domain: str) -> None:
+    """The contact's office outlasts the pair that told of it."""
+    if contact := CONTACTS.get(writer, key):
+        CONTACTS.put(writer, key, replace(contact, domain=domain))
+
+
 def remove(writer: Writer, text: str, now: float) -> None:
     key, _ = find(writer, text)
     CONTACTS.put(writer, key, None)
@@ -99,9 +105,9 @@ def free_name(reader: Reader, wanted: str, key: str) -> str:
 
 
 def follow_name(writer: Writer, registered_name: str, new: Address, key_record: bytes, now: float) -> None:
-    """The user has accepted another key for a registered name."""
+    """The user has accepted another key for a registered name. A contact with that key is left as it is."""
     for key, contact in CONTACTS.all(writer).items():
-        if contact.registered_name == registered_name and key != new.fingerprint:
+        if contact.registered_name == registered_name and not CONTACTS.get(writer, new.fingerprint):
             CONTACTS.put(writer, key, None)
             pairs.close(writer, key, now)
             CONTACTS.put(writer, new.fingerprint, replace(contact, domain=new.domain, key_record=key_record))

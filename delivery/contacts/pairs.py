@@ -7,13 +7,14 @@ from functools import partial
 from msgspec.structs import replace
 
 from delivery.contacts import ratchet
-from delivery.contacts.ratchet import Locked, OwnKey, Pair, Ring, TheirKey
+from delivery.contacts.ratchet import BadLock, Locked, OwnKey, Pair, Ring, TheirKey
+from delivery.names.held import HELD
 from delivery.names.table import Table
 from delivery.wire.addresses import Address
 from delivery.wire.tasks import Signal
 from storage import errors
 from storage.account import Account, Change, Reader, Writer
-from storage.errors import HashpostError, Invalid
+from storage.errors import Damaged, HashpostError
 
 log = logging.getLogger(__name__)
 
@@ -56,10 +57,13 @@ def open_pairs(reader: Reader) -> dict[str, str]:
     return {pair.contact: pair_id for pair_id, pair in by_age if not (pair.closed or pair.they_closed)}
 
 
-def close(writer: Writer, contact: str, now: float) -> None:
-    """Seal no more mail with this contact's pairs. Their keys stay until the contact has stopped too."""
+def close(writer: Writer, contact: str, now: float, before: tuple[int, str] | None = None) -> None:
+    """Seal no more mail with this contact's pairs. Their keys stay until the contact has stopped too.
+
+    `before` is a pair's time and id. Both sides order pairs by those, whichever they finished first.
+    """
     for pair_id, pair in PAIRS.all(writer).items():
-        if pair.contact == contact and not pair.closed:
+        if pair.contact == contact and not pair.closed and (before is None or (pair.made, pair_id) < before):
             PAIRS.put(writer, pair_id, replace(pair, closed=now))
 
 
@@ -79,6 +83,7 @@ class Pairs:
         self._touched: set[str] = set()
         self._caught_up = self._drained = self._erased = 0.0
         self._compaction_due = False
+        self._known_mailbox = mailbox()
         account.watch(self._changed)
 
     async def _update(self, pair_id: str, change: Callable[[Ring], Ring | None]) -> None:
@@ -108,39 +113,47 @@ class Pairs:
             ring = await self._account.read(current)
         if ring is None:
             return None
-        if not ring.announced.used:
-            await self._update(ring.id, partial(ratchet.told, now=self._now()))
-        return ratchet.lock(ring, content_key, self._mailbox())
+        mailbox, now = self._mailbox(), self._now()
+        if ratchet.has_news(ring, mailbox):
+            await self._update(ring.id, partial(ratchet.told, mailbox=mailbox, now=now))
+        return ratchet.lock(ring, content_key, mailbox, now)
 
-    async def unlock(self, blob: bytes) -> tuple[bytes, str]:
-        """The content key, and the fingerprint of the contact who sealed it."""
+    async def unlock(self, blob: bytes) -> tuple[bytes, Ring]:
+        """The content key, and the ring of the contact who sealed it, as it is afterwards."""
         locked = ratchet.parse(blob)
         if not self._key_for(locked):
             await self._catch_up()  # Another device may have made the key.
         if not self._key_for(locked) and locked.confirm:
             await self._late(locked.confirm)
         found = self._key_for(locked)
+        if found is None and not self._account.complete:
+            raise Damaged("its key may be among the changes that the store withholds")
         if found is None:
-            raise Invalid("it is sealed to a contact's key that this account has erased, or never had")
+            raise BadLock("it is sealed to a contact's key that this account has erased, or never had")
         ring, key = found
         letter = ratchet.unlock(ring.pair, key, locked)
         heard = partial(ratchet.heard, letter=letter, now=self._now())
         if heard(ring) != ring:
             await self._update(ring.id, heard)
-        return letter.content_key, ring.pair.contact
+        return letter.content_key, heard(ring)
 
     def _key_for(self, locked: Locked) -> tuple[Ring, OwnKey] | None:
         ring = self._account.peek(lambda reader: load(reader, locked.pair))
         return next(((ring, key) for key in ring.own if key.public == locked.to), None) if ring else None
 
-    def drained(self) -> None:
-        first, self._drained = not self._drained, self._now()
+    def drained(self, at: float) -> None:
+        """All that reached any drop box before that time has been dealt with."""
+        first, self._drained = at and not self._drained, at
         if first:
             self._touched.add(PAIRS.space)
             self._wake.set()
 
     def _changed(self, change: Change) -> None:
-        if spaces := {space for space in change.spaces if space == PAIRS.space or space.startswith(_KEYS)}:
+        spaces = {space for space in change.spaces if space == PAIRS.space or space.startswith(_KEYS)}
+        if HELD.space in change.spaces and (mailbox := self._mailbox()) != self._known_mailbox:
+            self._known_mailbox = mailbox
+            spaces.add(PAIRS.space)
+        if spaces:
             self._touched |= spaces
             self._wake.set()
 
@@ -171,7 +184,7 @@ class Pairs:
         if only is None:
             await self._erase(rings)
         for ring in rings:
-            if ratchet.owes_notice(ring, self._now()):
+            if ratchet.owes_notice(ring, self._mailbox(), self._now()):
                 await self._send_notice(ring.id)
 
     async def _rotate(self, ring: Ring) -> None:
@@ -202,15 +215,16 @@ class Pairs:
     async def _send_notice(self, pair_id: str) -> None:
         await self._catch_up()  # Another device may have sent it.
         ring = self._account.peek(lambda reader: load(reader, pair_id))
-        if ring is None or not ratchet.owes_notice(ring, self._now()):
+        mailbox, now = self._mailbox(), self._now()
+        if ring is None or not ratchet.owes_notice(ring, mailbox, now):
             return
         address = Address(ring.pair.contact, ring.theirs[-1].mailbox)
         try:
             await self._notify(
-                str(address), ring.pair.key_record, partial(ratchet.lock, ring, mailbox=self._mailbox())
+                str(address), ring.pair.key_record, partial(ratchet.lock, ring, mailbox=mailbox, now=now)
             )
         except errors.Locked:
             raise
         except HashpostError:
             return  # The next round tries again.
-        await self._update(pair_id, partial(ratchet.told, now=self._now()))
+        await self._update(pair_id, partial(ratchet.told, mailbox=mailbox, now=now))

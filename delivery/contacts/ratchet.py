@@ -27,7 +27,12 @@ ROTATE_AFTER = DAY
 NOTICE_AFTER = 6 * DAY  # How long a new key waits for mail to carry it.
 NOTICES_FOR = 60 * DAY  # A contact who has gone silent is not sent notices for ever.
 TRUST_FOR = 10 * DAY  # How long a device seals to a key without catching up with the account's other devices.
-GRACE = 30 * DAY  # TRUST_FOR, 5 days in an outbox, 5 in a forwarding queue, and 10 for wrong clocks.
+GRACE = 30 * DAY  # TRUST_FOR, 10 days sealed in an outbox, 5 in a forwarding queue, and 5 for wrong clocks.
+MOVE_NOTICES_EVERY = 3600  # Two devices may disagree on the mailbox for good.
+
+
+class BadLock(Invalid):
+    """No later attempt can open it."""
 
 
 class Pair(msgspec.Struct, frozen=True):
@@ -51,6 +56,7 @@ class OwnKey(msgspec.Struct, frozen=True, tag=True):
     stored: bool = False
     told: float = 0  # When it was last announced.
     used: float = 0  # When something sealed to it first arrived.
+    mailbox: str = ""  # Where the contact was last told to write.
 
 
 class TheirKey(msgspec.Struct, frozen=True, tag=True):
@@ -58,6 +64,7 @@ class TheirKey(msgspec.Struct, frozen=True, tag=True):
     public: bytes
     mailbox: str
     learned: float
+    written: int = 0  # The time of the letter that gave the mailbox, by the contact's clock.
 
 
 def own_key(number: int, now: float, secret: bytes | None = None) -> OwnKey:
@@ -95,6 +102,7 @@ class Letter(Statement, frozen=True):
     rotating: Hash
     mailbox: Domain
     closed: bool
+    written: Serial
 
 
 class Locked(msgspec.Struct, frozen=True):
@@ -106,9 +114,9 @@ class Locked(msgspec.Struct, frozen=True):
     confirm: bytes | None = None
 
 
-def lock(ring: Ring, content_key: bytes, mailbox: str) -> bytes:
+def lock(ring: Ring, content_key: bytes, mailbox: str, now: float) -> bytes:
     own, to = ring.announced, ring.theirs[-1].public
-    letter = Letter(content_key, to, own.number, own.public, mailbox, not ring.is_open)
+    letter = Letter(content_key, to, own.number, own.public, mailbox, not ring.is_open, int(now))
     try:
         sealed = SealedBox(PublicKey(to)).encrypt(letter.signed(SigningKey(ring.pair.seed)))
     except CryptoError:
@@ -122,35 +130,40 @@ def parse(blob: bytes) -> Locked:
     try:
         return msgspec.msgpack.decode(blob[1:], type=Locked)
     except (ValueError, RecursionError):
-        raise Invalid("the envelope's pair keys are malformed") from None
+        raise BadLock("the envelope's pair keys are malformed") from None
 
 
 def unlock(pair: Pair, key: OwnKey, locked: Locked) -> Letter:
     try:
         letter, signer = Letter.opened(SealedBox(PrivateKey(key.secret)).decrypt(locked.letter))
-    except CryptoError:
-        raise Invalid("the envelope does not open with the pair's key") from None
+    except (CryptoError, Invalid):
+        raise BadLock("the envelope does not open with the pair's key") from None
     if signer != pair.their_key or letter.to != key.public:
-        raise Invalid("the envelope is not signed by the contact's pair key")
+        raise BadLock("the envelope is not signed by the contact's pair key")
     return letter
 
 
 def heard(ring: Ring, letter: Letter, now: float) -> Ring:
-    """The ring once `letter` has arrived. An old letter never brings an old key back."""
+    """The ring once `letter` has arrived. An old letter never brings an old key or mailbox back."""
     pair = replace(ring.pair, confirm=None)
     if letter.closed and not pair.they_closed:
         pair = replace(pair, they_closed=now)
     own = [replace(key, used=key.used or now) if key.public == letter.to else key for key in ring.own]
-    newest, announced = ring.theirs[-1], TheirKey(letter.number, letter.rotating, letter.mailbox, now)
-    if rank(announced) == rank(newest):
-        newest = replace(newest, mailbox=letter.mailbox)
-    return Ring(ring.id, pair, own, [max(newest, announced, key=rank)])
+    known = ring.theirs[-1]
+    newest = max(known, replace(known, number=letter.number, public=letter.rotating, learned=now), key=rank)
+    if letter.written >= known.written and (newest is not known or letter.mailbox != known.mailbox):
+        newest = replace(newest, mailbox=letter.mailbox, written=letter.written)
+    return Ring(ring.id, pair, own, [newest])
 
 
-def told(ring: Ring, now: float) -> Ring:
+def has_news(ring: Ring, mailbox: str) -> bool:
+    return not ring.announced.used or ring.announced.mailbox != mailbox
+
+
+def told(ring: Ring, mailbox: str, now: float) -> Ring:
     """The ring once a letter has left."""
-    key = ring.announced
-    own = [replace(key, told=now) if each == key and not key.used else each for each in ring.own]
+    key = replace(ring.announced, told=now, mailbox=mailbox) if has_news(ring, mailbox) else ring.announced
+    own = [key if each == ring.announced else each for each in ring.own]
     return replace(ring, own=own, pair=ring.pair if ring.is_open else replace(ring.pair, told_closed=now))
 
 
@@ -158,7 +171,9 @@ def rotated(ring: Ring, now: float) -> Ring:
     """With a new key, if the contact has the newest. The first came from the exchange, and goes soonest."""
     newest = ring.own[-1]
     if ring.is_open and newest.used and (newest.number == 0 or now - newest.made >= ROTATE_AFTER):
-        return replace(ring, own=[*ring.own, own_key(newest.number + 1, now)])
+        return replace(
+            ring, own=[*ring.own, replace(own_key(newest.number + 1, now), mailbox=newest.mailbox)]
+        )
     return ring
 
 
@@ -170,13 +185,15 @@ def pruned(ring: Ring, drained: float) -> Ring | None:
     return replace(ring, own=ring.own[max(settled, default=0) :])
 
 
-def owes_notice(ring: Ring, now: float) -> bool:
+def owes_notice(ring: Ring, mailbox: str, now: float) -> bool:
     """Whether to send an envelope with no mail in it, because no mail has carried the news."""
     pair, key = ring.pair, ring.announced
     if not ring.is_open:
         if not pair.told_closed:
             return True
         return not pair.they_closed and pair.told_closed + NOTICE_AFTER <= now < pair.closed + NOTICES_FOR
+    if key.mailbox != mailbox and key.told + MOVE_NOTICES_EVERY <= now:
+        return True
     if key.used:
         return False
     if not key.told:  # A's first notice also completes the exchange for a B who found the channel expired.

@@ -37,15 +37,20 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
     if invitation is None or invitation.met:
         return
     key, transport, now = fingerprint(peer.identity), peer.transport, account.reactor.seconds()
-    name = account.peek(lambda reader: cards.free_name(reader, invitation.name, key))
-    renamed = [f"Somebody else was called {invitation.name} already, so the name is {name}."]
+    known = account.peek(lambda reader: cards.CONTACTS.get(reader, key))
+    if known:
+        name = known.name
+        renamed = f"The invitation was for {invitation.name}, but your contact {name} answered it."
+    else:
+        name = account.peek(lambda reader: cards.free_name(reader, invitation.name, key))
+        renamed = f"Somebody else was called {invitation.name} already, so the name is {name}."
     note = await Note.about(
         account,
         f"met {peer.pair}",
         invitation.made,
         f"{name} is now a contact",
         f"The invitation is complete. Write to {name}@{spelling.CONTACTS}.",
-        *(renamed if name != invitation.name else []),
+        *([renamed] if name != invitation.name else []),
         "Check phrase:",
         f"    {peer.check}",
         f"Compare it with {name}'s, in person or by voice. If the two differ, somebody else had the code "
@@ -56,7 +61,7 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
         key, transport.key_record, bytes(side.pair_key), peer.pair_key, peer.check, peer.time, confirm
     )
     # The seed went to the store before anything that came from it went to the channel.
-    first = replace(ratchet.own_key(0, now, bytes(side.rotating)), stored=True)
+    first = replace(ratchet.own_key(0, now, bytes(side.rotating)), stored=True, mailbox=side.mailbox)
     theirs = ratchet.TheirKey(0, transport.rotating, transport.mailbox, now)
 
     def make(writer: Writer) -> None:
@@ -65,8 +70,7 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
             return
         if pairs.load(writer, peer.pair) is None:
             if not current.cancelled:
-                pairs.close(writer, key, now)
-                known = cards.CONTACTS.get(writer, key)
+                pairs.close(writer, key, now, before=(peer.time, peer.pair))
                 registered = known.registered_name if known else None
                 cards.CONTACTS.put(
                     writer, key, cards.Contact(name, transport.mailbox, transport.key_record, registered)

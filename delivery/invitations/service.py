@@ -278,8 +278,8 @@ class Invitations:
                 await self._amend(channel, partial(replace, offer=None))
                 raise Over(_USED)
             if held.messages and not offer:
-                offer = held.messages[0]
-                await self._amend(channel, partial(replace, offer=offer))
+                offer = await self._first_offer(channel, held.messages[0])
+                continue
             if isinstance(step, Met):
                 await self._finish(channel, line, side, step, len(held.messages))
                 return None
@@ -287,6 +287,15 @@ class Invitations:
                 return len(held.messages)
             await self._account.flush()  # Any device must be able to go on from what this one posts.
             held = await line.append(step.number, step.message)
+
+    async def _first_offer(self, channel: str, seen: bytes) -> bytes:
+        """Only one offer is answered, and another device may have done so while this one was waiting."""
+        await self._account.receive()
+        await self._amend(channel, lambda each: replace(each, offer=each.offer or seen))
+        invitation = self._get(channel)
+        if invitation is None or invitation.offer is None:
+            raise Over(_USED)
+        return invitation.offer
 
     async def _finish(self, channel: str, line: Line, side: Side, met: Met, posted: int) -> None:
         await self._account.receive()

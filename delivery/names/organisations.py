@@ -12,7 +12,7 @@ from delivery.names.spelling import Name
 from delivery.names.table import Table
 from delivery.wire.addresses import checked_domain, is_alt
 from delivery.wire.names import MAX_VALIDATIONS, Holding, NameRecord, Order
-from storage.account import Account, Writer
+from storage.account import Account
 from storage.errors import AlreadyExists, Invalid
 
 # The key server cannot list names, so the owner keeps the lists. Each value is the key server's domain.
@@ -43,23 +43,27 @@ class Organisations:
     async def owned(self) -> list[str]:
         return sorted(await self._account.read(ORGANISATIONS.all))
 
-    async def _own(self, name: Name) -> Holding:
-        holding = (await self._registry.standing(name.parent)).holding
+    def _at(self, name: Name) -> Registry:
+        """An organisation stays at the key server where it was registered."""
+        server = self._account.peek(lambda reader: ORGANISATIONS.get(reader, str(name.parent)))
+        return self._registry.at(server) if server else self._registry
+
+    async def _own(self, name: Name) -> tuple[Registry, Holding]:
+        registry = self._at(name)
+        holding = (await registry.standing(name.parent)).holding
         if holding is None:
-            raise NotRegistered(
-                f"the organisation {name.parent} is not registered at {self._registry.server}"
-            )
+            raise NotRegistered(f"the organisation {name.parent} is not registered at {registry.server}")
         if holding.key != bytes(self.key(name).verify_key):
             raise Invalid(f"the organisation {name.parent} belongs to another account")
-        return holding
+        return registry, holding
 
     async def register(self, name: Name, route: str, domains: Sequence[str], progress: Progress) -> Standing:
-        route, claims, key = _office(route), _claims(domains), self.key(name)
-        server, standing = self._registry.server, await self._registry.standing(name)
+        route, claims, key, registry = _office(route), _claims(domains), self.key(name), self._at(name)
+        server, standing = registry.server, await registry.standing(name)
         if standing.holding is None:
-            proof = await self._registry.prove(name, bytes(key.verify_key), progress)
+            proof = await registry.prove(name, bytes(key.verify_key), progress)
             record = NameRecord(server, name.hash, standing.serial + 1, route, proof, validations=claims)
-            await self._registry.file(name, record.signed(key))
+            await registry.file(name, record.signed(key))
         elif standing.holding.key != bytes(key.verify_key):
             raise AlreadyExists(f"the organisation name {name} is taken")
         elif (standing.route, standing.holding.record.validations) != (route, claims):
@@ -67,48 +71,51 @@ class Organisations:
                 f"{name} is yours already; change it with `hashpost org move` or `org validate`"
             )
         await self._account.write(lambda writer: ORGANISATIONS.put(writer, str(name), server))
-        return await self._pins.trust(name)
+        return await self._pins.trust(name, None, registry)
 
     async def _update(self, name: Name, change: Callable[[NameRecord], NameRecord]) -> Standing:
-        holding = await self._own(name)
+        registry, holding = await self._own(name)
         record = replace(change(holding.record), serial=holding.serial + 1)
-        await self._registry.file(name, record.signed(self.key(name)))
-        return await self._pins.trust(name)
+        await registry.file(name, record.signed(self.key(name)))
+        return await self._pins.trust(name, None, registry)
 
     async def validate(self, name: Name, domains: Sequence[str]) -> Standing:
         return await self._update(name, lambda record: replace(record, validations=_claims(domains)))
 
     async def move(self, name: Name, route: str, progress: Progress) -> Standing:
         """Open the members' drop boxes first, so that mail arrives even for those who are away."""
-        route = _office(route)
-        await self._own(name)
-        await self._registry.difficulty(route)  # A mistyped route would strand everybody.
+        route, (registry, _) = _office(route), await self._own(name)
+        await registry.difficulty(route)  # A mistyped route would strand everybody.
         members = await self._members(name)
         for done, member in enumerate(members):
             progress("Opening drop boxes", done, len(members))
-            holding = (await self._registry.standing(member)).holding
+            holding = (await registry.standing(member)).holding
             if holding and not holding.route:
                 await self._open_box(member, holding, route)
         progress("Opening drop boxes", len(members), len(members))
         return await self._update(name, lambda record: replace(record, route=route))
 
     async def _open_box(self, member: Name, holding: Holding, route: str) -> None:
-        # The serial is one that has been used, so this token is worth nothing at the key server.
+        """Boxes that exist are passed over, so a move that met a rate limit goes on where it stopped."""
+        if await self._registry.has_box(route, holding.key):
+            return
         assert holding.entry.record
-        token = Order("admit", self._registry.server, member.hash, holding.record.serial, route)
-        await self._registry.admit(route, holding.entry.record, token.signed(self.key(member)))
+        # The serial is one that has been used, so this token is worth nothing at the key server.
+        token = Order("admit", holding.record.server, member.hash, holding.record.serial, route)
+        try:
+            await self._registry.admit(route, holding.entry.record, token.signed(self.key(member)))
+        except Invalid as error:
+            raise Invalid(f"{member} gets no drop box: {error}") from None
 
     async def delete(self, name: Name) -> None:
-        holding, members = await self._own(name), await self._members(name)
-        order = Order("remove", self._registry.server, name.hash, holding.serial + 1)
-        await self._registry.order(name, order, self.key(name))
-
-        def forget(writer: Writer) -> None:
-            ORGANISATIONS.put(writer, str(name), None)
-            for member in members:
-                MEMBERS.put(writer, str(member), None)
-
-        await self._account.write(forget)
+        """Members go first: the same name gets the same key again, which would bring them back."""
+        registry, holding = await self._own(name)
+        for member in await self._members(name):
+            await self._remove(registry, await registry.standing(member))
+        await registry.order(
+            name, Order("remove", registry.server, name.hash, holding.serial + 1), self.key(name)
+        )
+        await self._account.write(lambda writer: ORGANISATIONS.put(writer, str(name), None))
 
     async def _members(self, name: Name) -> list[Name]:
         await self._account.receive()
@@ -116,13 +123,13 @@ class Organisations:
         return [member for member in everyone if member.parent == name]
 
     async def members(self, name: Name) -> list[Standing]:
-        await self._own(name)
-        return [await self._registry.standing(member) for member in await self._members(name)]
+        registry, _ = await self._own(name)
+        return [await registry.standing(member) for member in await self._members(name)]
 
     async def invite(self, member: Name, route: str | None) -> str:
         """A token that registers `member` once."""
-        await self._own(member)
-        server, standing = self._registry.server, await self._registry.standing(member)
+        registry, _ = await self._own(member)
+        server, standing = registry.server, await registry.standing(member)
         if standing.holding:
             raise AlreadyExists(f"{member} is registered already")
         token = Order("admit", server, member.hash, standing.serial + 1, _office(route) if route else "")
@@ -131,21 +138,26 @@ class Organisations:
 
     async def reroute(self, member: Name, route: str | None) -> str:
         """With no route, the member follows the organisation. Returns where their mail goes."""
-        organisation, standing = await self._own(member), await self._registry.standing(member)
+        registry, organisation = await self._own(member)
+        standing = await registry.standing(member)
         if standing.holding is None:
             raise NotRegistered(f"{member} is not registered")
         route = _office(route) if route else ""
         await self._open_box(member, standing.holding, route or organisation.route)
-        order = Order("route", self._registry.server, member.hash, standing.serial + 1, route)
-        await self._registry.order(member, order, self.key(member))
+        order = Order("route", registry.server, member.hash, standing.serial + 1, route)
+        await registry.order(member, order, self.key(member))
         return route or organisation.route
 
     async def remove(self, member: Name) -> None:
         """Also withdraws a token that has not been used."""
-        await self._own(member)
-        standing = await self._registry.standing(member)
+        registry, _ = await self._own(member)
+        standing = await registry.standing(member)
         if standing.holding is None and member not in await self._members(member.parent):
             raise NotRegistered(f"{member} is neither registered nor invited")
-        order = Order("remove", self._registry.server, member.hash, standing.serial + 1)
-        await self._registry.order(member, order, self.key(member))
+        await self._remove(registry, standing)
+
+    async def _remove(self, registry: Registry, standing: Standing) -> None:
+        member = standing.name
+        order = Order("remove", registry.server, member.hash, standing.serial + 1)
+        await registry.order(member, order, self.key(member))
         await self._account.write(lambda writer: MEMBERS.put(writer, str(member), None))

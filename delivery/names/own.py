@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import msgspec
 from msgspec.structs import replace
-from twisted.internet.defer import DeferredLock
+from twisted.internet.defer import Deferred, DeferredLock
 
 from delivery.names import spelling, tokens
+from delivery.names.held import HELD, Held
 from delivery.names.notes import Note
 from delivery.names.pins import NotRegistered, Pins
 from delivery.names.registry import Progress, Registry, Standing, membership
 from delivery.names.spelling import Name
-from delivery.names.table import Table
 from delivery.wire.names import MAX_LOOKUP, MAX_WAIT, NameRecord, Order
-from delivery.wire.tasks import GIVE_UP, Signal, Tasks, retry_delay
-from storage.account import Account, Change, Writer
+from delivery.wire.tasks import Signal, Tasks, retry_delay
+from storage.account import Account, Change, Reader, Writer
 from storage.errors import AlreadyExists, HashpostError, Invalid, Locked, Unavailable
 from storage.keys import fingerprint
 from storage.sync.problems import Problem
@@ -26,20 +25,6 @@ if TYPE_CHECKING:
     from delivery.courier import Courier
 
 MAX_NAMES = MAX_LOOKUP // 2  # One long poll covers them all, with their organisations.
-_STRAGGLERS = 2 * GIVE_UP  # For so long, mail can still reach an office that a name has left.
-
-
-class Held(msgspec.Struct, frozen=True):
-    server: str
-    route: str  # Empty once the name is deleted.
-    since: float
-    token: bytes | None = None  # Opens a drop box wherever the organisation moves.
-    left: dict[str, float] = {}  # Earlier routes, and when the move was noticed.
-    lost: str | None = None  # Why the name no longer stands for this account.
-    leaving: bool = False  # Being deleted on purpose.
-
-
-HELD: Table[Held] = Table("own-names", Held)
 
 
 class OwnNames:
@@ -49,8 +34,8 @@ class OwnNames:
         self._account, self._courier, self._registry, self._pins = account, courier, registry, pins
         self._tasks, self._lock = tasks, DeferredLock()
         self._troubles: dict[str, str] = {}
-        self._followed: list[Name] = []
-        self._following = tasks.start(self._follow([]))
+        self._followed: dict[Name, str] = {}  # With their key servers.
+        self._following: list[Deferred[Any]] = []
         account.watch(self._changed)
         self._changed(Change(spaces=frozenset([HELD.space])))
 
@@ -86,6 +71,11 @@ class OwnNames:
             if name in held
         ]
 
+    def _registry_of(self, name: Name) -> Registry:
+        """A name stays at the key server where it was registered, whatever the settings say later."""
+        held = self.held().get(str(name))
+        return self._registry.at(held.server) if held and not held.lost else self._registry
+
     # Commands
 
     async def register(self, name: Name, token_text: str | None, progress: Progress) -> Held:
@@ -93,29 +83,29 @@ class OwnNames:
             raise Invalid(f"an account holds at most {MAX_NAMES} names")
         if token_text and not name.is_member:
             raise Invalid(f"only a member of an organisation has a token; write {name.user}@ORGANISATION")
-        standing = await self._registry.standing(name)
+        registry = self._registry_of(name)
+        standing = await registry.standing(name)
         if standing.holding and standing.holding.key != self._account.public.identity:
             raise AlreadyExists(f"{name} is taken")
         token = tokens.read(token_text, name)[0] if token_text else None
         if not name.is_member:
-            await self._file_person(standing, progress)
+            await self._file_person(registry, standing, progress)
         elif not standing.holding:
-            await self._file_member(standing, token, progress)
+            await self._file_member(registry, standing, token, progress)
         async with self._lock:
-            standing = await self._pins.trust(name, self._account.public.fingerprint)
-            old = self.held().get(str(name))
-            held = Held(
-                self._registry.server, old.route if old else standing.route, self._account.reactor.seconds()
-            )
-            held = replace(held, token=token or (old.token if old else None), left=old.left if old else {})
-            held = self._moved(held, standing.route)
+            standing = await self._pins.trust(name, self._account.public.fingerprint, registry)
+            now = self._account.reactor.seconds()
+            held = Held(registry.server, standing.route, now, token, standing.serials)
+            if old := self._account.peek(lambda reader: HELD.get(reader, str(name))):
+                left = old.moved(standing.route, now, await self._missed(standing, old)).left
+                held = replace(held, token=token or old.token, left=left)
             await self._account.write(lambda writer: HELD.put(writer, str(name), held))
         if name.is_member and held.route == self._courier.home:
             with suppress(Unavailable):
                 await self._courier.publish()  # Home may have refused the account until now.
         return held
 
-    async def _file_person(self, standing: Standing, progress: Progress) -> None:
+    async def _file_person(self, registry: Registry, standing: Standing, progress: Progress) -> None:
         """Registers the name, or brings its route up to date."""
         name, holding, home = standing.name, standing.holding, self._courier.home
         if not home:
@@ -124,14 +114,16 @@ class OwnNames:
         if holding and holding.route == home:
             return
         key = self._account.public.identity
-        proof = holding.record.proof if holding else await self._registry.prove(name, key, progress)
+        proof = holding.record.proof if holding else await registry.prove(name, key, progress)
         record = NameRecord(
-            self._registry.server, name.hash, standing.serial + 1, home, proof, self._courier.key_record()
+            registry.server, name.hash, standing.serial + 1, home, proof, self._courier.key_record()
         )
-        await self._registry.file(name, record.signed(self._account.keys.identity))
+        await registry.file(name, record.signed(self._account.keys.identity))
 
-    async def _file_member(self, standing: Standing, token: bytes | None, progress: Progress) -> None:
-        name, organisation, server = standing.name, standing.organisation, self._registry.server
+    async def _file_member(
+        self, registry: Registry, standing: Standing, token: bytes | None, progress: Progress
+    ) -> None:
+        name, organisation, server = standing.name, standing.organisation, registry.server
         if token is None:
             raise Invalid(f"{name} needs a token from the organisation; pass it with --token")
         order, signer = Order.opened(token)
@@ -145,7 +137,7 @@ class OwnNames:
             raise Invalid(f"the token is not signed by the organisation {name.parent}")
         if order.serial != standing.serial + 1:
             raise Invalid("the token has been used or withdrawn; ask the organisation for a new one")
-        proof = await self._registry.prove(name, self._account.public.identity, progress)
+        proof = await registry.prove(name, self._account.public.identity, progress)
         record = NameRecord(
             server,
             name.hash,
@@ -155,55 +147,78 @@ class OwnNames:
             self._courier.key_record(),
             membership(name, signer),
         ).signed(self._account.keys.identity)
-        await self._registry.admit(
-            order.route or organisation.route, record, token, organisation.entry.record
-        )
-        await self._registry.file(name, record, token)
+        await registry.admit(order.route or organisation.route, record, token, organisation.entry.record)
+        await registry.file(name, record, token)
 
     async def delete(self, name: Name) -> None:
         async with self._lock:
-            held, standing = self.held().get(str(name)), await self._registry.standing(name)
+            held, registry = self.held().get(str(name)), self._registry_of(name)
+            try:
+                standing = await registry.standing(name)
+            except Unavailable:
+                if held is None or held.server == self._courier.key_server:
+                    raise
+                standing = Standing(name, held.serials, None, None)  # An earlier key server may have closed.
             if standing.holding and standing.holding.key == self._account.public.identity:
+                order = Order("remove", registry.server, name.hash, standing.serial + 1)
                 if held:  # Other devices must not take the deletion for a theft.
-                    await self._account.write(lambda w: HELD.put(w, str(name), replace(held, leaving=True)))
+                    await self._update(name, replace(held, leaving=order.serial), None)
                     await self._account.flush()
-                order = Order("remove", self._registry.server, name.hash, standing.serial + 1)
-                await self._registry.order(name, order, self._account.keys.identity)
+                await registry.order(name, order, self._account.keys.identity)
             elif held is None:
                 raise Invalid(f"{name} is not a name of this account")
             if held:  # What is on its way to the name is still collected.
-                await self._update(name, self._moved(held, ""), None)
+                await self._update(name, await self._moved(standing, held, ""), None)
 
     # Following
 
     def _changed(self, change: Change) -> None:
         if HELD.space not in change.spaces:
             return
-        held, now = self.held(), self._account.reactor.seconds()
-        routes = {each.route for each in held.values()}
-        for each in self._account.peek(HELD.all).values():
-            routes |= {route for route, at in each.left.items() if now < at + _STRAGGLERS}
-        self._courier.also_collect(routes)
-        names = [
-            spelling.person(name) for name, each in held.items() if each.server == self._courier.key_server
-        ]
-        if names != self._followed:
-            self._following.cancel()
-            self._followed, self._following = names, self._tasks.start(self._follow(names))
+        everything = self._account.peek(HELD.all).values()
+        self._courier.also_collect({office for each in everything for office in each.offices})
+        followed = {spelling.person(name): each.server for name, each in self.held().items()}
+        if followed != self._followed:
+            for task in self._following:
+                task.cancel()
+            self._followed = followed
+            self._following = [self._tasks.start(self._follow(each)) for each in set(followed.values())]
 
-    async def _follow(self, names: list[Name]) -> None:
+    def looked(self, office: str, emptied: float, unreachable: bool) -> None:
+        """Stop collecting from an earlier office once no mail can be there."""
+
+        def changes(reader: Reader) -> dict[str, Held]:
+            now = self._account.reactor.seconds()
+            return {
+                name: after
+                for name, held in HELD.all(reader).items()
+                if (after := held.after_look(office, emptied, unreachable, now)) != held
+            }
+
+        def record(writer: Writer) -> None:
+            for name, held in changes(writer).items():
+                HELD.put(writer, name, held)
+
+        if self._account.peek(changes):
+            self._tasks.start(self._account.write(record))
+
+    async def _follow(self, server: str) -> None:
+        names, registry = (
+            [name for name, at in self._followed.items() if at == server],
+            self._registry.at(server),
+        )
         hashes = [each.hash for name in names for each in (name, name.parent) if each.user or name.is_member]
         clock, pause = self._account.reactor.seconds, Signal(self._account.reactor)
         known: list[int] = []
         last_success = clock()
-        while names:
+        while True:
             try:
                 serials = [
-                    e.serial for e in await self._registry.entries(hashes[:MAX_LOOKUP], known, MAX_WAIT)
+                    entry.serial for entry in await registry.entries(hashes[:MAX_LOOKUP], known, MAX_WAIT)
                 ]
                 if serials != known or self._troubles:
                     known = []
-                    await self.refresh()
+                    await self.refresh(names)
                 known, last_success = serials, clock()
             except Locked:
                 return
@@ -211,11 +226,11 @@ class OwnNames:
                 pass
             await pause.wait(retry_delay(clock() - last_success, 300))
 
-    async def refresh(self) -> None:
+    async def refresh(self, only: list[Name] | None = None) -> None:
         """Hold every name against the key server. Raises the last failure, if there was one."""
         failure = None
         async with self._lock:
-            for name in self._followed:
+            for name in only or list(self._followed):
                 try:
                     await self._refresh(name)
                     self._troubles.pop(str(name), None)
@@ -225,21 +240,24 @@ class OwnNames:
             raise failure
 
     async def _refresh(self, name: Name) -> None:
-        standing = await self._registry.standing(name)
+        if (held := self.held().get(str(name))) is None:
+            return
+        registry = self._registry.at(held.server)
+        standing = await registry.standing(name)
         if standing.holding is None or standing.holding.key != self._account.public.identity:
             await self._lose(standing)
             return
-        standing = await self._pins.current(name)
+        standing = await self._pins.current(name, registry)
         held = self.held().get(str(name))
-        if held is None or (held.route == standing.route and not held.lost):
+        if held is None or (held.serials == standing.serials and not held.lost):
             return
         assert standing.holding and standing.holding.entry.record
-        entry, organisation = standing.holding.entry, standing.organisation
-        if organisation and (token := entry.order or held.token):
+        organisation = standing.organisation
+        if organisation and held.token and held.route != standing.route:
             # The organisation has most likely opened the drop box. If nobody can, `status` will say so.
             with suppress(Invalid):
-                await self._registry.admit(
-                    standing.route, standing.holding.entry.record, token, organisation.entry.record
+                await registry.admit(
+                    standing.route, standing.holding.entry.record, held.token, organisation.entry.record
                 )
         note = None
         if organisation and held.route != standing.route:
@@ -252,12 +270,18 @@ class OwnNames:
                 "Hashpost now collects your mail there, and the address stays the same.",
                 f"If {held.route} is your `home` and is closing, set `home: {standing.route}`.",
             )
-        await self._update(name, replace(self._moved(held, standing.route), lost=None), note)
+        await self._update(name, replace(await self._moved(standing, held, standing.route), lost=None), note)
 
-    def _moved(self, held: Held, route: str) -> Held:
-        left = {**held.left, held.route: self._account.reactor.seconds()}
-        left.pop(route, None)
-        return replace(held, route=route, left=left)
+    async def _moved(self, standing: Standing, held: Held, route: str) -> Held:
+        missed = await self._missed(standing, held)
+        return replace(held.moved(route, self._account.reactor.seconds(), missed), serials=standing.serials)
+
+    async def _missed(self, standing: Standing, held: Held) -> set[str]:
+        """Where an organisation has sent a member's mail since the name was last followed."""
+        if not standing.name.is_member or held.serials == standing.serials or held.lost or not held.route:
+            return set()
+        registry = self._registry.at(held.server)
+        return await registry.routes_since(standing.name, held.serials, self._account.public.identity)
 
     async def _lose(self, standing: Standing) -> None:
         name, holding = standing.name, standing.holding
@@ -266,7 +290,10 @@ class OwnNames:
             lost = f"{name} now stands for the key {fingerprint(holding.key)}, which is not yours"
         await self._account.receive()
         held = self.held().get(str(name))
-        if held is None or held.leaving or held.lost == lost:
+        if held is None or held.lost == lost:
+            return
+        if holding is None and held.leaving == standing.serial > 0:
+            await self._update(name, await self._moved(standing, held, ""), None)
             return
         note = await Note.about(
             self._account,
@@ -277,7 +304,7 @@ class OwnNames:
             "Mail to that name no longer reaches you. Anyone who has used it before is stopped from sending, "
             "and told why. Your mail, your contacts and your hash address are not affected.",
         )
-        await self._update(name, replace(held, lost=lost), note)
+        await self._update(name, replace(await self._moved(standing, held, held.route), lost=lost), note)
 
     async def _update(self, name: Name, held: Held, note: Note | None) -> None:
         def update(writer: Writer) -> None:

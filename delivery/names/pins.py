@@ -29,7 +29,7 @@ class Pin(msgspec.Struct, frozen=True):
     serial: int
     route: str
     key_record: bytes
-    gone: bool = False
+    gone: bool = False  # The name was last seen without this key, so the pin must not stand in for it.
 
 
 class Resolved(msgspec.Struct, frozen=True):
@@ -59,21 +59,29 @@ def _pinned(reader: Reader, name: Name) -> dict[Name, Pin]:
 class Pins:
     def __init__(self, account: Account, registry: Registry) -> None:
         self._account, self._registry = account, registry
-        self._down_until = 0.0
+        self._down_until: dict[str, float] = {}
 
     def pinned(self, name: Name) -> Pin | None:
         return self._account.peek(lambda reader: PINS.get(reader, str(name)))
 
-    async def current(self, name: Name) -> Standing:
+    def _registry_of(self, name: Name) -> Registry:
+        """At another key server, the same name may be somebody else's."""
+        pin = next(iter(self._account.peek(lambda reader: _pinned(reader, name)).values()), None)
+        return self._registry.at(pin.server) if pin else self._registry
+
+    async def current(self, name: Name, registry: Registry | None = None) -> Standing:
         """Ask the key server, and hold its answer against the pins. The result has a holding."""
         # Read first: a pin that is made during the look-up may rightly be newer than its answer.
         before = self._account.peek(lambda reader: _pinned(reader, name))
-        standing = await self._registry.standing(name)
+        registry = registry or self._registry_of(name)
+        standing, pin = await registry.standing(name), before.get(name)
+        if pin and not (standing.holding and fingerprint(standing.holding.key) == pin.key):
+            gone = replace(pin, gone=True, serial=max(pin.serial, standing.serial))
+            if gone != pin:
+                await self._account.write(lambda writer: PINS.put(writer, str(name), gone))
         if standing.holding is None:
-            if name in before and not before[name].gone:
-                await self._account.write(lambda w: PINS.put(w, str(name), replace(before[name], gone=True)))
-            state = "no longer" if name in before else "not"
-            raise NotRegistered(f"{name} is {state} registered at the key server {self._registry.server}")
+            state = "no longer" if pin else "not"
+            raise NotRegistered(f"{name} is {state} registered at the key server {registry.server}")
         self._compare(standing, before)
         if any(before.get(each) != self._pin(holding) for each, holding in _holdings(standing).items()):
             await self._account.write(lambda writer: self._advance(writer, standing))
@@ -111,16 +119,16 @@ class Pins:
 
     async def resolve(self, name: Name, hurried: bool = False) -> Resolved:
         """While the key server is down, a pin serves. If `hurried`, one that just failed is not asked."""
-        now = self._account.reactor.seconds
+        now, registry = self._account.reactor.seconds, self._registry_of(name)
         try:
-            if hurried and now() < self._down_until:
-                raise Unavailable(f"the key server {self._registry.server} is not answering")
+            if hurried and now() < self._down_until.get(registry.server, 0):
+                raise Unavailable(f"the key server {registry.server} is not answering")
             try:
-                await self.current(name)
+                await self.current(name, registry)
             except Unavailable:
-                self._down_until = now() + _REST
+                self._down_until[registry.server] = now() + _REST
                 raise
-            self._down_until = 0
+            self._down_until.pop(registry.server, None)
         except Unavailable:
             if (pin := self.pinned(name)) is None or pin.gone:
                 raise
@@ -129,11 +137,21 @@ class Pins:
             str(Address(pins[name].key, pins[name].route or pins[name.parent].route)), pins[name].key_record
         )
 
-    async def trust(self, name: Name, key: str | None = None) -> Standing:
-        """Pin what the key server says now, provided that is `key`."""
-        standing = await self._registry.standing(name)
+    async def accept(self, name: Name, key: str | None) -> Standing:
+        """Trust the name's own key server or, if the name is not to be had there, the one in the settings."""
+        registry = self._registry_of(name)
+        try:
+            return await self.trust(name, key, registry)
+        except (NotRegistered, KeyChanged, Unavailable):
+            if registry.server == self._registry.server:
+                raise
+        return await self.trust(name, key, self._registry)
+
+    async def trust(self, name: Name, key: str | None, registry: Registry) -> Standing:
+        """Pin what that key server says now, provided that is `key`."""
+        standing = await registry.standing(name)
         if standing.holding is None:
-            raise NotRegistered(f"{name} is not registered at the key server {self._registry.server}")
+            raise NotRegistered(f"{name} is not registered at the key server {registry.server}")
         if key is not None and key.lower() != fingerprint(standing.holding.key):
             raise KeyChanged(
                 f"{name} has the key {fingerprint(standing.holding.key)}, which is not the one given"

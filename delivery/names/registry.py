@@ -8,9 +8,12 @@ from nacl.signing import SigningKey
 
 from delivery.names.spelling import Name
 from delivery.wire import names, proof
+from delivery.wire.addresses import box_of
 from delivery.wire.client import OfficeClient
 from delivery.wire.names import Entry, Holding, Membership, Order, part_hash
+from delivery.wire.requests import Wanted
 from storage.errors import Invalid
+from storage.keys import fingerprint
 from storage.threads import in_thread
 
 Progress = Callable[[str, int, int], None]
@@ -27,9 +30,13 @@ class Standing(msgspec.Struct, frozen=True):
     """What a key server has on a name and, for a member, on the organisation."""
 
     name: Name
-    serial: int
+    serials: tuple[int, int]  # The name's and, for a member, the organisation's.
     holding: Holding | None
     organisation: Holding | None
+
+    @property
+    def serial(self) -> int:
+        return self.serials[0]
 
     @property
     def route(self) -> str:
@@ -46,6 +53,9 @@ class Registry:
         if not self._server:
             raise Invalid("names need a key server; set `key_server` or `home`")
         return self._server
+
+    def at(self, server: str) -> "Registry":
+        return Registry(self._client, server)
 
     async def entries(self, hashes: list[bytes], known: Sequence[int] = (), wait: float = 0) -> list[Entry]:
         """Unchecked."""
@@ -65,7 +75,23 @@ class Registry:
         membership = holding.record.member_of if holding else None
         if membership and (parent is None or membership.key != parent.key):
             holding = None  # The organisation that took this member in is gone.
-        return Standing(name, entries[0].serial, holding, parent)
+        return Standing(name, (entries[0].serial, entries[1].serial if parents else 0), holding, parent)
+
+    async def routes_since(self, name: Name, serials: tuple[int, int], key: bytes) -> set[str]:
+        """Every route that the member with `key` may have had, from those serials on."""
+        own = [each for each in await self._history(name, serials[0]) if each.key == key]
+        routes = {each.route for each in own}
+        if "" in routes:
+            keys = {each.record.member_of.key for each in own if each.record.member_of}
+            routes |= {
+                each.route for each in await self._history(name.parent, serials[1]) if each.key in keys
+            }
+        return routes - {""}
+
+    async def _history(self, name: Name, first: int) -> list[Holding]:
+        request = names.History(name.hash, first)
+        entries = await self._client.ask(self.server, names.HISTORY, request, list[Entry], seconds=_PATIENCE)
+        return [holding for entry in entries[: names.MAX_LOOKUP] if (holding := self._checked(name, entry))]
 
     def _checked(self, name: Name, entry: Entry) -> Holding | None:
         try:
@@ -106,6 +132,10 @@ class Registry:
     async def order(self, name: Name, order: Order, key: SigningKey) -> None:
         ordering = names.Ordering(order.signed(key), part_hash(name.user), part_hash(name.organisation))
         await self._client.ask(self.server, names.ORDER, ordering, type(None))
+
+    async def has_box(self, office: str, key: bytes) -> bool:
+        wanted = Wanted(office, box_of(fingerprint(key)))
+        return (await self._client.look_up(office, [wanted]))[0].record is not None
 
     async def admit(
         self, office: str, record: bytes, token: bytes, organisation: bytes | None = None

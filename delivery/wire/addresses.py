@@ -78,15 +78,16 @@ class Address(msgspec.Struct, frozen=True):
 
     @classmethod
     def parse(cls, text: str) -> "Address | None":
-        """None if `text` is no hash address. A `+tag` is ignored."""
+        """None if `text` is no hash address. A `+tag` is ignored. Other domains under .alt hold names."""
         local, at, domain = text.rpartition("@")
         local = local.partition("+")[0]
         if not (at and local.isascii() and _FINGERPRINT.fullmatch(local.lower())):
             return None
         try:
-            return cls(local.lower(), checked_domain(domain))
+            domain = checked_domain(domain)
         except Invalid:
             return None
+        return cls(local.lower(), domain) if domain == LOCAL or not is_alt(domain) else None
 
     @property
     def box(self) -> str:

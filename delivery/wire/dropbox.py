@@ -37,6 +37,12 @@ def items(names: Iterable[str]) -> list[Item]:
     return [Item(name[0], int(name[1], 16) / 1e6, name[2], int(name[3])) for name in found]
 
 
+def check_whole(item: Item, envelope: IO[bytes]) -> None:
+    """A copy that is cut short must not be taken for a bad envelope, which would be deleted."""
+    if size_of(envelope) != item.size:
+        raise Damaged("an envelope came shorter than its drop box lists it")
+
+
 class _Row(msgspec.Struct, array_like=True):
     inline: bytes
     route: bytes
@@ -87,6 +93,7 @@ class DropBox:
             except NotFound:
                 self._row(item)  # Another device may have been quicker.
                 raise Damaged("a part of an envelope is missing from its drop box") from None
+        check_whole(item, out)
 
     def delete(self, gone: Collection[Item]) -> None:
         self.backend.delete_rows(_PARTITION, [item.name for item in gone])

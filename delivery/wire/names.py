@@ -13,6 +13,7 @@ from storage.keys import fingerprint
 
 TERMS = "/v1/names/terms"
 LOOKUP = "/v1/names/lookup"
+HISTORY = "/v1/names/history"
 FILE = "/v1/names/file"
 ORDER = "/v1/names/order"
 ADMIT = "/v1/names/admit"
@@ -28,6 +29,8 @@ EMPTY = hashlib.sha256(b"").digest()
 Hash = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 Serial = Annotated[int, msgspec.Meta(ge=0, lt=10**12)]
 Route = Annotated[str, msgspec.Meta(max_length=253, pattern=r"\A(?:[a-z0-9-]+(?:\.[a-z0-9-]+)*)?\Z")]
+
+Claim = Annotated[str, msgspec.Meta(pattern=r"\A[a-z0-9-]{1,16}:[A-Za-z0-9._/@-]{1,253}\Z")]
 
 
 def part_hash(part: str) -> bytes:
@@ -60,7 +63,7 @@ class NameRecord(Statement, frozen=True):
     proof: proof.Proof
     key_record: bytes = b""  # Lets a sender seal mail while the route is down. An organisation has none.
     member_of: Membership | None = None
-    validations: Annotated[tuple[str, ...], msgspec.Meta(max_length=MAX_VALIDATIONS)] = ()
+    validations: Annotated[tuple[Claim, ...], msgspec.Meta(max_length=MAX_VALIDATIONS)] = ()
 
 
 class Order(Statement, frozen=True):
@@ -128,6 +131,13 @@ class Lookup(msgspec.Struct, frozen=True):
     wait: Annotated[float, msgspec.Meta(ge=0, le=MAX_WAIT)] = 0
 
 
+class History(msgspec.Struct, frozen=True):
+    """Answered with the entries from serial `first` on, oldest first: the last `MAX_LOOKUP` at most."""
+
+    hash: Hash
+    first: Serial
+
+
 class Filing(msgspec.Struct, frozen=True):
     """A registration or an update. Only the record is kept."""
 
@@ -147,5 +157,5 @@ class Admission(msgspec.Struct, frozen=True):
     """Asks a post office for a member's drop box."""
 
     record: bytes
-    token: bytes  # An `admit` or `route` order.
+    token: bytes  # An `admit` order. A `route` order would not do: anyone can look one up.
     organisation: bytes | None = None  # Its record, which gives the route that the token leaves empty.

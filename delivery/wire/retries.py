@@ -5,19 +5,19 @@ from typing import Any
 
 from delivery.wire.problems import Forbidden, OverQuota
 from delivery.wire.requests import Refusal
-from delivery.wire.tasks import GIVE_UP, Signal, retry_delay, survivable
+from delivery.wire.tasks import GIVE_UP, PERSEVERE, Signal, retry_delay, survivable
 from storage.errors import HashpostError, Invalid, NotFound, TooLarge
 
 # RFC 3463. A subclass stands before its base.
 _FINAL = ((NotFound, "5.1.1"), (TooLarge, "5.3.4"), (Forbidden, "5.7.1"), (Invalid, "5.5.0"))
 
 
-def refusal_for(error: HashpostError, age: float) -> Refusal | None:
-    """None while there is hope."""
+def refusal_for(error: HashpostError, age: float = 0, failing_for: float = 0) -> Refusal | None:
+    """None while there is hope. `failing_for` counts only the attempts of this run."""
     for kind, status in _FINAL:
         if isinstance(error, kind):
             return Refusal(status, str(error))
-    if age >= GIVE_UP:
+    if age >= GIVE_UP and failing_for >= PERSEVERE:
         return Refusal("4.2.2" if isinstance(error, OverQuota) else "4.4.7", f"gave up after 5 days: {error}")
     return None
 
@@ -40,6 +40,6 @@ class Retries:
             except Exception as error:
                 self.error = survivable(error)
             now = self._reactor.seconds()
-            if refusal := refusal_for(self.error, now - self._since):
+            if refusal := refusal_for(self.error, now - self._since, now - began):
                 return refusal
             await self.hurry.wait(retry_delay(now - began, self._longest_pause))

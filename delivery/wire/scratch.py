@@ -14,9 +14,19 @@ from storage.errors import DiskFull
 _IN_MEMORY = 256 << 10
 
 
+class _Scratch(tempfile.SpooledTemporaryFile[bytes]):
+    def rollover(self) -> None:
+        """The standard one makes one write, and does not look at how much of it fitted."""
+        at, size = self.tell(), self.seek(0, os.SEEK_END)
+        super().rollover()
+        if self.seek(0, os.SEEK_END) != size:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        self.seek(at)
+
+
 def scratch_file(folder: Path) -> IO[bytes]:
     """Has no name, so a crash leaves nothing behind. Never give it plaintext."""
-    return tempfile.SpooledTemporaryFile(_IN_MEMORY, "w+b", buffering=0, dir=str(folder))
+    return _Scratch(_IN_MEMORY, "w+b", buffering=0, dir=str(folder))
 
 
 def write_all(file: IO[bytes], data: bytes) -> None:

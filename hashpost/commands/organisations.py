@@ -70,7 +70,7 @@ async def trust_org(
     from delivery.names import spelling
 
     book = await open_book(call, account, password)
-    return await describe_organisation(call, await book.pins.trust(spelling.organisation(text), key), dns)
+    return await describe_organisation(call, await book.pins.accept(spelling.organisation(text), key), dns)
 
 
 @operation

@@ -168,7 +168,7 @@ async def test_readdressed_envelope_is_discarded_even_with_the_recipients_help(w
 
 
 @ensureDeferred
-async def test_withheld_overlong_and_newer_envelopes_stay_and_block_nothing(world):
+async def test_withheld_short_overlong_and_newer_envelopes_stay_and_block_nothing(world):
     operator, alice, bob = await scene(world)
     genuine = await operator.intercept(alice, bob)
     honest = operator.office.web.routes[requests.FETCH].handler
@@ -177,11 +177,13 @@ async def test_withheld_overlong_and_newer_envelopes_stay_and_block_nothing(worl
         name = call.decode(requests.Fetch).name
         if name.endswith(".4"):
             raise Unavailable("withheld")
+        if name.endswith(".3"):
+            return b"th"
         return bytes(1 << 20) if name.endswith(".5") else await honest(call)
 
     operator.office.route(requests.FETCH, fetch)
     await bob.lock()
-    for data in (*[b"four"] * 4, b"five!", b"HPE\2 from the future", genuine):
+    for data in (b"thr", *[b"four"] * 3, b"five!", b"HPE\2 from the future", genuine):
         operator.plant(bob, data)
     await bob.unlock()
     await until(lambda: len(operator.box(bob).items()) == 6)

@@ -12,6 +12,7 @@ from delivery.wire.dropbox import DropBox
 from delivery.wire.problems import Forbidden
 from postoffice.registration import issue_token
 from postoffice.settings import Limits
+from storage.errors import Unavailable
 from tests.delivery.world import letter, until
 
 
@@ -136,6 +137,8 @@ async def test_five_days_of_failure_are_reported(world, monkeypatch, down):
     await (alice.stuck() if down == "ours" else alice.sent_all())
     await alice.lock()
     monkeypatch.setattr(retries, "GIVE_UP", 0)
+    assert retries.refusal_for(Unavailable("just woken"), 10**6, 1) is None
+    monkeypatch.setattr(retries, "PERSEVERE", 0)
     if down == "ours":
         await until(
             lambda: any(

@@ -1,6 +1,7 @@
 """Mail between the accounts of one store."""
 
 import errno
+import io
 import os
 import smtplib
 from contextlib import suppress
@@ -13,7 +14,7 @@ from delivery.dispatch import Dispatcher
 from delivery.wire.addresses import box_of
 from delivery.wire.dropbox import Directory, DropBox
 from delivery.wire.records import KeyRecord
-from storage.errors import DiskFull, Unavailable
+from storage.errors import DiskFull, Invalid, Unavailable
 from storage.keys import Keys
 from storage.replica.writer import Writer
 from storage.threads import in_thread
@@ -193,6 +194,60 @@ async def test_crash_before_sealing_and_the_clients_retry_make_one_copy(world, m
     alice, bob = await site.login("alice"), await site.login("bob")
     await alice.send(bob.address, message)
     await alice.sent_all()
+    assert await bob.inbox() == [stamp(alice) + message]
+
+
+@ensureDeferred
+async def test_the_same_message_after_a_report_of_failure_is_sent(world, monkeypatch):
+    alice, bob = await pair(world)
+    message = letter(alice.address, bob.address, extra="Message-ID: <1@x>\r\n")
+    with monkeypatch.context() as patch:
+        patch.setattr(Dispatcher, "_store", failing(DiskFull("the disk is full")))
+        await alice.send(bob.address, message)
+        await alice.site.stop()
+        patch.setattr(Dispatcher, "_store", failing(Invalid("never")))
+        site = alice.site.start()
+        alice, bob = await site.login("alice"), await site.login("bob")
+        assert b"Undelivered mail" in (await alice.inbox())[0]
+    await alice.send(bob.address, message)
+    assert await bob.inbox() == [stamp(alice) + message]
+
+
+@ensureDeferred
+async def test_one_recipient_that_cannot_be_sealed_for_fails_alone(world, monkeypatch):
+    alice, bob = await pair(world)
+    carol, dave = await alice.site.user("carol"), await alice.site.user("dave")
+
+    async def lock(contact, key):
+        if contact == carol.public.fingerprint:
+            raise Invalid("the contact's rotating key is not a usable key")
+
+    monkeypatch.setattr(alice.courier.book, "lock", lock)
+    await alice.send([bob.address, carol.address, dave.address])
+    await alice.sent_all()
+    await bob.inbox()
+    await dave.inbox()
+    assert f"Final-Recipient: rfc822; {carol.address}".encode() in (await alice.inbox(1))[0]
+
+
+@ensureDeferred
+async def test_an_envelope_that_half_fits_on_the_disk_stays_in_its_box(world, monkeypatch):
+    alice, bob = await pair(world)
+    await bob.lock()
+    message = await alice.send(
+        bob.address, letter(alice.address, bob.address, body=os.urandom(500_000).hex().encode() + b"\r\n")
+    )
+    await alice.sent_all()
+
+    class NearlyFull(io.BytesIO):
+        def write(self, data):
+            return super().write(data[:300_000])
+
+    with monkeypatch.context() as patch:
+        patch.setattr("tempfile.TemporaryFile", lambda **options: NearlyFull())
+        await bob.unlock()
+        assert "cannot be filed yet: the disk is full" in await until(bob.problems)
+    await bob.courier.exchange()
     assert await bob.inbox() == [stamp(alice) + message]
 
 

@@ -1,19 +1,22 @@
 """Ordinary mail, sent to aiosmtpd."""
 
 import email
+import inspect
 import ssl
+import threading
 
 import pytest
 from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
 from msgspec.structs import replace
 from pytest_twisted import ensureDeferred
+from twisted.internet.defer import Deferred
 
 from delivery.settings import RelaySettings
 from storage.errors import LoginFailed, Unavailable
 from tests.daemon import free_port
 from tests.delivery.certificates import certificate
-from tests.delivery.world import letter
+from tests.delivery.world import letter, until
 
 SENDER, SECRET = "alice@isp.example", "pässword at the relay"
 
@@ -145,6 +148,32 @@ async def test_each_recipient_is_sent_deferred_or_reported_alone(world, smarthos
     assert [recipients for _, recipients, _ in relay.taken] == [["zoë@example.org"], ["busy@example.org"]]
     fields = email.message_from_bytes((await alice.inbox())[0]).get_payload(1).get_payload(1)
     assert (fields["Final-Recipient"], fields["Status"]) == ("rfc822; gone@example.org", "5.1.1")
+
+
+@pytest.mark.parametrize("slow", ["RCPT", "DATA"])
+@ensureDeferred
+async def test_locking_during_a_conversation_makes_no_second_copy(world, smarthost, monkeypatch, slow):
+    monkeypatch.setattr("delivery.relay._LAST_WORD", 0)
+    usual, reached, go_on = getattr(Smarthost, f"handle_{slow}"), threading.Event(), threading.Event()
+
+    async def stalling(*arguments):
+        reached.set()
+        go_on.wait(60)
+        return await usual(*arguments)
+
+    stalling.__signature__ = inspect.signature(usual)  # aiosmtpd counts a hook's parameters.
+    monkeypatch.setattr(Smarthost, f"handle_{slow}", stalling)
+    relay, settings = smarthost()
+    alice = await logged_in(world, settings)
+    await alice.send("x@example.org")
+    await until(reached.is_set)
+    sender = alice.courier.relay
+    stopping = Deferred.fromCoroutine(alice.site.stop())
+    await until(lambda: sender._stopping)
+    go_on.set()
+    await stopping
+    await (await alice.site.start().login("alice")).sent_all()
+    assert len(relay.taken) == 1
 
 
 @ensureDeferred

@@ -196,6 +196,7 @@ async def test_the_post_office_checks_the_token_before_it_makes_the_account(site
         (token(stranger), organisation, "not signed by"),
         (token(hash=ANN.hash), organisation, "another address"),
         (token(action="remove"), organisation, "another address"),
+        (token(action="route"), organisation, "another address"),
         (token(route="b.test"), organisation, "another post office"),
         (token(), None, "another post office"),
         (token(), record_of(ACME, BOSS, route="b.test").signed(BOSS), "another post office"),

@@ -1,3 +1,5 @@
+import io
+
 import pytest
 from msgspec.structs import replace
 from pytest_twisted import ensureDeferred
@@ -5,8 +7,9 @@ from pytest_twisted import ensureDeferred
 from delivery.contacts import pairs, ratchet
 from delivery.contacts.cards import CONTACTS, Contact
 from delivery.contacts.ratchet import DAY, GRACE, NOTICE_AFTER
-from delivery.wire.envelope import new_key
-from storage.errors import AlreadyExists, Invalid
+from delivery.wire.envelope import new_id, new_key
+from storage.account import Account
+from storage.errors import AlreadyExists, Damaged, Invalid
 from tests.delivery.names.world import until
 
 BOB, ALICE = "bob@contact.hashpost.alt", "alice@contact.hashpost.alt"
@@ -146,7 +149,7 @@ async def test_two_devices_that_rotate_at_once_both_open_mail_to_either_key(worl
     for own in made:
         sender = replace(ring(alice), theirs=[ratchet.TheirKey(1, own.public, "b.test", 0)])
         for device in (bob, laptop):
-            assert await device.book.unlock(ratchet.lock(sender, b"key", "a.test")) == (b"key", alice.key)
+            assert await device.book.unlock(ratchet.lock(sender, b"key", "a.test", 0)) == (b"key", alice.key)
 
 
 @ensureDeferred
@@ -164,3 +167,66 @@ async def test_a_removed_contact_can_still_write_and_the_keys_go_when_both_have_
         assert ring(device) is None
     await alice.meet(bob)
     await bob.gets(await alice.send(BOB))
+
+
+@ensureDeferred
+async def test_a_contact_is_told_of_a_new_home_and_remembers_it_when_the_pair_has_closed(world):
+    alice, bob = await friends(world)
+    await alice.stop()
+    world.office("c.test")
+    alice.settings.home = "c.test"
+    await (await alice.start()).courier.publish()
+    await until(lambda: ring(bob).theirs[-1].mailbox == "c.test")
+    await alice.book.remove("bob")
+    await until(lambda: ring(bob).pair.they_closed)
+    await alice.gets(await bob.send(ALICE))
+
+
+@ensureDeferred
+async def test_an_envelope_that_waited_too_long_is_sealed_again(world):
+    alice, bob = await friends(world)
+    await world.offices["a.test"].stop()
+    subject = await alice.send(BOB)
+    await alice.stop()
+    (stale,) = alice.delivery.dispatcher.folder.glob("*.sealed")
+    stale.write_bytes(b"HPE\1 as good as sealed to a key that has been erased")
+    await bob.stop()
+    world.travel(GRACE)
+    world.offices["a.test"].start()
+    await alice.start()
+    await (await bob.start()).gets(subject)
+
+
+@pytest.mark.parametrize("trouble", ["withheld", "damaged"])
+@ensureDeferred
+async def test_trouble_with_the_store_does_not_condemn_a_contacts_envelope(world, monkeypatch, trouble):
+    alice, bob = await friends(world)
+
+    async def damaged():
+        raise Damaged("the store is damaged")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(bob.book.pairs, "_key_for", lambda locked: None)
+        if trouble == "withheld":
+            patch.setattr(Account, "complete", False)
+        else:
+            patch.setattr(bob.account, "receive", damaged)
+        subject = await alice.send(BOB)
+        (problem,) = await until(bob.courier._collectors["b.test"].problems)
+        assert "cannot be filed yet" in problem.text
+    await bob.courier.exchange()
+    await bob.gets(subject)
+
+
+@ensureDeferred
+async def test_an_envelope_that_claims_a_newer_format_only_delays_erasure(world):
+    alice, bob = await friends(world)
+    await alice.courier.client.drop("b.test", bob.courier.address.box, new_id(), io.BytesIO(b"HPE\2 junk"))
+    await bob.gets(await alice.send(BOB))
+    await rotates_to(bob, 1)
+    await alice.gets(await bob.send(ALICE))
+    await bob.gets(await alice.send(BOB))
+    for days, first in ((89, 0), (32, 1)):
+        world.travel(days * DAY)
+        await empty_and_tend(bob)
+        assert numbers(bob)[0] == first

@@ -9,7 +9,7 @@ from delivery.contacts import ratchet
 from delivery.contacts.ratchet import DAY, GRACE, NOTICE_AFTER, Pair, Ring, TheirKey
 from storage.errors import Invalid, NewerFormat
 
-START = 1e9
+START, HOME = 1e9, "new.test"
 
 
 def rings():
@@ -18,7 +18,7 @@ def rings():
         Ring(
             "id",
             Pair("contact", b"", seeds[me], bytes(SigningKey(seeds[1 - me]).verify_key), "check", 0),
-            [replace(keys[me], stored=True)],
+            [replace(keys[me], stored=True, mailbox=HOME)],
             [TheirKey(0, keys[1 - me].public, "old.test", START)],
         )
         for me in (0, 1)
@@ -37,7 +37,7 @@ def receive(ring, blob, now):
 
 
 def send(ring):
-    return ratchet.lock(ring, b"content key", "new.test")
+    return ratchet.lock(ring, b"content key", HOME, START)
 
 
 def test_a_letter_carries_the_content_key_unseen():
@@ -88,20 +88,24 @@ def test_a_notice_is_owed_when_no_mail_has_carried_a_new_key():
     a, b = rings()
     b = receive(b, send(a), START)
     due = START + NOTICE_AFTER
-    assert [ratchet.owes_notice(b, now) for now in (due - 1, due, START + 100 * DAY)] == [False, True, True]
-    b = ratchet.told(b, due)
-    assert [ratchet.owes_notice(b, due + days * DAY) for days in (1, 7, 100)] == [False, True, False]
+    assert [ratchet.owes_notice(b, HOME, now) for now in (due - 1, due, START + 100 * DAY)] == [
+        False,
+        True,
+        True,
+    ]
+    b = ratchet.told(b, HOME, due)
+    assert [ratchet.owes_notice(b, HOME, due + days * DAY) for days in (1, 7, 100)] == [False, True, False]
 
 
 def test_a_closed_pair_is_erased_only_once_the_contact_has_closed_it_too():
     a, b = rings()
     a = replace(a, pair=replace(a.pair, closed=START))
-    assert ratchet.owes_notice(a, START)
+    assert ratchet.owes_notice(a, HOME, START)
     assert ratchet.pruned(a, START + 100 * GRACE) == a
     b = receive(b, send(a), START)
     assert not b.is_open
-    assert ratchet.owes_notice(b, START)
-    assert not ratchet.owes_notice(ratchet.told(b, START), START + NOTICE_AFTER)
+    assert ratchet.owes_notice(b, HOME, START)
+    assert not ratchet.owes_notice(ratchet.told(b, HOME, START), HOME, START + NOTICE_AFTER)
     a = receive(a, send(b), START + 1)
     assert ratchet.pruned(a, START + GRACE) is not None
     assert ratchet.pruned(a, START + 1 + GRACE) is None
@@ -121,11 +125,22 @@ def test_delayed_mail_always_finds_its_key_and_old_keys_still_go(seed):
                 sides[me] = receive(sides[me], blob, now)
             on_the_way[me] = [each for each in on_the_way[me] if each[0] > day]
             sides[me] = ratchet.pruned(sides[me], now)
-            if chance.random() < (0.3 if me or seed % 2 else 0) or ratchet.owes_notice(sides[me], now):
+            if chance.random() < (0.3 if me or seed % 2 else 0) or ratchet.owes_notice(sides[me], HOME, now):
                 on_the_way[1 - me].append((day + chance.choice([0, 0, 1, 20]), send(sides[me])))
-                sides[me] = ratchet.told(sides[me], now)
+                sides[me] = ratchet.told(sides[me], HOME, now)
             if chance.random() < 0.01:
                 back[me] = day + chance.randrange(90)
     for ring in sides:
         assert ring.own[0].number > 5
         assert len(ring.own) <= 31
+
+
+def test_a_new_mailbox_is_announced_at_once_and_no_old_letter_undoes_it():
+    a, b = rings()
+    old = send(b)
+    assert not ratchet.owes_notice(b, HOME, START)
+    assert ratchet.owes_notice(b, "next.test", START)
+    b = ratchet.told(b, "next.test", START)
+    assert [ratchet.owes_notice(b, box, START + 1) for box in ("next.test", HOME)] == [False, False]
+    a = receive(a, ratchet.lock(b, b"", "next.test", START + 1), START + 1)
+    assert receive(a, old, START + 2).theirs[-1].mailbox == "next.test"

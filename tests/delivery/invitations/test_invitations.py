@@ -1,10 +1,13 @@
 import re
 
 import pytest
+from msgspec.structs import replace
 from pytest_twisted import ensureDeferred
 from twisted.internet.defer import Deferred, gatherResults
 
 from delivery.invitations import codes
+from delivery.invitations.channel import Line
+from delivery.invitations.exchange import Spoiled, step
 from delivery.invitations.pending import INVITATIONS
 from delivery.wire.channels import DAY, DAYS, Day, Days
 from storage.errors import AlreadyExists, Invalid, Unavailable
@@ -199,3 +202,45 @@ async def test_a_server_that_is_down_or_names_an_old_date_leaves_nothing_behind(
     with pytest.raises(Invalid, match="disagree about the date"):
         await alice.invite("bob")
     assert not alice.book.invitations.pending()
+
+
+@ensureDeferred
+async def test_a_contact_who_answers_anothers_invitation_keeps_their_name(world):
+    alice, carol = await world.user("alice"), await world.user("carol")
+    await alice.book.add("carol", carol.address)
+    await carol.accept("alice", await alice.invite("bob"))
+    assert "was for bob, but your contact carol" in (await alice.gets("carol is now a contact")).get_payload()
+    assert [card.name for card in await alice.book.contacts()] == ["carol"]
+
+
+@ensureDeferred
+async def test_finishing_an_older_exchange_does_not_close_a_newer_pair(world):
+    """Two who invite each other at once may finish in opposite orders."""
+    alice, bob = await world.user("alice"), await world.user("bob", "b.test")
+    older = await alice.invite("robert")
+    world.travel(5)
+    await alice.meet(bob)
+    (before,) = await alice.book.contacts()
+    await bob.accept("alicia", older)
+    await settled(alice, bob)
+    assert [card.check for device in (alice, bob) for card in await device.book.contacts()] == [
+        before.check
+    ] * 2
+
+
+@ensureDeferred
+async def test_a_read_that_the_server_held_back_cannot_bring_a_second_offer(world, monkeypatch):
+    alice, bob = await world.user("alice"), await world.user("bob", "b.test")
+    code = await alice.invite("bob")
+    (invitation,) = alice.book.invitations.pending().values()
+    other = alice.book.invitations._side(replace(invitation, seed=bytes(32)))
+    read, answered = Line.read, step(other, []).message  # By another of Bob's devices.
+    await alice.stop()
+
+    async def stalled(line, *arguments):
+        await bob.book.invitations._amend(line.name, lambda each: replace(each, offer=answered))
+        return await read(line, *arguments)
+
+    monkeypatch.setattr(Line, "read", stalled)
+    with pytest.raises(Spoiled, match="replaced a message"):
+        await bob.accept("alice", code)

@@ -1,11 +1,13 @@
 import pytest
 from msgspec.structs import replace
+from nacl.signing import SigningKey
 from pytest_twisted import ensureDeferred
 
 from delivery.names import spelling, tokens
 from delivery.names.pins import KeyChanged, NotRegistered
+from delivery.names.registry import Registry
 from delivery.wire import proof
-from delivery.wire.names import part_hash
+from delivery.wire.names import NameRecord, part_hash
 from storage.errors import AlreadyExists, Invalid, Unavailable
 from storage.keys import fingerprint
 from tests.delivery.names.world import quietly, until
@@ -241,3 +243,65 @@ async def test_the_key_server_is_shown_no_name_and_keeps_no_token_or_user_hash(w
         assert secret not in kept
     for readable in (b"johnathan", b"acmecorp"):
         assert readable not in traffic + kept
+
+
+@ensureDeferred
+async def test_a_name_that_looks_like_a_hash_is_a_name(world):
+    alice, mallory, long = await world.user("alice"), await world.user("mallory"), "a" * 26
+    for claimed in (f"{mallory.key}@acme.hashpost.alt", f"{mallory.key}+ceo@hashpost.alt"):
+        forged = await alice.gets(await mallory.send(alice.address, claimed))
+        assert forged["Hashpost-Sender"].endswith("from=mismatch")
+    await mallory.register(long)
+    assert mallory.courier.owns(f"{long}@hashpost.alt")
+    genuine = await alice.gets(await mallory.send(alice.address, f"{long}@hashpost.alt"))
+    assert genuine["Hashpost-Sender"].endswith("from=match")
+
+
+@ensureDeferred
+async def test_a_replaced_member_does_not_come_back_while_the_key_server_is_down(world):
+    boss, john, alice = await company(world)
+    await alice.book.resolve(ADDRESS)
+    await boss.book.organisations.remove(JOHN)
+    await boss.register("john@acme", await boss.token_for("john@acme"))
+    with pytest.raises(KeyChanged):
+        await alice.send(ADDRESS)
+    await world.offices["keys.test"].stop()
+    with pytest.raises(Unavailable):
+        await alice.send(ADDRESS)
+    assert not await alice.book.vouches(ADDRESS, john.key)
+
+
+@ensureDeferred
+async def test_an_organisation_that_is_registered_again_has_no_members_or_tokens(world):
+    boss, _, alice = await company(world)
+    token = await boss.token_for("alice@acme")
+    await boss.book.organisations.delete(ACME)
+    await boss.found()
+    with pytest.raises(NotRegistered):
+        await alice.send(ADDRESS)
+    with pytest.raises(Invalid, match="used or withdrawn"):
+        await alice.register("alice@acme", token)
+
+
+@ensureDeferred
+async def test_a_deletion_that_failed_excuses_no_later_loss_of_the_name(world, monkeypatch):
+    boss, john, _ = await company(world)
+
+    async def down(*arguments):
+        raise Unavailable("the key server is down")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Registry, "order", down)
+        with pytest.raises(Unavailable):
+            await john.book.names.delete(JOHN)
+    await boss.book.organisations.reroute(JOHN, "a.test")
+    await boss.book.organisations.remove(JOHN)
+    await john.gets(f"{ADDRESS} is no longer yours")
+
+
+def test_a_validation_cannot_hold_text_that_passes_for_its_outcome():
+    key, claim = SigningKey.generate(), "dns:bank.example: valid\nValidation  dns:x.example"
+    record = NameRecord("a.test", ACME.hash, 1, "a.test", proof.Proof(0, (0,) * proof.PARTS))
+    assert NameRecord.opened(replace(record, validations=("dns:bank.example",)).signed(key))
+    with pytest.raises(Invalid, match="malformed"):
+        NameRecord.opened(replace(record, validations=(claim,)).signed(key))
