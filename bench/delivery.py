@@ -13,8 +13,11 @@ from tests.offices import PostOffice
 
 
 def message(sender, recipient, attachment):
-    header = f"From: {sender}\r\nTo: {recipient}\r\nContent-Transfer-Encoding: base64\r\n\r\n"
-    return header.encode() + base64.encodebytes(os.urandom(attachment)).replace(b"\n", b"\r\n")
+    start = (
+        f"From: {sender}\nTo: {recipient}\nContent-Type: multipart/mixed; boundary=b\n\n"
+        "--b\n\nAttached.\n--b\nContent-Type: application/zip\nContent-Transfer-Encoding: base64\n\n"
+    )
+    return (start.encode() + base64.encodebytes(os.urandom(attachment)) + b"--b--\n").replace(b"\n", b"\r\n")
 
 
 def until_idle_wakes(here, there, sender, recipients, data):

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from twisted.internet.defer import DeferredLock
+from twisted.internet.task import deferLater
 
 from delivery import entries, headers, keyring
 from delivery.dispatch import Dispatcher, Docket, Job
@@ -18,7 +19,7 @@ from delivery.entries import Addressee, Entry
 from delivery.reports import Note, file_report
 from delivery.status import Waiting
 from delivery.wire.addresses import Address, box_of
-from delivery.wire.envelope import Parcel, new_key
+from delivery.wire.envelope import Parcel
 from delivery.wire.requests import Refusal
 from delivery.wire.retries import refusal_for
 from delivery.wire.tasks import Tasks, retry_delay, survivable
@@ -33,6 +34,7 @@ log = logging.getLogger(__name__)
 
 TAKE_OVER = 3600  # Seconds until other devices send what one has left waiting.
 _LONGEST_PAUSE = 300
+_HEAD_START = 2
 
 
 class Outbox:
@@ -175,9 +177,17 @@ class Outbox:
             self._news.set()
 
     async def seal_new(self, entry: Entry, parcel: Parcel) -> None:
+        self._tasks.start(self._give_way_to(entry))
         with self.holding(entry.id), parcel:
             for error in (await self._seal(entry, entry.waiting, parcel)).values():
                 log.warning("a message is in the outbox, and cannot be sealed yet: %s", error)
+
+    async def _give_way_to(self, entry: Entry) -> None:
+        """The envelopes get the uplink before the copy in Sent does."""
+        with self._account.urgently():
+            while self._in_hand[entry.id]:
+                await deferLater(self._reactor, 0.05)
+            await self._dispatcher.tried(self._owner, _HEAD_START)
 
     async def _seal(
         self, entry: Entry, addressees: Sequence[Addressee], parcel: Parcel
@@ -196,7 +206,7 @@ class Outbox:
         address = Address.parse(addressee.address)
         assert address is not None
         record = await self._courier.key_of(address)
-        note, key = entry.note(addressee).sealed(self._account.keys), new_key()
+        note, key = entry.note(addressee).sealed(self._account.keys), parcel.envelope_key()
         # An empty message under a lock would be taken for a key notice.
         lock = await self._courier.book.lock(address.fingerprint, key) if parcel.size else None
         pack = self._courier.packer(address, record, entry.message_id(addressee), parcel, key, lock, note)

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import IO
 
+from twisted.internet.defer import Deferred
+
 from delivery import headers, keyring
 from delivery.contacts.book import AddressBook
 from delivery.contacts.ratchet import BadLock
@@ -13,6 +15,7 @@ from delivery.wire.envelope import Label
 from delivery.wire.requests import MAX_NOTE, Failure, decode
 from storage.account import Account, Draft, Writer
 from storage.errors import Invalid, TooLarge
+from storage.spool import Spool
 from storage.threads import in_thread
 
 _RECEIVED = "received"
@@ -30,13 +33,23 @@ async def receive(account: Account, book: AddressBook, envelope: IO[bytes]) -> N
     elif label.size or not label.lock:  # Otherwise it only brought a contact's next key.
         spool = account.spool()
         try:
-            await spool.write(await _stamped(book, proof, await in_thread(next, blocks)))
-            while block := await in_thread(lambda: next(blocks, b"")):
-                await spool.write(block)
+            await _copy(await _stamped(book, proof, await in_thread(next, blocks)), blocks, spool)
             draft = await spool.finish()
             await account.write(lambda writer: _file(writer, account, draft, token, proof))
         finally:
             spool.discard()
+
+
+async def _copy(block: bytes, rest: Iterator[bytes], spool: Spool) -> None:
+    """Each block is opened while the one before is written."""
+    while block:
+        following = Deferred.fromCoroutine(in_thread(next, rest, b""))
+        try:
+            await spool.write(block)
+        except BaseException:
+            following.addErrback(lambda failure: None)
+            raise
+        block = await following
 
 
 async def _key(book: AddressBook, label: Label, proof: Proof | None) -> bytes:

@@ -2,9 +2,9 @@
 
 import logging
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import msgspec
@@ -178,10 +178,6 @@ class Account:
     def spool(self) -> spool.Spool:
         return spool.Spool(self)
 
-    async def make_room(self) -> None:
-        """Before a large message is held in memory."""
-        await in_thread(self._replica.shrink)
-
     async def fetch(self, nums: Sequence[int]) -> None:
         """Make bodies local for the next seconds at least. Raises `Unavailable` or `Damaged`."""
         try:
@@ -241,6 +237,15 @@ class Account:
     def complete(self) -> bool:
         """Whether the store gave all that other devices are known to have done, when it was last asked."""
         return not (self._engine.findings.lacks or self._engine.findings.rolled_back)
+
+    @contextmanager
+    def urgently(self) -> Iterator[None]:
+        """Background uploads wait for the block, though for a few seconds at most."""
+        self._worker.urgent += 1
+        try:
+            yield
+        finally:
+            self._worker.urgent -= 1
 
     async def receive(self) -> None:
         """Learn what other devices have done."""

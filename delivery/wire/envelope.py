@@ -78,7 +78,7 @@ def decrypt_segment(key: bytes, number: int, data: bytes) -> bytes:
 class Parcel:
     """A message, compressed and hashed once for all its recipients. Every method blocks.
 
-    It waits in a scratch file, under a key that is only ever in memory.
+    It waits in a scratch file, under a key that only memory and one envelope's label ever hold.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -88,6 +88,7 @@ class Parcel:
         self._compressor = zstandard.ZstdCompressor(level=1).compressobj()
         self._pending = b""
         self._segments = 0
+        self._key_given = False
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
         self.size += len(data)
@@ -119,9 +120,16 @@ class Parcel:
     def digest(self) -> bytes:
         return self._hash.digest()
 
-    def segments(self) -> Iterator[bytes]:
+    def envelope_key(self) -> bytes:
+        """Each is given out once. The first is the parcel's own, which saves encrypting it again."""
+        given, self._key_given = self._key_given, True
+        return new_key() if given else self._key
+
+    def segments(self, key: bytes) -> Iterator[bytes]:
+        """Encrypted under `key`."""
         for number, stored in enumerate(pieces(self._file, SEGMENT + MAC)):
-            yield decrypt_segment(self._key, number, stored)
+            own = key is self._key
+            yield stored if own else encrypt_segment(key, number, decrypt_segment(self._key, number, stored))
 
     def close(self) -> None:
         self._file.close()
@@ -145,7 +153,7 @@ def seal(
     lock: bytes | None = None,
 ) -> None:
     """Blocks. `lock`, if given, must hold `key`."""
-    key = key or new_key()
+    key = key or parcel.envelope_key()
     label = Label(
         id=message_id,
         recipient=recipient.fingerprint,
@@ -160,8 +168,8 @@ def seal(
     )
     text = label.signed(sender.identity) if sender else msgspec.msgpack.encode(label)
     write_all(out, sealed_label(text, sender is not None, recipient))
-    for number, segment in enumerate(parcel.segments()):
-        write_all(out, encrypt_segment(key, number, segment))
+    for segment in parcel.segments(key):
+        write_all(out, segment)
 
 
 def sealed_label(text: bytes, signed: bool, recipient: PublicKeys) -> bytes:

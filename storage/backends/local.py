@@ -113,7 +113,10 @@ class LocalStore(Store):
             deadline = time.monotonic() + BUSY_SECONDS
             while True:
                 try:
-                    db.executescript("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL")
+                    db.executescript(
+                        "PRAGMA page_size = 16384; PRAGMA auto_vacuum = INCREMENTAL;"
+                        "PRAGMA journal_mode = WAL"
+                    )
                     break
                 except sqlite3.OperationalError as error:
                     if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:

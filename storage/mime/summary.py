@@ -37,14 +37,19 @@ class Summary(msgspec.Struct, array_like=True):
             raise NewerFormat("a message's summary", self.version)
 
 
-def summarise(data: bytes | bytearray) -> Summary:
+def new_digest(data: bytes | bytearray = b"") -> blake2b:
+    return blake2b(data, digest_size=16)
+
+
+def summarise(data: bytes | bytearray, digest: bytes | None = None) -> Summary:
+    """`digest` saves the hashing, for whoever did it as the message came."""
     scan = Scanner(data)
     lists = envelope.address_lists(scan.fields)
     message_id = unfold(scan.fields.get(b"message-id", [b""])[0]).replace(b"\0", b"").strip()
     return Summary(
         VERSION,
         len(data),
-        blake2b(data, digest_size=16).digest(),
+        digest or new_digest(data).digest(),
         scan.header,
         envelope.envelope(scan.fields, lists),
         scan.body,

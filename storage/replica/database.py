@@ -15,6 +15,15 @@ from storage.replica.sql import Connection
 _IDLE_READERS = 3
 _CORRUPT, _IO_ERROR, _FULL, _NOT_A_DATABASE = 11, 10, 13, 26
 
+_open: set["Database"] = set()
+
+
+def make_room() -> None:
+    """Drop every account's page caches, before something large is held in memory."""
+    for database in _open.copy():
+        database._shrink()
+    memory.give_back()
+
 
 class Database:
     def __init__(self, path: Path, key: bytes) -> None:
@@ -37,6 +46,7 @@ class Database:
                 "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
                 f"PRAGMA journal_size_limit = {16 << 20}"
             )
+        _open.add(self)
 
     def _connect(self, cache_kib: int) -> Connection:
         db: Connection = dbapi2.connect(
@@ -105,16 +115,15 @@ class Database:
                     else:
                         self._readers.append(db)
 
-    def shrink(self) -> None:
-        """Drop the page caches, to make room for something large."""
+    def _shrink(self) -> None:
         with self.write_lock, self._pool_lock:
             if not self._closed:
                 for db in (*self._readers, self._writer):
                     db.execute("PRAGMA shrink_memory")
-        memory.give_back()
 
     def close(self) -> None:
         with self.write_lock, self._pool_lock:
+            _open.discard(self)
             self._closed = True
             self._key = b""
             for db in (*self._readers, self._writer):

@@ -63,9 +63,6 @@ class Replica:
             finally:
                 self._database.close()
 
-    def shrink(self) -> None:
-        self._database.shrink()
-
     @contextmanager
     def reading(self) -> Iterator[Reader]:
         with self._database.reading() as db:

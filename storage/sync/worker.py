@@ -34,6 +34,7 @@ class Worker:
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = queue.SimpleQueue()
         self._lock = threading.Lock()
         self._written = 0.0
+        self.urgent = 0  # Work under way that uploads had better not compete with.
         self._chores_every = min(_CHORES_EVERY, max(options.grace / 4, options.poll))
         self._next_chores = time.monotonic() + min(_FIRST_CHORES, self._chores_every)
         self._next_audit = time.monotonic() + _FIRST_CHORES
@@ -119,7 +120,7 @@ class Worker:
     def _linger(self) -> None:
         deadline = time.monotonic() + _LONGEST_LINGER
         while self._jobs.empty() and not self._engine.stopping:
-            if min(self._written + _LULL, deadline) <= time.monotonic():
+            if (deadline if self.urgent else min(self._written + _LULL, deadline)) <= time.monotonic():
                 break
             time.sleep(_LULL / 4)
         self._wake.clear()
