@@ -4,6 +4,8 @@ from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
+from twisted.internet.defer import Deferred, succeed
+
 from imapproxy.fetching import content, flags
 from imapproxy.fetching.plan import Plan
 from imapproxy.state.session import Session
@@ -19,6 +21,8 @@ _ROWS = 2048
 _BATCH = 1 << 20
 _FEW_ROWS, _FEW_BYTES = 16, 64 << 10
 
+_Written = tuple[bytes, list[int]] | None  # Responses and their positions, unless they must be streamed.
+
 
 class Sender:
     """A message that cannot be had is left out. The others are sent before `send` raises the reason."""
@@ -28,6 +32,7 @@ class Sender:
         self._items, self._plan = items, Plan(items)
         self._marks_seen = marks_seen
         self._failure: HashpostError | None = None
+        self._begun: list[tuple[Plan, list[Listed], Deferred[_Written]]] = []
         self.missed = False  # Whether a message turned out to be expunged.
 
     async def send(self, positions: Sequence[int]) -> None:
@@ -35,12 +40,19 @@ class Sender:
         if not self._plan.contents and set(self._plan.names) <= flags.FORMS.keys():
             await flags.send(session, positions, self._plan.names)
             return
-        for some in slices(positions, _ROWS):
-            read = partial(listing.entries, mailbox=view.id, uids=[view.index.uids[at] for at in some])
-            entries = await session.read(read, small=len(some) <= _FEW_ROWS)
-            self.missed |= len(entries) < len(some)
-            for batch, weight in self._batches(entries):
-                await self._send_batch(await self._local(batch), weight)
+        try:
+            for some in slices(positions, _ROWS):
+                read = partial(listing.entries, mailbox=view.id, uids=[view.index.uids[at] for at in some])
+                entries = await session.read(read, small=len(some) <= _FEW_ROWS)
+                self.missed |= len(entries) < len(some)
+                for batch, weight in self._batches(entries):
+                    await self._begin(await self._local(batch), weight)
+                    # Two threads make a batch each, unless making one changes what the other reads.
+                    await self._send_begun(leaving=0 if self._marks_seen else 1)
+            await self._send_begun(leaving=0)
+        finally:
+            for _, _, writing in self._begun:
+                writing.addErrback(lambda failure: None)
         if self._failure is not None:
             raise self._failure
 
@@ -60,6 +72,7 @@ class Sender:
         missing = [entry.message for entry in entries if not entry.cached] if self._plan.needs_body else []
         if not missing:
             return entries
+        await self._send_begun(leaving=0)
         # Once the store has failed to answer, the client is not kept waiting for each further batch.
         if not isinstance(self._failure, Unavailable):
             try:
@@ -82,23 +95,30 @@ class Sender:
         await self._session.refresh()
         return Plan([*self._items, *flags.change_items(self._session, uid=False)])
 
-    async def _send_batch(self, entries: list[Listed], weight: int) -> None:
+    async def _begin(self, entries: list[Listed], weight: int) -> None:
         session, view = self._session, self._view
         plan = await self._mark_seen(entries) if self._marks_seen else self._plan
 
-        def write(reader: Reader) -> tuple[bytes, list[int]] | None:
+        def write(reader: Reader) -> _Written:
             batch = plan.load(reader, view, entries, contents=True)
             return (plan.write(view, batch), batch.positions) if len(batch.entries) == len(entries) else None
 
+        writing: Deferred[_Written] = succeed(None)
         if not plan.decodes and (weight <= _BATCH or len(entries) > 1):
             small = len(entries) <= _FEW_ROWS and weight <= _FEW_BYTES
-            if written := await session.read(write, small):
-                session.send(written[0])
-                flags.note_told(session, written[1], plan.names)
-                await session.connection.drain()
-                return
-        for entry in entries:
-            await self._stream(plan, entry)
+            writing = Deferred.fromCoroutine(session.read(write, small))
+        self._begun.append((plan, entries, writing))
+
+    async def _send_begun(self, leaving: int) -> None:
+        while len(self._begun) > leaving:
+            plan, entries, writing = self._begun.pop(0)
+            if written := await writing:
+                self._session.send(written[0])
+                flags.note_told(self._session, written[1], plan.names)
+                await self._session.connection.drain()
+            else:
+                for entry in entries:
+                    await self._stream(plan, entry)
 
     async def _stream(self, plan: Plan, entry: Listed) -> None:
         session, view = self._session, self._view
