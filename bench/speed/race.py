@@ -1,6 +1,7 @@
 """Two servers take turns at the same actions."""
 
 import statistics
+import sys
 from contextlib import ExitStack
 
 from bench.speed import actions
@@ -26,10 +27,12 @@ def race(servers, messages, swap=False):
         if answers[0] != answers[1]:
             raise SystemExit(f"The servers disagree on: {name}")
         times[name] = [statistics.median(one) for one in taken]
+        print(f"{name}: {times[name][0]:.3g} s and {times[name][1]:.3g} s", file=sys.stderr)
 
     with ExitStack() as stack:
         clients = [stack.enter_context(server.connect()) for server in servers]
         for client in clients:
+            print(f"Loading {max(0, len(messages) - actions.APPENDS):,} messages, untimed", file=sys.stderr)
             client.load("INBOX", messages[: -actions.APPENDS])
             settle()
         take_turns(actions.APPEND, lambda client: actions.append(client, messages), 1)
