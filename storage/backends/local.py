@@ -115,7 +115,7 @@ class LocalStore(Store):
                 try:
                     db.executescript(
                         "PRAGMA page_size = 16384; PRAGMA auto_vacuum = INCREMENTAL;"
-                        "PRAGMA journal_mode = WAL"
+                        " PRAGMA journal_mode = WAL"
                     )
                     break
                 except sqlite3.OperationalError as error:
