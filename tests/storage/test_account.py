@@ -61,7 +61,7 @@ async def test_a_spooled_message_comes_back_from_the_cache_and_from_the_store(ac
 async def test_a_discarded_spool_leaves_nothing(account):
     spool = account.spool()
     await spool.write(bytes(3 << 20))
-    assert account.peek(lambda r: scalar(r.db, "SELECT count(*) FROM chunk")) == 12
+    assert await account.write(lambda w: scalar(w.db, "SELECT count(*) FROM chunk")) == 12
     with pytest.raises(TooLarge):
         await spool.write(bytes(126 << 20))
     spool.discard()
