@@ -35,8 +35,24 @@ def test_other_mailboxes(connect, box):
     assert client.ok("NOOP") == []
 
 
+def test_another_mailbox_takes_one_event_by_itself(connect, box):
+    client, other = connect(), connect()
+    other.append(box, mail("one"))
+    for event, items in {
+        "MessageNew": ["MESSAGES", "UIDNEXT", "UIDVALIDITY"],
+        "FlagChange": ["UIDVALIDITY", "UNSEEN", "HIGHESTMODSEQ"],
+        "MessageExpunge": ["MESSAGES"],
+    }.items():
+        (status,) = client.ok(f"NOTIFY SET STATUS (MAILBOXES {box} ({event}))")
+        assert status.partition("(")[2].split()[::2] == items
+    other.append(box, mail("two"))
+    assert client.ok("NOOP") == []
+    other.ok(f"SELECT {box}")
+    other.ok("MOVE 1 Trash")
+    assert client.read().startswith(f"* STATUS {box} (MESSAGES 1 UIDNEXT 3")
+
+
 def test_refusals(imap):
     imap.no("NOTIFY SET (PERSONAL (AnnotationChange))", "BADEVENT")
     imap.bad("NOTIFY SET (SELECTED (MessageNew))")
-    imap.bad("NOTIFY SET (PERSONAL (MessageNew))")
-    imap.bad("NOTIFY SET (PERSONAL (FlagChange))")
+    imap.bad("NOTIFY SET (SELECTED (FlagChange))")
