@@ -12,6 +12,7 @@ import imaplib
 import json
 import os
 import random
+import resource
 import signal
 import smtplib
 import socket
@@ -136,6 +137,10 @@ class Process:
             self.kill()
             raise
         return self
+
+    def cap_memory(self, megabytes):
+        """From now on the server's heap and thread stacks have this much, so unbounded growth fails."""
+        resource.prlimit(self.process.pid, resource.RLIMIT_DATA, (megabytes << 20,) * 2)
 
     def stop(self, how=signal.SIGTERM):
         """End the server if it runs, and return its exit status."""

@@ -1,6 +1,5 @@
 """Bad input. The daemon here may hold 600 MB at most, so unbounded growth ends it."""
 
-import resource
 from contextlib import suppress
 
 import pytest
@@ -22,7 +21,7 @@ from tests.imapproxy.client import Client, literal, mail
 @pytest.fixture(scope="module")
 def daemon(tmp_path_factory):
     with Daemon(tmp_path_factory.mktemp("capped")) as daemon:
-        resource.prlimit(daemon.process.pid, resource.RLIMIT_DATA, (600 << 20, 600 << 20))
+        daemon.cap_memory(600)
         daemon.create("alice")
         yield daemon
         assert " ERROR " not in daemon.log.read_text()
