@@ -1,10 +1,22 @@
 """Post offices for tests: in this process, or as real ones."""
 
+import http.client
+from contextlib import closing
+
 from twisted.internet import reactor
 
+from delivery.wire import requests
 from postoffice import server
 from postoffice.settings import OfficeSettings
-from tests.daemon import Process, free_port
+from tests.daemon import DEADLINE, Process, free_port
+
+
+def post(office, path, body=b"", headers=(), method="POST"):
+    """The status and body of an office's answer, as a plain HTTP client gets them. Blocks."""
+    with closing(http.client.HTTPConnection("127.0.0.1", office.port, timeout=DEADLINE)) as connection:
+        connection.request(method, path, body, {"Content-Type": requests.CONTENT_TYPE, **dict(headers)})
+        answer = connection.getresponse()
+        return answer.status, answer.read()
 
 
 class Running:

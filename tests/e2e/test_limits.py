@@ -1,6 +1,5 @@
 """SMTP, LMTP and HTTP past their limits, each offered more than its process has room for."""
 
-import http.client
 import json
 import smtplib
 import socket
@@ -18,7 +17,7 @@ from smtpsubmit.session import MAX_RECIPIENTS
 from tests.daemon import DEADLINE, Daemon, free_port, wait_until
 from tests.delivery import properties
 from tests.delivery.world import letter
-from tests.offices import PostOffice
+from tests.offices import PostOffice, post
 
 MEBIBYTE = b"x" * (1 << 20)
 ENDLESS = 2048  # Mebibytes.
@@ -66,13 +65,6 @@ def hangs_up(connection):
 def start_message(client, address):
     assert [client.mail(address)[0], client.rcpt(address)[0], client.docmd("DATA")[0]] == [250, 250, 354]
     client.send(letter(address, address))
-
-
-def post(office, path, body, headers=()):
-    with closing(http.client.HTTPConnection("127.0.0.1", office.port, timeout=DEADLINE)) as connection:
-        connection.request("POST", path, body, {"Content-Type": requests.CONTENT_TYPE, **dict(headers)})
-        answer = connection.getresponse()
-        return answer.status, answer.read()
 
 
 def drop(town, body, size):

@@ -1,12 +1,11 @@
 """Keys, drop boxes and forwarding, as any HTTP client sees them."""
 
 import hashlib
-import http.client
 import io
 import json
 import socket
 import time
-from contextlib import closing, suppress
+from contextlib import suppress
 
 import msgspec
 import pytest
@@ -27,6 +26,7 @@ from postoffice.settings import Limits
 from storage.errors import Invalid, LoginFailed, NotFound
 from storage.keys import Keys
 from storage.threads import in_thread
+from tests import offices
 from tests.delivery.world import until
 from tests.offices import Running
 
@@ -86,13 +86,7 @@ async def caller(world):
 
 
 async def post(office, path, body=b"", headers=(), method="POST"):
-    def call():
-        with closing(http.client.HTTPConnection("127.0.0.1", office.port, timeout=60)) as connection:
-            connection.request(method, path, body, {"Content-Type": requests.CONTENT_TYPE, **dict(headers)})
-            answer = connection.getresponse()
-            return answer.status, answer.read()
-
-    return await in_thread(call)
+    return await in_thread(lambda: offices.post(office, path, body, headers, method))
 
 
 @ensureDeferred
