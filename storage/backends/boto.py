@@ -17,7 +17,7 @@ from botocore.handlers import add_expect_header
 from botocore.loaders import JSONFileLoader, Loader
 
 from storage.backends import remote
-from storage.backends.settings import BucketSettings
+from storage.backends.kinds import BucketSettings
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client

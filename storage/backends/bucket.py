@@ -8,8 +8,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from storage.backends import remote
+from storage.backends.kinds import BucketSettings
 from storage.backends.remote import Transient, is_name, one_line, retrying
-from storage.backends.settings import BucketSettings
 from storage.errors import Damaged, Unavailable
 
 if TYPE_CHECKING:

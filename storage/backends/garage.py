@@ -6,10 +6,10 @@ from threading import Event
 from storage.backends.base import Backend
 from storage.backends.bucket import Bucket
 from storage.backends.k2v import BATCH, K2V
+from storage.backends.kinds import GarageSettings
 from storage.backends.longpoll import Keys, LongPoll
 from storage.backends.remote import check_rows, checked, is_name, row_batches
 from storage.backends.s3 import S3Space, S3Store
-from storage.backends.settings import GarageSettings
 
 BATCH_BYTES = 4 << 20
 # A marker hides a rollback, so after this many quiet polls the partition is read afresh.

@@ -17,9 +17,9 @@ from storage.backends import hostedwire as wire
 from storage.backends import remote
 from storage.backends.base import Backend, Store
 from storage.backends.http import Answer, Server
+from storage.backends.kinds import HostedSettings
 from storage.backends.longpoll import Keys, LongPoll
 from storage.backends.remote import Transient, batches, check_rows, one_line, retrying, row_batches
-from storage.backends.settings import HostedSettings
 from storage.errors import AlreadyExists, HashpostError, Invalid, LoginFailed, NotFound, TooLarge, Unavailable
 
 # Part of the protocol, so that an office can neither lower it nor be asked whether an account exists.

@@ -9,8 +9,8 @@ import msgspec
 
 from storage.backends import remote
 from storage.backends.http import Answer, Server
+from storage.backends.kinds import GarageSettings
 from storage.backends.remote import Transient, one_line, retrying
-from storage.backends.settings import GarageSettings
 from storage.errors import Unavailable
 
 T = TypeVar("T")
@@ -81,7 +81,8 @@ class K2V:
 
     def insert(self, partition: str, rows: Mapping[str, bytes], tokens: Mapping[str, str]) -> None:
         items = [{"pk": partition, "sk": key, "ct": tokens.get(key), "v": row} for key, row in rows.items()]
-        self._expect_no_content(self._post("", items, remote.WRITE_SECONDS))
+        if (answer := self._post("", items, remote.WRITE_SECONDS)).body or answer.status == 304:
+            raise self._not_k2v()
 
     def delete(self, partition: str, keys: Sequence[str]) -> None:
         for batch in remote.batches(keys, BATCH):
@@ -117,11 +118,8 @@ class K2V:
         from botocore.awsrequest import AWSRequest
         from botocore.credentials import Credentials
 
-        headers = {
-            "Content-Type": "application/json",
-            "X-Amz-Content-SHA256": hashlib.sha256(body).hexdigest(),
-        }
-        request = AWSRequest("POST", url, headers)
+        request = AWSRequest("POST", url, {"Content-Type": "application/json"})
+        request.headers["X-Amz-Content-SHA256"] = hashlib.sha256(body).hexdigest()
         keys = Credentials(self._settings.access_key_id, self._settings.secret_access_key)
         SigV4Auth(keys, "k2v", self._settings.region).add_auth(request)
         return dict(request.headers.items())
@@ -131,10 +129,6 @@ class K2V:
             return msgspec.json.decode(answer.body, type=kind)
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
             raise self._not_k2v() from error
-
-    def _expect_no_content(self, answer: Answer) -> None:
-        if answer.body or answer.status == 304:
-            raise self._not_k2v()
 
     def _not_k2v(self) -> Unavailable:
         return Unavailable(f"{self._server.place} does not answer as K2V; check store.k2v_endpoint")

@@ -4,8 +4,8 @@ from collections.abc import Collection, Mapping
 
 from storage.backends.base import MAX_ROW, Backend, Store
 from storage.backends.bucket import Bucket
+from storage.backends.kinds import BucketSettings
 from storage.backends.remote import MAX_BLOB, check_rows, checked
-from storage.backends.settings import BucketSettings
 from storage.errors import NotFound, TooLarge
 
 
