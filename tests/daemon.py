@@ -6,6 +6,7 @@
         with daemon.imap("alice") as imap: ...
 
 Commands work before `start()` too. `Process` is the part that also suits `post-office serve`.
+`program=` runs an earlier release in place of the checkout; see tests/released/program.py.
 """
 
 import imaplib
@@ -62,7 +63,7 @@ def accepts(port):
 class Process:
     """A settings file in `folder`, with the server and the commands that use it."""
 
-    def __init__(self, folder, serve, port, **settings):
+    def __init__(self, folder, serve, port, program=None, **settings):
         self.folder = Path(folder)
         self.config = self.folder / "config.yaml"
         self.log = self.folder / "serve.log"
@@ -78,10 +79,14 @@ class Process:
         self.env = inherited | {
             "HOME": str(self.folder / "user"),
             "TMPDIR": str(self.folder / "tmp"),
-            "PYTHONPATH": str(ROOT),
             "AWS_EC2_METADATA_DISABLED": "true",
         }
+        self.use(program)
         self.configure(**settings)
+
+    def use(self, program):
+        """Take commands and the next server from this folder of packages; None is the checkout."""
+        self.env["PYTHONPATH"] = str(program or ROOT)
 
     @property
     def data_dir(self):

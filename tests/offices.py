@@ -48,8 +48,9 @@ async def start_office(folder, domain, peers=None, port=None, **settings):
 class PostOffice(Process):
     """`hashpost post-office serve`. Keywords are `post_office` settings; `configure` sets the others."""
 
-    def __init__(self, folder, domain, peers=None, **settings):
+    def __init__(self, folder, domain, peers=None, program=None, **settings):
         self.domain, self.port = domain, free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         office = {"domain": domain, "listen": f"127.0.0.1:{self.port}", "registration": "open"} | settings
-        super().__init__(folder, ["post-office", "serve"], self.port, post_office=office, peers=peers or {})
+        serve = ["post-office", "serve"]
+        super().__init__(folder, serve, self.port, program, post_office=office, peers=peers or {})
