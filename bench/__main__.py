@@ -87,7 +87,8 @@ def main():
     corpus = mail.corpus(Path(os.environ["HASHPOST_CORPUS"])) if "HASHPOST_CORPUS" in os.environ else []
     if not corpus:
         parser.error(
-            "set HASHPOST_CORPUS to the data folder of the SpamAssassin corpus; see docs/performance.md"
+            "set HASHPOST_CORPUS to the data folder of the SpamAssassin corpus; "
+            "see docs/reference/performance.md"
         )
     if not dovecot.program():
         parser.error("Dovecot is not installed; Debian calls it dovecot-imapd")

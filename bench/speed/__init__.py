@@ -1,1 +1,1 @@
-"""Hashpost's speed and memory, beside Dovecot's. `docs/performance.md` has the method."""
+"""Hashpost's speed and memory, beside Dovecot's. `docs/reference/performance.md` has the method."""

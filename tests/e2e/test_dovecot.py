@@ -10,7 +10,7 @@ def test_dovecot_agrees_but_for_the_documented_differences():
     require("dovecot")
     found = compare(samples.ALL)
     differing = {kind: sorted({number for number, *_ in listed}) for kind, listed in found.items() if listed}
-    no_blank_line, digest, damaged_base64 = 4, 3, 16  # Sequence numbers; see docs/dovecot.md.
+    no_blank_line, digest, damaged_base64 = 4, 3, 16  # Sequence numbers; see docs/reference/dovecot.md.
     assert differing == {
         "sections": [no_blank_line],
         "BINARY": [damaged_base64],

@@ -9,7 +9,7 @@ PLAIN = base64.b64encode(f"\0alice\0{PASSWORD}".encode()).decode()
 
 def test_every_capability_is_in_the_manual(connect):
     (response,) = connect(log_in=False).ok("CAPABILITY")
-    manual = (ROOT / "docs/imap.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs/reference/imap.md").read_text(encoding="utf-8")
     names = [word.removesuffix("=134217728") for word in response.split()[1:]]
     assert [name for name in names if f"`{name}`" not in manual] == []
 
