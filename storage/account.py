@@ -5,7 +5,7 @@ import socket
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import msgspec
 from twisted.internet.defer import Deferred
@@ -18,17 +18,17 @@ from storage.errors import DiskFull, HashpostError, Invalid, Locked, LoginFailed
 from storage.home import Home, Status
 from storage.keys import Keys
 from storage.options import Options
-from storage.replica import folders
+from storage.reactor import Reactor
+from storage.replica import folders, lineage, places
 from storage.replica.messages import Draft
 from storage.replica.reader import Reader
 from storage.replica.replica import Replica
-from storage.replica.sql import scalar
 from storage.replica.transaction import Commit
-from storage.replica.uidindex import KEPT, Mailbox
+from storage.replica.uidindex import Mailbox
 from storage.replica.writer import Writer
 from storage.sync import audit, collect, devices
 from storage.sync.audit import Report
-from storage.sync.engine import Engine, Progress, backlog
+from storage.sync.engine import Engine, Progress
 from storage.sync.problems import Problem
 from storage.sync.worker import Worker
 from storage.threads import in_thread
@@ -52,7 +52,7 @@ class Account:
     """Making one blocks, so it is made in a thread. From `start` on, only the reactor thread may call it."""
 
     def __init__(
-        self, reactor: Any, home: Home, name: str, keys: Keys, backend: Backend, options: Options
+        self, reactor: Reactor, home: Home, name: str, keys: Keys, backend: Backend, options: Options
     ) -> None:
         self.reactor, self.name, self.keys, self.public = reactor, name, keys, keys.public
         self.home, self.backend, self._options = home, backend, options
@@ -66,7 +66,7 @@ class Account:
         self._closed = False
         with self._replica.reading() as reader:
             self.mailboxes = reader.mailboxes()
-            self._recent: dict[int, int] = dict(reader.db.execute("SELECT id, recent FROM mailbox"))
+            self._recent = reader.first_recent()
         self._replica.on_commit = self._committed
         self._engine.problems.on_new = lambda problem: reactor.callFromThread(
             self._tell, Change(alerts=(f"{problem.text} See `hashpost status`.",))
@@ -164,11 +164,8 @@ class Account:
         return first
 
     async def _save_recent(self, mailbox: int, first: int) -> None:
-        update = "UPDATE mailbox SET recent = ? WHERE id = ?"
         with suppress(HashpostError):  # At worst a message is \Recent a second time.
-            await self.write(
-                lambda writer: writer.db.execute(update, (first, mailbox)).rowcount, durable=False
-            )
+            await self.write(lambda writer: writer.set_first_recent(mailbox, first), durable=False)
 
     # Message bodies
 
@@ -188,7 +185,7 @@ class Account:
 
     async def content(self, message: int, start: int = 0, end: int | None = None) -> bytes:
         while (data := await self.read(lambda reader: reader.content(message, start, end))) is None:
-            if not self.peek(lambda r: scalar(r.db, "SELECT described FROM message WHERE num = ?", message)):
+            if not self.peek(lambda reader: reader.is_described(message)):
                 raise Invalid("the message has been expunged")
             await self.fetch([message])
         return data
@@ -199,9 +196,7 @@ class Account:
 
     def kept_message(self, kept: str) -> int:
         """The number of a kept message, for `content`."""
-        query = f"SELECT message FROM entry WHERE id = ? AND mailbox = {KEPT}"
-        message: int | None = self.peek(lambda reader: scalar(reader.db, query, kept))
-        if message is None:
+        if (message := self.peek(lambda reader: reader.kept_message(kept))) is None:
             raise NotFound("the message has been released, or has not reached this device yet")
         return message
 
@@ -268,7 +263,7 @@ class Account:
         await self._job(self._engine.checkpoint)
 
     async def audit(self) -> None:
-        await self._job(lambda: audit.audit(self._engine))
+        await self._job(self._engine.audit)
 
     async def devices(self) -> list[devices.DeviceInfo]:
         return await self.read(devices.listed)
@@ -285,7 +280,7 @@ class Account:
 
     def _status(self) -> Status:
         with self._replica.reading() as reader:
-            waiting, known = backlog(reader), devices.active(reader)
+            unsent, queued, known = places.unsent(reader.db), lineage.backlog(reader), devices.active(reader)
             away = [key for key in collect.awaited(reader) if known[key].active < self._replica.now() - _AWAY]
         notes = [
             Problem(
@@ -298,8 +293,8 @@ class Account:
             open=True,
             last_sync=self._worker.last_sync,
             last_error=self._worker.last_error,
-            waiting_messages=waiting.messages,
-            waiting_operations=waiting.operations,
+            waiting_messages=len(unsent),
+            waiting_operations=queued,
             cache_bytes=self._engine.cache.used(),
             cache_size=self._options.cache_size,
             uncached_messages=self._engine.cache.missing(),

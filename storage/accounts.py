@@ -7,7 +7,6 @@ import re
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
@@ -19,6 +18,7 @@ from storage.errors import AlreadyExists, DiskFull, HashpostError, Locked, Login
 from storage.home import Home, Known, Status
 from storage.keys import FINGERPRINT_LENGTH
 from storage.options import Options
+from storage.reactor import Reactor
 from storage.search.index import Indexer
 from storage.tenancy import Lease, Service, Tenancy, within
 from storage.threads import in_thread
@@ -47,7 +47,9 @@ class Created(Known, frozen=True):
 
 
 class Accounts:
-    def __init__(self, reactor: Any, data_dir: Path, store: Store, options: Options | None = None) -> None:
+    def __init__(
+        self, reactor: Reactor, data_dir: Path, store: Store, options: Options | None = None
+    ) -> None:
         self.reactor, self.store, self._options = reactor, store, options or Options()
         self._directory = data_dir / "accounts"
         self._open: dict[str, Tenancy] = {}

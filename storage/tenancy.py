@@ -5,12 +5,14 @@ import logging
 import os
 import unicodedata
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IDelayedCall
 
 from storage import passwords
 from storage.account import Account, Change
+from storage.reactor import Reactor
 from storage.sync import slots
 
 log = logging.getLogger(__name__)
@@ -40,7 +42,7 @@ class Tenancy:
         self.serving = False  # Whether a login has succeeded, and the services run.
         self._leases = 0
         self._lock_after, self._expired = lock_after, expired
-        self._timer: Any = None
+        self._timer: IDelayedCall | None = None
         self._ended = False
         self._key = os.urandom(32)
         self._admitted: dict[str, bytes] = {}  # For each slot that was opened, a keyed hash of its password.
@@ -79,7 +81,7 @@ class Tenancy:
     @property
     def idle(self) -> bool:
         """Unused, and for all of `lock_after`."""
-        return not self._leases and not self._timer.active()
+        return not self._leases and not (self._timer and self._timer.active())
 
     def _cancel_timer(self) -> None:
         if self._timer is not None and self._timer.active():
@@ -106,7 +108,7 @@ class Tenancy:
             await self.account.close()
 
 
-async def within(reactor: Any, patience: float | None, work: Deferred[None]) -> None:
+async def within(reactor: Reactor, patience: float | None, work: Deferred[None]) -> None:
     """Wait for work for a while, and let it go on. Its failure shows in the account's status."""
     done: Deferred[None] = Deferred()
 

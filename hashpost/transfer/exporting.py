@@ -10,7 +10,7 @@ from hashpost.transfer.mail import Date, Failure
 from hashpost.transfer.target import FolderWriter, Target
 from storage.account import Account, Reader
 from storage.errors import Damaged, Invalid
-from storage.replica.sql import select
+from storage.replica.uidindex import Row
 from storage.threads import in_thread
 
 BATCH_MESSAGES = 500
@@ -22,15 +22,6 @@ class Exported(msgspec.Struct):
     failed: int = 0
     folders: dict[str, int] = {}
     failures: list[Failure] = []
-
-
-class _Entry(msgspec.Struct, array_like=True):
-    uid: int
-    message: int
-    size: int
-    received: int
-    zone: int
-    flags: str
 
 
 async def export_mail(
@@ -75,25 +66,17 @@ async def export_mail(
     return result
 
 
-def _listing(reader: Reader) -> dict[str, list[_Entry]]:
-    columns = ", ".join(_Entry.__struct_fields__)
-    return {
-        box.name: sorted(select(reader.db, _Entry, columns, "entry WHERE mailbox = ?", box.id), key=_uid)
-        for box in sorted(reader.mailboxes().values(), key=lambda box: box.name)
-    }
+def _listing(reader: Reader) -> dict[str, list[Row]]:
+    return dict(sorted((box.name, reader.rows(box.id)) for box in reader.mailboxes().values()))
 
 
-def _uid(entry: _Entry) -> int:
-    return entry.uid
-
-
-def _start(target: Target, name: str, entries: list[_Entry]) -> FolderWriter:
+def _start(target: Target, name: str, entries: list[Row]) -> FolderWriter:
     flags = {flag for text in {entry.flags for entry in entries} for flag in text.split()}
     return target.folder(name, sorted(flag for flag in flags if flag[0] != "\\"))
 
 
-def _batches(entries: list[_Entry]) -> Iterator[list[_Entry]]:
-    batch: list[_Entry] = []
+def _batches(entries: list[Row]) -> Iterator[list[Row]]:
+    batch: list[Row] = []
     size = 0
     for entry in entries:
         if batch and (len(batch) == BATCH_MESSAGES or size + entry.size > BATCH_BYTES):
@@ -105,7 +88,7 @@ def _batches(entries: list[_Entry]) -> Iterator[list[_Entry]]:
         yield batch
 
 
-def _write(writer: FolderWriter, batch: list[_Entry], bodies: dict[int, bytes]) -> int:
+def _write(writer: FolderWriter, batch: list[Row], bodies: dict[int, bytes]) -> int:
     present = [entry for entry in batch if entry.message in bodies]
     for entry in present:
         date = Date(entry.received, entry.zone)

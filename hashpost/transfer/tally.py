@@ -3,6 +3,7 @@
 from collections import Counter
 
 from storage.account import Reader
+from storage.replica import listing
 
 
 class Tally:
@@ -11,13 +12,9 @@ class Tally:
     def __init__(self, reader: Reader, *, by_likeness: bool) -> None:
         self._unmatched: dict[str, Counter[bytes]] = {}
         self._digests: dict[tuple[int, int, str], bytes] = {}
-        query = (
-            "SELECT digest, received, entry.size, message_id FROM entry JOIN summary USING (message)"
-            " WHERE mailbox = ?"
-        )
         for box in reader.mailboxes().values():
             unmatched = self._unmatched[box.name] = Counter()
-            for digest, received, size, message_id in reader.db.execute(query, (box.id,)):
+            for digest, received, size, message_id in listing.likenesses(reader, box.id):
                 unmatched[digest] += 1
                 if by_likeness and message_id:
                     likeness = (received, size, message_id)

@@ -37,6 +37,12 @@ def save_ledger(tx: Transaction, ledger: Ledger) -> None:
     tx.db.execute("REPLACE INTO ledger (rowid, value) VALUES (1, ?)", (msgspec.msgpack.encode(ledger),))
 
 
+def backlog(reader: Reader) -> int:
+    """How many groups of operations wait for upload."""
+    unsent = load_ledger(reader).unsent
+    return int(scalar(reader.db, "SELECT count(*) FROM queue")) + (len(unsent.operations) if unsent else 0)
+
+
 def new_writer(tx: Transaction) -> str:
     writer = random_id()[:16]
     tx.set_meta("writer", writer)

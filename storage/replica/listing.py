@@ -86,6 +86,14 @@ def entries(reader: Reader, mailbox: int, uids: Iterable[int]) -> list[Listed]:
     return found
 
 
+def likenesses(reader: Reader, mailbox: int) -> Iterable[tuple[bytes, int, int, str]]:
+    """Each entry's digest, date, size and Message-ID."""
+    columns = "digest, received, entry.size, message_id"
+    return reader.db.execute(
+        f"SELECT {columns} FROM entry JOIN summary USING (message) WHERE mailbox = ?", (mailbox,)
+    )
+
+
 def summary_column(reader: Reader, name: Column, messages: Sequence[int]) -> dict[int, bytes]:
     table = "summary_header" if name == "header" else "summary"
     keys, sizes, joined = reader.db.execute(

@@ -9,7 +9,7 @@ from storage.mime.summary import Summary, summarise
 from storage.replica import bodies, summaries
 from storage.replica.operations import random_id
 from storage.replica.sql import AMONG, Connection, among, column, scalar, select
-from storage.search import index
+from storage.search import tables
 
 UNUSED = "NOT EXISTS (SELECT 1 FROM entry WHERE entry.message = message.num)"
 
@@ -101,7 +101,7 @@ def erase_unused(db: Connection) -> None:
         db, f"SELECT num FROM message WHERE pack IS NULL AND (described OR cached NOT NULL) AND {UNUSED}"
     )
     if dead:
-        index.drop(db, dead)
+        tables.drop(db, dead)
         summaries.drop(db, dead)
         bodies.drop(db, dead)
         reprieve(db, dead)

@@ -2,7 +2,7 @@
 
 import msgspec
 
-from storage.replica.sql import AMONG, among, column, select, slices
+from storage.replica.sql import AMONG, Connection, among, column, scalar, select, slices
 from storage.replica.transaction import Transaction
 from storage.replica.uidindex import KEPT, WAITING, load_rows
 
@@ -90,6 +90,11 @@ def _renumber(tx: Transaction, source: int, uids: list[int], target: int) -> Non
         rows = load_rows(tx.db, source, some)
         tx.index.take(source, rows)
         tx.index.place(target, rows)
+
+
+def is_due(db: Connection) -> bool:
+    query = f"SELECT 1 FROM entry JOIN message ON num = message WHERE mailbox = {WAITING} AND described"
+    return bool(scalar(db, query))
 
 
 def settle(tx: Transaction) -> None:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from storage.replica import bodies
-from storage.replica.sql import Connection, scalar
-from storage.replica.uidindex import KEPT, Mailbox, load_mailbox, load_mailboxes
+from storage.replica.sql import Connection, column, scalar
+from storage.replica.uidindex import KEPT, Mailbox, Row, load_mailbox, load_mailboxes, load_rows
 
 SUBSCRIPTIONS = "subscriptions"
 
@@ -32,6 +32,31 @@ class Reader:
     def content(self, message: int, start: int = 0, end: int | None = None) -> bytes | None:
         """None if the body is not cached."""
         return bodies.read_range(self.db, message, start, end)
+
+    def is_sound(self) -> bool:
+        return bool(scalar(self.db, "PRAGMA quick_check(1)") == "ok")
+
+    def is_described(self, message: int) -> bool:
+        return bool(scalar(self.db, "SELECT described FROM message WHERE num = ?", message))
+
+    def is_removed(self, entry: str) -> bool:
+        return bool(scalar(self.db, "SELECT 1 FROM gone WHERE id = ?", entry))
+
+    def kept_message(self, kept: str) -> int | None:
+        num: int | None = scalar(
+            self.db, f"SELECT message FROM entry WHERE id = ? AND mailbox = {KEPT}", kept
+        )
+        return num
+
+    def first_recent(self) -> dict[int, int]:
+        """For each mailbox, the first UID that no session has had as \\Recent."""
+        return dict(self.db.execute("SELECT id, recent FROM mailbox"))
+
+    def rows(self, mailbox: int) -> list[Row]:
+        """All of a mailbox's entries, in UID order."""
+        return load_rows(
+            self.db, mailbox, column(self.db, "SELECT uid FROM entry WHERE mailbox = ?", mailbox)
+        )
 
     def record(self, space: str, key: str) -> bytes | None:
         value: bytes | None = scalar(

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Concatenate, ParamSpec, TypeVar
 
 from storage.errors import DiskFull
 from storage.log.state import Ledger
@@ -12,11 +13,13 @@ from storage.replica.database import Database
 from storage.replica.dump import dump
 from storage.replica.operations import FIRST_FOLDERS, KEPT_FOLDER, Put
 from storage.replica.reader import SUBSCRIPTIONS, Reader
-from storage.replica.sql import AMONG, among, scalar
+from storage.replica.sql import AMONG, Connection, among, scalar
 from storage.replica.transaction import Commit, Transaction
 from storage.replica.uidindex import KEPT, WAITING
 from storage.replica.writer import Writer
 
+P = ParamSpec("P")
+T = TypeVar("T")
 FILE = "replica.db"
 
 
@@ -67,6 +70,10 @@ class Replica:
     def reading(self) -> Iterator[Reader]:
         with self._database.reading() as db:
             yield Reader(db)
+
+    def query(self, work: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+        with self._database.reading() as db:
+            return work(db, *args, **kwargs)
 
     @contextmanager
     def writing(self, durable: bool = True) -> Iterator[Writer]:

@@ -5,7 +5,7 @@ from sqlcipher3.dbapi2 import complete_statement
 from storage.errors import NewerFormat
 from storage.replica import summaries
 from storage.replica.sql import Connection, scalar
-from storage.search import index
+from storage.search import tables
 
 VERSION = 1
 
@@ -90,7 +90,7 @@ def is_new(db: Connection) -> bool:
 def create(db: Connection) -> None:
     """Runs inside the caller's transaction, which `executescript` would commit."""
     statement = ""
-    for line in (_SCHEMA + summaries.SCHEMA + "\n" + index.SCHEMA).splitlines(keepends=True):
+    for line in (_SCHEMA + summaries.SCHEMA + "\n" + tables.SCHEMA).splitlines(keepends=True):
         statement += line
         if complete_statement(statement):
             db.execute(statement)

@@ -220,6 +220,9 @@ class Writer(Transaction):
         self.expunge(mailbox, self._all(mailbox))
         folders.delete(self, mailbox)
 
+    def set_first_recent(self, mailbox: int, uid: int) -> None:
+        self.db.execute("UPDATE mailbox SET recent = ? WHERE id = ?", (uid, mailbox))
+
     def subscribe(self, name: str, on: bool) -> None:
         name = folders.checked(name) if on else folders.canonical(name)
         if on != (self.record(SUBSCRIPTIONS, name) is not None):

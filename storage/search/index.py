@@ -4,39 +4,18 @@ import logging
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain
-from typing import TYPE_CHECKING
 
 import msgspec
 from twisted.internet.defer import Deferred
 
+from storage.account import Account, Change, Reader, Writer
 from storage.errors import HashpostError
 from storage.mime.parts import Part
 from storage.replica.sql import AMONG, Connection, among, column, insert, scalar, select
 from storage.sealing import compress
-from storage.search import reading, text, trigrams
-
-if TYPE_CHECKING:
-    from storage.account import Account, Change
-    from storage.replica.reader import Reader
-    from storage.replica.writer import Writer
+from storage.search import reading, tables, text, trigrams
 
 log = logging.getLogger(__name__)
-
-SCHEMA = """
--- A zstd frame of the folded text: the headers', 0xFF, then the body's.
-CREATE TABLE search_text (message INTEGER PRIMARY KEY, frame BLOB NOT NULL);
-
-CREATE VIRTUAL TABLE search_trigram USING fts5 (
-    words, tokenize = 'trigram case_sensitive 1', detail = none, content = '', contentless_delete = 1
-);
-INSERT INTO search_trigram (search_trigram, rank) VALUES ('automerge', 8);
-
--- Every message with a summary is either here or in both tables above.
-CREATE TABLE unindexed (message INTEGER PRIMARY KEY, too_large INTEGER NOT NULL DEFAULT 0);
-CREATE TRIGGER summary_arrives AFTER INSERT ON summary BEGIN
-    INSERT OR IGNORE INTO unindexed (message) VALUES (new.message);
-END;
-"""
 
 MAX_TEXT = 2 << 20  # A message with more text would hold up other writes, so each search reads it instead.
 BODY_FOLLOWS = b"\xff"  # Never part of UTF-8.
@@ -47,7 +26,7 @@ _MOST_PATIENCE = 20  # Waits for that in a row, before one batch goes ahead anyw
 _POLLS = (2.0, 60.0)  # Nothing announces a downloaded body, so an idle indexer looks, less and less often.
 _PURGE_EVERY = 3600.0  # A purge rewrites all trigrams.
 _PURGE_PAGES = 64
-_DROPS, _PURGED = "index drops", "index purged"
+_PURGED = "index purged"
 _READY = "unindexed CROSS JOIN message ON num = unindexed.message WHERE NOT too_large AND cached NOT NULL"
 
 
@@ -57,22 +36,13 @@ class _Extract(msgspec.Struct):
     words: str = ""
 
 
-def drop(db: Connection, messages: Sequence[int]) -> None:
-    """The text goes now. FTS5 only hides the trigrams, until the indexer purges them."""
-    listed = among(messages)
-    db.execute(f"DELETE FROM unindexed WHERE message {AMONG}", (listed,))
-    db.execute(f"DELETE FROM search_trigram WHERE rowid {AMONG}", (listed,))
-    if db.execute(f"DELETE FROM search_text WHERE message {AMONG}", (listed,)).rowcount:
-        db.execute("INSERT INTO meta VALUES (?, 1) ON CONFLICT DO UPDATE SET value = value + 1", (_DROPS,))
-
-
 def lag(db: Connection) -> int:
     """How many messages the indexer could take now, and has not yet."""
     count: int = scalar(db, f"SELECT count(*) FROM {_READY}")
     return count
 
 
-async def add(account: "Account", messages: Sequence[int]) -> None:
+async def add(account: Account, messages: Sequence[int]) -> None:
     """Index those of the messages whose bodies are here, in short transactions."""
     source = f"summary NATURAL JOIN unindexed WHERE message {AMONG} AND NOT too_large"
     sized = await account.read(
@@ -82,7 +52,7 @@ async def add(account: "Account", messages: Sequence[int]) -> None:
         await _add_batch(account, batch)
 
 
-async def _add_batch(account: "Account", batch: Sequence[int]) -> None:
+async def _add_batch(account: Account, batch: Sequence[int]) -> None:
     extracts = await account.read(lambda r: [_extract(*one) for one in reading.cached_messages(r, batch)])
     await account.write(lambda w: _put(w.db, extracts), durable=False)
 
@@ -107,7 +77,7 @@ def _put(db: Connection, extracts: Sequence[_Extract]) -> None:
     db.execute(f"UPDATE unindexed SET too_large = 1 WHERE message {AMONG}", (listed,))
 
 
-def _next_batch(reader: "Reader", after: int) -> list[int]:
+def _next_batch(reader: Reader, after: int) -> list[int]:
     ready = f"SELECT num FROM {_READY} AND unindexed.message > ? ORDER BY unindexed.message LIMIT {_BATCH}"
     sized = select(reader.db, tuple[int, int], "message, size", f"summary WHERE message IN ({ready})", after)
     return next(reading.batches(sorted(sized), _BATCH_BYTES), [])
@@ -123,7 +93,7 @@ def _merge(db: Connection, pages: int) -> bool:
 class Indexer:
     """Keeps an open account's index up to date, in the gaps between clients' writes."""
 
-    def __init__(self, account: "Account") -> None:
+    def __init__(self, account: Account) -> None:
         self._account = account
         self._changed = False
         self._stopping = False
@@ -138,7 +108,7 @@ class Indexer:
         self._wake()
         await self._running
 
-    def _notice(self, change: "Change") -> None:
+    def _notice(self, change: Change) -> None:
         if change.mailboxes:
             self._changed = True
             if self._idle:
@@ -191,14 +161,14 @@ class Indexer:
 
     async def _purge(self) -> None:
         account = self._account
-        drops, last = await account.read(lambda r: (r.meta(_DROPS), r.meta(_PURGED) or 0))
+        drops, last = await account.read(lambda r: (r.meta(tables.DROPS), r.meta(_PURGED) or 0))
         if not drops or 0 <= account.reactor.seconds() - last < _PURGE_EVERY:
             return
 
-        def step(pages: int, writer: "Writer") -> bool:
+        def step(pages: int, writer: Writer) -> bool:
             if _merge(writer.db, pages):
                 return True
-            writer.db.execute("UPDATE meta SET value = value - ? WHERE key = ?", (drops, _DROPS))
+            writer.db.execute("UPDATE meta SET value = value - ? WHERE key = ?", (drops, tables.DROPS))
             writer.set_meta(_PURGED, writer.now)
             return False
 

@@ -2,14 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 from storage.mime.parts import Part, decode_parts
+from storage.replica.reader import Reader
 from storage.replica.sql import AMONG, Connection, among, select, slices
 from storage.search.text import Read
-
-if TYPE_CHECKING:
-    from storage.replica.reader import Reader
 
 _ROWS = 512
 _BYTES = 2 << 20
@@ -44,7 +41,7 @@ def blobs(db: Connection, table: str, name: str, messages: Sequence[int]) -> Ite
                 at += sizes[message]
 
 
-def cached_messages(reader: "Reader", messages: Sequence[int]) -> Iterator[tuple[int, Part, Read]]:
+def cached_messages(reader: Reader, messages: Sequence[int]) -> Iterator[tuple[int, Part, Read]]:
     """Those whose bodies are on this device. A large one is read by ranges, and never whole."""
     source = f"summary CROSS JOIN message ON num = summary.message WHERE summary.message {AMONG}"
     for some in slices(messages, _ROWS):
@@ -60,7 +57,7 @@ def _slice(data: bytes, start: int, end: int) -> bytes:
     return data[start:end]
 
 
-def _range(reader: "Reader", message: int, start: int, end: int) -> bytes:
+def _range(reader: Reader, message: int, start: int, end: int) -> bytes:
     data = reader.content(message, start, end)
     assert data is not None, "the snapshot said that the body is cached"
     return data

@@ -4,14 +4,12 @@ import threading
 from collections.abc import Sequence
 
 from storage.errors import Damaged
-from storage.replica import bodies, messages
+from storage.replica import bodies, places
 from storage.replica.replica import Replica
-from storage.replica.sql import AMONG, among, column, scalar, select
 from storage.sync.download import Downloader
 
 _IN_USE = 10.0  # Seconds for which a body that was asked for is not evicted.
 _AHEAD_BYTES, _AHEAD_COUNT = 4 << 20, 2000
-_SAFE = "EXISTS (SELECT 1 FROM pack WHERE pack.id = message.pack AND NOT damaged)"
 
 
 class Cache:
@@ -33,7 +31,7 @@ class Cache:
         """Make these bodies local. Raises `Unavailable`, or `Damaged` after getting all that it can."""
         failed: set[tuple[int, str | None]] = set()
         self._spare(nums)
-        while missing := self._downloader.uncached(f"num {AMONG}", among(nums)):
+        while missing := self._replica.query(places.uncached, nums):
             wanted = [one for one in missing if (one.num, one.pack) not in failed]
             if not wanted:
                 raise Damaged("the store has lost or altered this message; see `hashpost status`")
@@ -47,31 +45,18 @@ class Cache:
             self.trim()
 
     def used(self) -> int:
-        with self._replica.reading() as reader:
-            query = "SELECT coalesce(sum(length), 0) FROM message WHERE pack NOT NULL AND cached NOT NULL"
-            used: int = scalar(reader.db, query)
-            return used
+        return self._replica.query(places.cached_bytes)
 
     def missing(self) -> int:
-        """How many messages in folders have no body here."""
-        with self._replica.reading() as reader:
-            query = f"SELECT count(*) FROM message WHERE cached IS NULL AND NOT {messages.UNUSED}"
-            count: int = scalar(reader.db, query)
-            return count
+        return self._replica.query(places.count_uncached)
 
     def prefetch(self) -> bool:
         """Download some of the newest bodies that fit. Returns whether there may be more."""
-        newest = (
-            f"described AND pack NOT NULL AND pack NOT {AMONG} AND length <= ? AND NOT {messages.UNUSED}"
-            " ORDER BY num DESC LIMIT ?"
-        )
-        hopeless = among(self._downloader.hopeless)
-        if not self._downloader.uncached(newest, hopeless, self._level, 1):
+        hopeless = list(self._downloader.hopeless)
+        if not self._replica.query(places.newest_uncached, hopeless, self._level, 1):
             return False
         room, size, wanted = self._level - self.used(), 0, []
-        for one in sorted(
-            self._downloader.uncached(newest, hopeless, room, _AHEAD_COUNT), key=lambda w: -w.num
-        ):
+        for one in self._replica.query(places.newest_uncached, hopeless, room, _AHEAD_COUNT):
             if size < _AHEAD_BYTES and size + one.length <= room:
                 wanted.append(one)
                 size += one.length
@@ -86,17 +71,13 @@ class Cache:
             self._asked = {num: until for num, until in self._asked.items() if until > now}
         if used <= self._size:
             return True
-        with self._replica.reading() as reader:
-            held = f"message WHERE cached NOT NULL AND {_SAFE}"
-            oldest = sorted(select(reader.db, tuple[int, int, int], "cached, num, length", held))
+        oldest = self._replica.query(places.evictable)
         with self._replica.writing(durable=False) as tx, self._lock:
             chosen = []
-            for _, num, length in oldest:
-                if used > self._level and num not in self._asked:
-                    chosen.append(num)
-                    used -= length
+            for one in oldest:
+                if used > self._level and one.num not in self._asked:
+                    chosen.append(one.num)
+                    used -= one.length
             # The store may have let one of them down since they were listed.
-            bodies.drop(
-                tx.db, column(tx.db, f"SELECT num FROM message WHERE num {AMONG} AND {_SAFE}", among(chosen))
-            )
+            bodies.drop(tx.db, [one.num for one in places.safe(tx.db, chosen)])
         return used <= self._size

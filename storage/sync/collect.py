@@ -10,34 +10,28 @@ from collections.abc import Callable, Sequence
 
 from storage.backends.base import Backend
 from storage.log.stamps import covers, writer_of
-from storage.replica import lineage, merge, messages
+from storage.replica import doomed, lineage, merge, messages, places
 from storage.replica.numbering import SLICE
 from storage.replica.operations import Forget
 from storage.replica.reader import Reader
 from storage.replica.replica import Replica
-from storage.replica.sql import AMONG, among, column, scalar, select, slices
+from storage.replica.sql import slices
 from storage.sync import devices, packs
 from storage.sync.upload import PACK_MEMBERS, PACK_SIZE
 
 JOIN_AFTER = 64  # Small packs.
-_LEFT = "(SELECT count(*) FROM message WHERE message.pack = pack.id)"
 
 
 def _crumbs(reader: Reader) -> dict[str, int]:
     """Mail that comes one message at a time makes a pack each, and a new device pays a request for each."""
-    small = (
-        f"pack WHERE size < {PACK_SIZE // 8} AND NOT damaged AND members < {PACK_MEMBERS // 4} AND {_LEFT}"
-    )
-    found = dict(select(reader.db, tuple[str, int], "id, size", small))
+    found = places.small_packs(reader.db, PACK_SIZE // 8, PACK_MEMBERS // 4)
     return found if len(found) >= JOIN_AFTER else {}
 
 
 def has_garbage(reader: Reader) -> bool:
-    held = "pack NOT NULL OR described OR cached NOT NULL"
+    db = reader.db
     return bool(
-        _crumbs(reader)
-        or scalar(reader.db, f"SELECT 1 FROM pack WHERE {_LEFT} < members")
-        or scalar(reader.db, f"SELECT 1 FROM message WHERE id NOT NULL AND ({held}) AND {messages.UNUSED}")
+        _crumbs(reader) or places.thinned_packs(db) or places.empty_packs(db) or doomed.any_unused(db)
     )
 
 
@@ -45,7 +39,7 @@ def _in_step(reader: Reader) -> bool:
     """All that was done here is in the store, and nothing is known to be missing here."""
     ledger, excused = lineage.load_ledger(reader), devices.excused(reader)
     gaps = [stamp for stamp in ledger.gaps() if writer_of(stamp) not in excused]
-    return not (gaps or ledger.unsent or scalar(reader.db, "SELECT 1 FROM queue"))
+    return not (gaps or lineage.backlog(reader))
 
 
 def awaited(reader: Reader) -> list[str]:
@@ -79,33 +73,27 @@ class Collector:
     def _ask(self) -> bool:
         with self._replica.writing() as tx:
             messages.erase_unused(tx.db)
-            tx.db.execute(
-                "INSERT OR IGNORE INTO doomed (message, since)"
-                f" SELECT num, ? FROM message WHERE pack NOT NULL AND {messages.UNUSED}",
-                (tx.now,),
-            )
+            doomed.note(tx.db, tx.now)
             own = devices.active(tx).get(tx.meta("writer"))
-            if own is None or not _in_step(tx):
+            if (
+                not own
+                or own.asks is not None
+                or not _in_step(tx)
+                or not doomed.ask(tx.db, tx.now - self._grace)
+            ):
                 return False
-            if own.asks is None:
-                tx.db.execute("UPDATE doomed SET asked = since <= ?", (tx.now - self._grace,))
-                if not scalar(tx.db, "SELECT 1 FROM doomed WHERE asked"):
-                    return False
-                own.asks = lineage.load_ledger(tx).applied
-                devices.publish(tx, own)
-                # Even with no other device known, pull again: one may have joined just before the expunge.
-                return True
-            return False
+            own.asks = lineage.load_ledger(tx).applied
+            devices.publish(tx, own)
+            # Even with no other device known, pull again: one may have joined just before the expunge.
+            return True
 
     def _forget(self) -> bool:
         with self._replica.writing() as tx:
             own = devices.active(tx).get(tx.meta("writer"))
             if own is None or own.asks is None or awaited(tx) or not _in_step(tx):
                 return False
-            dead = f"doomed CROSS JOIN message ON num = doomed.message WHERE asked AND {messages.UNUSED}"
-            for some in slices(column(tx.db, f"SELECT id FROM {dead}"), SLICE):
+            for some in slices(doomed.take_asked(tx.db), SLICE):
                 merge.perform(tx, Forget(tx.stamp(), list(some)))
-            tx.db.execute("DELETE FROM doomed WHERE asked")
             messages.erase_unused(tx.db)
             own.asks = None
             devices.publish(tx, own)
@@ -114,8 +102,7 @@ class Collector:
     def _repack(self) -> bool:
         """Rewrite each pack that has lost members, and join small ones."""
         with self._replica.reading() as reader:
-            thinned = f"pack WHERE {_LEFT} BETWEEN 1 AND members - 1"
-            due = dict(select(reader.db, tuple[str, int], "id, size", thinned)) | _crumbs(reader)
+            due = places.thinned_packs(reader.db) | _crumbs(reader)
             if not due or not _in_step(reader):
                 return False
         group: list[str] = []
@@ -130,14 +117,11 @@ class Collector:
 
     def _delete_empty_packs(self) -> None:
         with self._replica.reading() as reader:
-            unused = "pack WHERE members AND NOT EXISTS (SELECT 1 FROM message WHERE message.pack = pack.id)"
-            empty = dict(select(reader.db, tuple[str, int], "id, size", unused))
+            empty = places.empty_packs(reader.db)
             # What emptied them must be in the store first, or another device could be left with no copy.
             if not empty or not _in_step(reader):
                 return
         names = [name for pack, size in empty.items() for name in packs.segments(pack, size)]
         self._backend.delete_blobs([*names, *map(packs.summary_name, empty)])
         with self._replica.writing() as tx:
-            tx.db.execute(
-                f"DELETE FROM pack WHERE id {AMONG} AND id IN (SELECT id FROM {unused})", (among(empty),)
-            )
+            places.drop_packs(tx.db, empty)

@@ -6,18 +6,18 @@ from contextlib import suppress
 
 import msgspec
 
+from storage import keybox
 from storage.backends.base import Backend
 from storage.errors import Damaged, Locked
 from storage.keys import Keys
 from storage.log.log import Findings, Log
 from storage.log.stamps import covers, is_stamp, writer_of
 from storage.options import Options
-from storage.replica import lineage, messages, numbering
+from storage.replica import lineage, messages, numbering, places
 from storage.replica.reader import Reader
 from storage.replica.replica import Replica
-from storage.replica.sql import AMONG, among, column, scalar
 from storage.sealing import Sealer
-from storage.sync import audit, devices, problems, upload
+from storage.sync import devices, packs, problems, slots, upload
 from storage.sync.cache import Cache
 from storage.sync.collect import Collector, has_garbage
 from storage.sync.download import Downloader
@@ -26,17 +26,6 @@ Progress = Callable[[int, int], None]  # Done, and the total.
 
 CHECKPOINT_AFTER = 200  # Batches.
 _DAY = 86400
-
-
-class Backlog(msgspec.Struct):
-    messages: int
-    operations: int
-
-
-def backlog(reader: Reader) -> Backlog:
-    unsent = lineage.load_ledger(reader).unsent
-    queued = scalar(reader.db, "SELECT count(*) FROM queue") + (len(unsent.operations) if unsent else 0)
-    return Backlog(len(upload.waiting(reader.db)), queued)
 
 
 class Engine:
@@ -100,7 +89,7 @@ class Engine:
     def send(self) -> None:
         """Make the store hold all that this device does. Call it after `receive`."""
         if self.findings.rolled_back:
-            audit.audit(self)
+            self.audit()
         self._speak()
         self.push()
         with self.replica.reading() as reader:
@@ -134,12 +123,10 @@ class Engine:
     def push(self) -> None:
         """Bodies go first, then the operations that were queued before they were read."""
         end = self.replica.queue_end()
-        with self.replica.reading() as reader:
-            waiting = upload.waiting(reader.db)
-        if waiting:
+        if waiting := self.replica.query(places.unsent):
             with self.replica.writing(durable=False) as tx:
                 messages.erase_unused(tx.db)
-                waiting = upload.waiting(tx.db)
+                waiting = places.unsent(tx.db)
         done = 0
 
         def advance(count: int) -> None:
@@ -162,19 +149,13 @@ class Engine:
         self.push()
         return self.pull() == Findings()
 
-    def _repack(self, packs: Sequence[str]) -> None:
+    def _repack(self, old: Sequence[str]) -> None:
         """Move the messages of these packs into new ones."""
-        members = f"message WHERE pack {AMONG} AND described"
-        with self.replica.reading() as reader:
-            unread = column(
-                reader.db,
-                f"SELECT DISTINCT pack FROM message WHERE pack {AMONG} AND NOT described",
-                among(packs),
-            )
-        for pack in unread:
-            self.downloader.describe_pack(pack)
-        with self.replica.reading() as reader:
-            nums = sorted(column(reader.db, f"SELECT num FROM {members}", among(packs)))
+        for pack in old:
+            if self.replica.query(places.undescribed, pack):
+                self.downloader.describe_pack(pack)
+        unread = {one.num for pack in old for one in self.replica.query(places.undescribed, pack)}
+        nums = sorted({one.num for one in self.replica.query(places.in_packs, old)} - unread)
         # Damage is reported, and such a pack stays as it is in case the store gives it back.
         with suppress(Damaged):
             self.cache.fetch(nums)
@@ -194,3 +175,39 @@ class Engine:
     def collect(self) -> None:
         if self._exchange():
             self._collector.collect()
+
+    def audit(self) -> list[str]:
+        """The cheap check, from listings and the key box. Returns the objects that were wrong."""
+        expected, listing = self.replica.query(places.used_packs), packs.listed(self.backend)
+        short = [pack for pack, size in expected.items() if not packs.is_whole(pack, size, listing)]
+        wrong = [f"blob/{pack}" for pack in self.downloader.distrust(short)]
+        return wrong + self._mend_key_box() + self.mend_log(thorough=False)[1]
+
+    def _mend_key_box(self) -> list[str]:
+        backend = self.backend
+        with self.replica.reading() as reader:
+            before = slots.rows(reader)
+        stored = backend.get_rows(keybox.PARTITION, backend.list_rows(keybox.PARTITION))
+        if stored == before:
+            return []
+        # A password change is in the log before the old slot goes, so look there before blaming the store.
+        self.push()
+        self.pull()
+        with self.replica.reading() as reader:
+            now, revoked = slots.rows(reader), slots.revoked(reader)
+        rows = {key: row for key, row in before.items() if now.get(key) == row != stored.get(key)}
+        if rows:
+            self.problems.report(problems.KEY_BOX)
+            backend.put_rows(keybox.PARTITION, rows)
+        for slot, row in stored.items():
+            if revoked.get(slot) == slots.revocation(row):  # A change that was cut short left it.
+                keybox.remove_slot(backend, slot)
+        return [f"{keybox.PARTITION}/{key}" for key in rows]
+
+    def mend_log(self, thorough: bool) -> tuple[int, list[str]]:
+        with self.log_lock:
+            objects, bad = self.log.verify(thorough)
+        if bad:
+            self.problems.report(problems.LOG_ALTERED)
+            self.checkpoint()
+        return objects, [f"log/{key}" for key in bad]

@@ -36,6 +36,14 @@ def segments(pack: str, size: int) -> dict[str, int]:
     return {segment_name(pack, at // SEGMENT): min(SEGMENT, size - at) for at in range(0, size, SEGMENT)}
 
 
+def listed(backend: Backend) -> dict[str, int]:
+    return backend.list_blobs("blob/") | backend.list_blobs("summary/")
+
+
+def is_whole(pack: str, size: int, listing: dict[str, int]) -> bool:
+    return summary_name(pack) in listing and segments(pack, size).items() <= listing.items()
+
+
 def _chunk_name(pack: str, message: str, index: int) -> str:
     return f"blob/{pack}/{message}/{index}"
 

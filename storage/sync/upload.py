@@ -4,27 +4,16 @@ from collections.abc import Callable, Iterator, Sequence
 
 from storage.backends.base import Backend
 from storage.errors import Unavailable
-from storage.replica import bodies, merge, messages, summaries
+from storage.replica import bodies, merge, messages, places, summaries
 from storage.replica.operations import Place, random_id
 from storage.replica.replica import Replica
-from storage.replica.sql import Connection, column, scalar, slices
+from storage.replica.sql import slices
 from storage.sealing import Sealer
 from storage.sync import packs
 
 PACK_SIZE = 4 << 20
 PACK_MEMBERS = 1000
 _CHUNKS_A_READ = 16
-
-# Held here, and not safely in the store.
-UNSAFE = (
-    "SELECT num FROM message WHERE pack IS NULL AND cached NOT NULL UNION ALL SELECT num FROM pack"
-    " CROSS JOIN message ON message.pack = pack.id"
-    f" WHERE damaged AND cached NOT NULL AND NOT {messages.UNUSED}"
-)
-
-
-def waiting(db: Connection) -> list[int]:
-    return sorted(column(db, UNSAFE))
 
 
 class Uploader:
@@ -44,9 +33,8 @@ class Uploader:
         """No operation names a pack whose upload was cut short, so only this device can remove it."""
         with self._replica.reading() as reader:
             pack = reader.meta("uploading")
-            known = scalar(reader.db, "SELECT 1 FROM pack WHERE id = ?", pack)
         if pack is not None:
-            if not known:
+            if pack not in self._replica.query(places.known_packs):
                 names = self._backend.list_blobs(packs.segment_name(pack, 0))
                 self._backend.delete_blobs([*names, packs.summary_name(pack)])
             with self._replica.writing() as tx:
@@ -64,12 +52,12 @@ class Uploader:
             if max(writer.size, headers // 2) >= PACK_SIZE:
                 break
         writer.finish()
-        places = [(member.message, member.start, member.length) for member in writer.members]
+        where = [(member.message, member.start, member.length) for member in writer.members]
         with self._replica.writing() as tx:
             # Ahead of the queue, so that no device learns of an entry before it can learn of its message.
-            merge.perform(tx, Place(tx.stamp(), pack, writer.size, len(places), places), first=True)
+            merge.perform(tx, Place(tx.stamp(), pack, writer.size, len(where), where), first=True)
             tx.set_meta("uploading", None)
-        return len(places)
+        return len(where)
 
     def _read(self, nums: Sequence[int]) -> Iterator[tuple[packs.Member, Iterator[bytes]]]:
         """No snapshot stays open while the store is called, or the write-ahead log would grow."""

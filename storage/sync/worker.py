@@ -12,7 +12,6 @@ from storage.backends.base import Backend
 from storage.errors import HashpostError, Locked, LoginFailed
 from storage.log.log import PARTITION
 from storage.options import Options
-from storage.sync.audit import audit
 from storage.sync.engine import Engine, Progress
 
 T = TypeVar("T")
@@ -158,7 +157,7 @@ class Worker:
         engine, now = self._engine, time.monotonic()
         if now >= self._next_audit:
             engine.downloader.hopeless.clear()
-            audit(engine)
+            engine.audit()
             self._next_audit = now + _AUDIT_EVERY
             return True
         if now >= self._next_chores:

@@ -1,0 +1,26 @@
+"""Messages that are in no folder, on their way out of the store. `storage.sync.collect` has the rules."""
+
+from storage.replica.messages import UNUSED
+from storage.replica.sql import Connection, column, scalar
+
+
+def any_unused(db: Connection) -> bool:
+    held = "pack NOT NULL OR described OR cached NOT NULL"
+    return bool(scalar(db, f"SELECT 1 FROM message WHERE id NOT NULL AND ({held}) AND {UNUSED}"))
+
+
+def note(db: Connection, now: float) -> None:
+    unused = f"SELECT num, ? FROM message WHERE pack NOT NULL AND {UNUSED}"
+    db.execute(f"INSERT OR IGNORE INTO doomed (message, since) {unused}", (now,))
+
+
+def ask(db: Connection, unused_since: float) -> bool:
+    """Mark those to ask the other devices about. Returns whether there are any."""
+    db.execute("UPDATE doomed SET asked = since <= ?", (unused_since,))
+    return bool(scalar(db, "SELECT 1 FROM doomed WHERE asked"))
+
+
+def take_asked(db: Connection) -> list[str]:
+    ids = column(db, f"SELECT id FROM doomed JOIN message ON num = doomed.message WHERE asked AND {UNUSED}")
+    db.execute("DELETE FROM doomed WHERE asked")
+    return ids
