@@ -6,7 +6,7 @@ from typing import Literal
 
 import msgspec
 
-from storage.replica import bodies
+from storage.replica import bodies, summaries
 from storage.replica.messages import Draft
 from storage.replica.reader import Reader
 from storage.replica.sql import AMONG, among, column, scalar, select
@@ -92,6 +92,15 @@ def likenesses(reader: Reader, mailbox: int) -> Iterable[tuple[bytes, int, int, 
     return reader.db.execute(
         f"SELECT {columns} FROM entry JOIN summary USING (message) WHERE mailbox = ?", (mailbox,)
     )
+
+
+def with_message_id(reader: Reader, message_id: str, most: int) -> list[tuple[bytes, str]]:
+    """The header of each message with that Message-ID, and the flags of all its entries."""
+    messages = summaries.with_message_id(reader.db, message_id)[:most]
+    return [
+        (header, " ".join(column(reader.db, "SELECT flags FROM entry WHERE message = ?", message)))
+        for message, header in summary_column(reader, "header", messages).items()
+    ]
 
 
 def summary_column(reader: Reader, name: Column, messages: Sequence[int]) -> dict[int, bytes]:

@@ -40,16 +40,27 @@ class Writer(Transaction):
             message = derived_id("message", entry)
             if self._known([entry]):
                 return None
-        uid = self._file(mailbox, entry, message, draft, flags, received, zone)
+        replaced: list[Row] = []
         if "\\Sent" in self.mailbox(mailbox).use and draft.summary.message_id:
-            # The client's own copy replaces the one that `file_sent` made.
+            # The client's own copy replaces the one that `file_sent` made, and takes over its keywords.
             copies = self._with_message_id(mailbox, draft)
             ids = messages.ids(self.db, (row.message for row in copies))
-            self.expunge(mailbox, [r.uid for r in copies if r.id == derived_id(_SENT_COPY, ids[r.message])])
+            replaced = [row for row in copies if row.id == derived_id(_SENT_COPY, ids[row.message])]
+            flags = [*flags, *(keyword for row in replaced for keyword in flag_rules.keywords(row.flags))]
+        uid = self._file(mailbox, entry, message, draft, flags, received, zone)
+        if replaced:
+            self.expunge(mailbox, [row.uid for row in replaced])
         return uid
 
-    def file_sent(self, draft: Draft) -> int | None:
-        """File a copy of submitted mail in Sent, unless the client has put its own there."""
+    def fitting(self, mailbox: int, keywords: Iterable[str]) -> list[str]:
+        """Hashpost's own `keywords`, or none if the mailbox has no room for them: they never hold mail up."""
+        try:
+            return self._spelled(mailbox, keywords)
+        except TooLarge:
+            return []
+
+    def file_sent(self, draft: Draft, keywords: Iterable[str] = ()) -> int | None:
+        """File a copy of submitted mail in Sent. If the client's own is there, that gets `keywords`."""
         boxes = self.mailboxes().values()
         sent = next((box.id for box in boxes if "\\Sent" in box.use), None)
         sent = (
@@ -57,10 +68,12 @@ class Writer(Transaction):
             or next((box.id for box in boxes if box.name == "Sent"), None)
             or self.create("Sent", "\\Sent")
         )
-        entry = derived_id(_SENT_COPY, draft.id)
-        if self._known([entry]) or (draft.summary.message_id and self._with_message_id(sent, draft)):
+        entry, keywords = derived_id(_SENT_COPY, draft.id), self.fitting(sent, keywords)
+        copies = self._with_message_id(sent, draft) if draft.summary.message_id else []
+        if copies or self._known([entry]):
+            self.set_flags(sent, [row.uid for row in copies], keywords)
             return None
-        return self._file(sent, entry, draft.id, draft, [flag_rules.SEEN], None, 0)
+        return self._file(sent, entry, draft.id, draft, [flag_rules.SEEN, *keywords], None, 0)
 
     def keep(self, draft: Draft) -> str:
         """Hold a message on all devices, in no folder, until it is released."""

@@ -74,11 +74,13 @@ async def test_one_sent_copy_remains_and_it_is_the_clients(account, client_first
     ours, theirs = await account.prepare(mail(1)), mail(1, "Bcc: carol@example.org\r\n")
     if client_first:
         await append(account, "Sent", theirs)
-    await account.write(lambda w: w.file_sent(ours))
+    await account.write(lambda w: w.file_sent(ours, ["$Sealed"]))
     if not client_first:
         assert await contents(account, "Sent") == [mail(1)]
         await append(account, "Sent", theirs)
     assert await contents(account, "Sent") == [theirs]
+    (row,) = await account.read(lambda reader: reader.rows(account.mailbox("Sent").id))
+    assert row.flags == "$Sealed"
     await append(account, "Sent", theirs)
     assert await contents(account, "Sent") == [theirs, theirs]
 
