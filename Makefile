@@ -29,8 +29,8 @@ compare: $(VENV)/has-test
 	$(BIN)/python -m bench.compare $(ARGS)
 
 $(VENV)/has-hashpost: pyproject.toml constraints.txt
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
-		"Hashpost needs Python 3.11 or newer; name one, as in: make run PYTHON=python3.12")'
+	@$(PYTHON) -c 'import sys; sys.exit(None if (3, 11) <= sys.version_info < (3, 15) else \
+		"Hashpost needs Python 3.11 to 3.14; name one, as in: make run PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) --editable .
 	@touch $@
