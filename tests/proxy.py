@@ -2,6 +2,7 @@
 
 import http.client
 import socket
+import ssl
 import threading
 import time
 from contextlib import suppress
@@ -28,10 +29,13 @@ class Proxy:
 
     `delay` is added to every request, in seconds. `fault(request, forward)` may stand in for
     `forward(request)`; it returns a Reply, or None to drop the connection. `requests` holds each one
-    without its body.
+    without its body. With `certificate`, a PEM file that holds its key too, the proxy is reached by TLS.
     """
 
-    def __init__(self, upstream, delay=0.0):
+    def __init__(self, upstream, delay=0.0, certificate=None):
+        self._tls = certificate and ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        if certificate:
+            self._tls.load_cert_chain(certificate)
         self.upstream = urlsplit(upstream).netloc
         self.delay = delay
         self.fault = None
@@ -40,7 +44,7 @@ class Proxy:
         self._port = 0
         self._server = None
         self.up()
-        self.url = f"http://127.0.0.1:{self._port}"
+        self.url = f"http{'s' if certificate else ''}://127.0.0.1:{self._port}"
 
     def __enter__(self):
         return self
@@ -51,6 +55,9 @@ class Proxy:
     def up(self):
         self._server = _Server(("127.0.0.1", self._port), _Handler)
         self._server.proxy = self
+        if self._tls:
+            listener = self._server.socket
+            self._server.socket = self._tls.wrap_socket(listener, True, do_handshake_on_connect=False)
         self._port = self._server.server_port
         threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
 
@@ -77,8 +84,9 @@ class Proxy:
 class ProxiedStore:
     """A proxy before each endpoint of a `store` setting. `setting` leads through them."""
 
-    def __init__(self, setting, delay=0.0):
-        self.proxies = {key: Proxy(url, delay) for key, url in setting.items() if key.endswith("endpoint")}
+    def __init__(self, setting, delay=0.0, certificate=None):
+        endpoints = {key: url for key, url in setting.items() if key.endswith("endpoint")}
+        self.proxies = {key: Proxy(url, delay, certificate) for key, url in endpoints.items()}
         self.setting = setting | {key: proxy.url for key, proxy in self.proxies.items()}
 
     def __enter__(self):

@@ -21,6 +21,8 @@ from pathlib import Path
 import msgspec
 import pytest
 
+from storage.backends import boto
+from storage.backends.http import Server
 from storage.backends.settings import StoreSettings, open_store
 from storage.errors import Unavailable
 from tests.offices import PostOffice
@@ -32,6 +34,11 @@ BUCKET = "mail"
 
 def seaweedfs():
     return {**_seaweedfs(), "prefix": secrets.token_hex(6)}
+
+
+def versioned():
+    """A SeaweedFS bucket that keeps old versions, as Backblaze B2's do by default."""
+    return {**_versioned(), "prefix": secrets.token_hex(6)}
 
 
 def garage():
@@ -47,6 +54,12 @@ def garage_as_s3():
 def connect(setting, peers=None):
     """The store that a setting names."""
     return open_store(msgspec.convert(setting, StoreSettings), Path(os.devnull), peers)
+
+
+def console(setting):
+    """A boto3 client, for what a user does or sees at the provider."""
+    settings = msgspec.convert(setting, StoreSettings)
+    return boto.connect(settings, Server(settings.endpoint, "the store", None))
 
 
 @functools.cache
@@ -121,7 +134,7 @@ def _seaweedfs():
         "s3.localSocket": folder / "s3.sock",
         "filer.localSocket": folder / "filer.sock",
         "master.volumeSizeLimitMB": 1024,
-        "volume.max": 32,
+        "volume.max": 64,
         "volume.minFreeSpace": "100MiB",
         **ports,
     }
@@ -134,6 +147,15 @@ def _seaweedfs():
         "secret_access_key": secret,
     }
     _until_it_works(process, folder, lambda: _write_to(setting))
+    return setting
+
+
+@functools.cache
+def _versioned():
+    setting = _seaweedfs() | {"bucket": "versioned"}
+    s3 = console(setting)
+    s3.create_bucket(Bucket="versioned")
+    s3.put_bucket_versioning(Bucket="versioned", VersioningConfiguration={"Status": "Enabled"})
     return setting
 
 

@@ -17,6 +17,7 @@ from imapclient.exceptions import LoginError
 from hashpost.transfer.foldernames import folder, from_utf7
 from hashpost.transfer.mail import ANSWERED, DELETED, DRAFT, FLAGGED, SEEN, Date, Failure, Mail, check_size
 from hashpost.transfer.marks import keyword
+from storage import trust
 from storage.backends.remote import batches, is_loopback, one_line
 from storage.errors import Invalid, Unavailable
 from storage.limits import MAX_MESSAGE
@@ -79,7 +80,7 @@ class RemoteAccount:
         self._holds = holds
         self._found: list[_Folder | Failure] = []
         with self._talking():
-            context = ssl.create_default_context(cafile=ca_file)
+            context = trust.context(ca_file)
             self._client = IMAPClient(
                 address.host, address.port, ssl=address.tls, ssl_context=context, timeout=TIMEOUT_SECONDS
             )

@@ -17,8 +17,8 @@ T = TypeVar("T")
 CONNECT_SECONDS = 4
 READ_SECONDS = 6
 WRITE_SECONDS = 60
-BACKOFF_SECONDS = (0.1, 0.4, 1.6)
-BUSY_STATUSES = (408, 429, 500, 502, 503, 504)
+BACKOFF_SECONDS = (0.1, 0.4, 1.6)  # Over 1 s in all: Google and Cloudflare take one write a second to a name.
+BUSY_STATUSES = (408, 429, 500, 502, 503, 504, 520, 521, 522, 523, 524)  # From 520 on, Cloudflare's.
 POLL_SECONDS = 50  # Of a long poll: under the minute after which many proxies close a quiet connection.
 
 PARALLEL = 8  # Requests at once.

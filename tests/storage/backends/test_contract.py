@@ -13,12 +13,14 @@ from storage.backends.base import MAX_ROW
 from storage.backends.local import LocalStore
 from storage.errors import NotFound, TooLarge
 from tests import stores
+from tests.proxy import ProxiedStore
+from tests.storage.backends.services import SERVICES
 
 SECRET = "correct horse"
 DEADLINE = 30
 
 
-@pytest.fixture(params=["local", "seaweedfs", "garage", "garage_as_s3", "hosted"])
+@pytest.fixture(params=["local", "seaweedfs", "garage", "garage_as_s3", "hosted", *SERVICES])
 def device(request, tmp_path, monkeypatch):
     """Gives a space as a further device sees it."""
     if request.param == "local":
@@ -27,6 +29,11 @@ def device(request, tmp_path, monkeypatch):
         monkeypatch.setattr(hosted, "LOGIN_KIB", 64)
         setting = {"kind": "hosted", "domain": "example.org"}
         open_store = partial(stores.connect, setting, {"example.org": stores.office().url})
+    elif request.param in SERVICES:
+        network = ProxiedStore(stores.seaweedfs())
+        request.addfinalizer(network.down)
+        network.inject(SERVICES[request.param]())
+        open_store = partial(stores.connect, network.setting)
     else:
         open_store = partial(stores.connect, getattr(stores, request.param)())
     opened, enrolled, own = [], set(), secrets.token_hex(8)

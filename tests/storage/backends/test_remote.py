@@ -109,15 +109,7 @@ def test_no_checksum_but_md5_is_sent(network, space):
     space.delete_blobs(["a", "b"])
     put, delete = network.requests
     assert not [name for name in put.headers | delete.headers if "checksum" in name or name == "expect"]
-    assert "content-md5" in delete.headers
-
-
-def test_a_service_without_batch_deletion(network, space):
-    for name in "abc":
-        space.put_blob(name, b"")
-    network.inject(in_turn(lambda request, forward: Reply(501, {}, b"")))
-    space.delete_blobs(["a", "b"])
-    assert list(space.list_blobs("")) == ["c"]
+    assert "content-md5" in put.headers.keys() & delete.headers.keys()
 
 
 def test_names_cannot_leave_the_space(network, space):
