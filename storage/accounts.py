@@ -11,7 +11,7 @@ from pathlib import Path
 from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
 
-from storage import keybox, memory, names, passwords
+from storage import keybox, memory, names, oldslots, passwords
 from storage.account import Account
 from storage.backends.base import Backend, Store
 from storage.errors import AlreadyExists, DiskFull, HashpostError, Locked, LoginFailed, Unavailable
@@ -20,6 +20,7 @@ from storage.keys import FINGERPRINT_LENGTH
 from storage.options import Options
 from storage.reactor import Reactor
 from storage.search.index import Indexer
+from storage.sync.problems import Problem
 from storage.tenancy import Lease, Service, Tenancy, within
 from storage.threads import in_thread
 from storage.turns import Turns
@@ -94,11 +95,18 @@ class Accounts:
 
     async def status(self, name: str) -> Status:
         """Needs no password. For a locked account it is as of the locking."""
-        space = names.space_of(name)
+        space, status = names.space_of(name), None
         if space in self._open:
             with suppress(Locked):
-                return await self._open[space].account.status()
-        return self._home(space).status()
+                status = await self._open[space].account.status()
+        status = status or self._home(space).status()
+        status.problems = status.problems + oldslots.problems(self._home(space), name)
+        return status
+
+    def old_slots(self, user: str) -> list[Problem]:
+        """The warning, if the store keeps what a removed password or recovery code opens."""
+        known = self.find(user)
+        return oldslots.problems(self._home(names.space_of(known.name)), known.name) if known else []
 
     async def _space(self, user: str) -> str:
         if not (address := _ADDRESS.fullmatch(user.lower())):

@@ -7,7 +7,7 @@ So a crash leaves at least one secret working, and a store that brings an old sl
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 
-from storage import keybox
+from storage import keybox, oldslots
 from storage.account import Account, Writer
 from storage.errors import HashpostError, Invalid, Unavailable
 from storage.sync import slots
@@ -53,6 +53,7 @@ async def _replace(
             await in_thread(keybox.remove_slot, backend, slot)
     except HashpostError as error:
         raise _Unfinished(f"the change is made here, and finishes with a later sync: {error}") from None
+    await oldslots.purge(account)
 
 
 async def change(account: Account, opened: keybox.Opened, password: str) -> None:

@@ -38,6 +38,11 @@ def describe(call: Call, name: str) -> Described:
     )
 
 
+def _warn_of_old_slots(call: Call, name: str) -> None:
+    for problem in call.node.accounts.old_slots(name):
+        call.note(f"{problem.text} {problem.remedy}")
+
+
 @operation
 async def create_account(call: Call, name: str, password: str) -> Recovery:
     created = await call.node.accounts.create(name, password)
@@ -67,6 +72,7 @@ async def log_in(call: Call, name: str, password: str) -> Described:
 @operation
 async def change_password(call: Call, name: str, old: str, new: str) -> None:
     await call.node.accounts.change_password(name, old, new)
+    _warn_of_old_slots(call, name)
 
 
 @operation
@@ -77,11 +83,13 @@ async def add_password(call: Call, name: str, old: str, new: str) -> None:
 @operation
 async def remove_password(call: Call, name: str, password: str) -> None:
     await call.node.accounts.remove_password(name, password)
+    _warn_of_old_slots(call, name)
 
 
 @operation
 async def recover_account(call: Call, name: str, code: str, new: str) -> Recovery:
     code = await call.node.accounts.recover(name, code, new)
+    _warn_of_old_slots(call, name)
     described = describe(call, name)
     return Recovery(described.name, described.address, code)
 
@@ -89,6 +97,7 @@ async def recover_account(call: Call, name: str, code: str, new: str) -> Recover
 @operation
 async def replace_code(call: Call, name: str, password: str) -> Recovery:
     code = await call.node.accounts.new_recovery_code(name, password)
+    _warn_of_old_slots(call, name)
     described = describe(call, name)
     return Recovery(described.name, described.address, code)
 

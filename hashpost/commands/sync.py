@@ -34,6 +34,8 @@ class Verified(msgspec.Struct):
 async def sync_account(call: Call, name: str, password: str, wait: bool) -> Synced:
     from twisted.internet.task import deferLater
 
+    from storage import oldslots
+
     account = await call.open(name, password)
     told = False
     while True:
@@ -49,7 +51,8 @@ async def sync_account(call: Call, name: str, password: str, wait: bool) -> Sync
                 call.note(f"Waiting, because {error}")
             told = True
             await deferLater(call.node.reactor, _RETRY_SECONDS)
-    status = await account.status()
+    await oldslots.purge(account)
+    status = await call.node.accounts.status(account.name)
     return Synced(
         account.name,
         len(account.mailboxes),

@@ -45,6 +45,12 @@ class Backend(ABC):
     def delete_rows(self, partition: str, keys: Collection[str]) -> None:
         """A key that is absent is no error."""
 
+    def purge_rows(self, partition: str, keys: Collection[str]) -> None:  # noqa: B027
+        """Drop the old versions that a store keeps of these rows, if they are deleted.
+
+        Raises `Unavailable`, with the reason, if any may remain.
+        """
+
     def wait_rows(self, partition: str, known: Sequence[str], poll: float, wake: Event) -> list[str] | None:
         """Wait until the keys may differ from `known`, and return them; or None as soon as `wake` is set.
 
@@ -90,3 +96,4 @@ class Store(ABC):
 
 
 MAX_ROW = 1 << 20
+KEY_BOX = "keys"  # The partition whose deleted rows an old password could still open.

@@ -1,12 +1,14 @@
 """Any S3 service. A space is a folder in the bucket, with `blobs/<name>` and `rows/<partition>/<key>`."""
 
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 
-from storage.backends.base import MAX_ROW, Backend, Store
+from storage.backends import versions
+from storage.backends.base import KEY_BOX, MAX_ROW, Backend, Store
 from storage.backends.bucket import Bucket
 from storage.backends.kinds import BucketSettings
 from storage.backends.remote import MAX_BLOB, check_rows, checked
-from storage.errors import NotFound, TooLarge
+from storage.errors import NotFound, TooLarge, Unavailable
 
 
 class S3Store(Store):
@@ -61,6 +63,12 @@ class S3Space(Backend):
     def delete_rows(self, partition: str, keys: Collection[str]) -> None:
         folder = self._partition(partition)
         self._bucket.delete([folder + checked(key) for key in keys])
+        if partition == KEY_BOX and keys:
+            with suppress(Unavailable):  # The rows are deleted. Whoever must know more asks `purge_rows`.
+                self.purge_rows(partition, keys)
+
+    def purge_rows(self, partition: str, keys: Collection[str]) -> None:
+        versions.purge(self._bucket, self._partition(partition), [checked(key) for key in keys])
 
     def _blob(self, name: str) -> str:
         return f"{self._root}/blobs/{checked(name, nested=True)}"
