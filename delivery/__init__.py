@@ -1,1 +1,10 @@
-"""Mail between keys: addresses, envelopes, the outbox and collection."""
+"""Mail between keys. `service` and `courier` wire the parts, and each folder uses only those below it.
+
+outgoing            a client's message, to the outbox, to the queue of sealed envelopes
+incoming, ordinary  from a drop box to INBOX; mail in clear, through a relay
+book                who is who: `invitations`, `contacts` and `names`
+state               the records and notes that delivery keeps in an account
+transport, wire     how bytes travel, and their formats; the post office shares both
+"""
+
+import storage.moved  # noqa: F401

@@ -1,23 +1,24 @@
 """Delivery for one data directory: a courier for each open account, and what works without them."""
 
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-from delivery.boxes import LocalPost
-from delivery.contacts.book import AddressBook
+from delivery.book import AddressBook
 from delivery.courier import Courier
-from delivery.dispatch import Dispatcher
+from delivery.outgoing.queue import Queue
+from delivery.outgoing.submission import Interrupted
 from delivery.settings import DeliverySettings
 from delivery.status import DeliveryStatus, Waiting
+from delivery.transport.client import OfficeClient
+from delivery.transport.dropbox import LocalPost
+from delivery.transport.intake import Intake
 from delivery.wire.addresses import LOCAL, Address, box_of
-from delivery.wire.client import OfficeClient
-from delivery.wire.intake import Intake
 from storage.account import Account
 from storage.accounts import Accounts
 from storage.backends.local import LocalStore
-from storage.errors import Locked, NotFound
+from storage.errors import Locked, NotFound, Problem
 from storage.keys import PublicKeys
-from storage.sync.problems import Problem
+from storage.reactor import Reactor
 
 # The log is polled too, and an idle account should cost its store little more than that.
 _POLLS_BETWEEN_LOOKS = 10
@@ -26,26 +27,24 @@ _LAST_TRY_SECONDS = 1
 
 class Delivery:
     def __init__(
-        self, reactor: Any, accounts: Accounts, settings: DeliverySettings, data_dir: Path, poll: float
+        self, reactor: Reactor, accounts: Accounts, settings: DeliverySettings, data_dir: Path, poll: float
     ) -> None:
         self.accounts, self.settings = accounts, settings
         self.client = OfficeClient(reactor, settings.peers, settings.ca_file)
         store = accounts.store if settings.shared_store else LocalStore(data_dir / "dropboxes.sqlite")
         self.local = LocalPost(reactor, store, poll * _POLLS_BETWEEN_LOOKS)
-        self.dispatcher = Dispatcher(reactor, data_dir / "outbox", self.client, self.local, settings.home)
-        self.intake = Intake(self.dispatcher.folder, self._local_recipient, self.local.deposit)
+        self.queue = Queue(reactor, data_dir / "outbox", self.client, self.local, settings.home)
+        self.intake = Intake(self.queue.folder, self._local_recipient, self.local.deposit)
         self._couriers: dict[Account, Courier] = {}
-        # Submissions that an earlier run took, each with the ids that a report on it would have.
-        self.interrupted: dict[str, set[str]] = {}
-        self._starting = reactor.callLater(0, self.dispatcher.start)
+        self._interrupted: dict[str, Interrupted] = {}
+        self._starting = reactor.callLater(0, self.queue.start)
         accounts.attach(self._opened)
 
     def _opened(self, account: Account) -> Courier:
-        self._couriers[account] = Courier(self, account)
+        interrupted = self._interrupted.setdefault(account.public.fingerprint, {})
+        hold, stopped = partial(self.accounts.hold, account), partial(self._couriers.pop, account, None)
+        self._couriers[account] = Courier(account, self.settings, self.queue, interrupted, hold, stopped)
         return self._couriers[account]
-
-    def forget(self, courier: Courier) -> None:
-        self._couriers.pop(courier.account, None)
 
     def courier(self, account: Account) -> Courier:
         if account not in self._couriers:
@@ -69,16 +68,16 @@ class Delivery:
 
     async def status_locked(self, public: PublicKeys) -> DeliveryStatus:
         """Only this device's sealed envelopes show without the keys."""
-        jobs = self.dispatcher.jobs(box_of(public.fingerprint)).values()
+        jobs = self.queue.jobs(box_of(public.fingerprint)).values()
         waiting = [
             Waiting(
-                job.slip.domain, job.docket.created, str(job.retries.error) if job.retries.error else None
+                job.slip.domain, job.record.created, str(job.retries.error) if job.retries.error else None
             )
             for job in jobs
-            if not job.docket.finished
+            if not job.record.finished
         ]
         problems = []
-        if refused := sum(job.docket.refusal is not None for job in jobs):
+        if refused := sum(job.record.refusal is not None for job in jobs):
             text = f"{refused} message(s) could not be delivered."
             problems.append(Problem(text, "Log in: the report is then filed in INBOX."))
         return DeliveryStatus(waiting, problems)
@@ -94,7 +93,7 @@ class Delivery:
     async def stop(self) -> None:
         if self._starting.active():
             self._starting.cancel()
-        await self.dispatcher.stop(_LAST_TRY_SECONDS)
+        await self.queue.stop(_LAST_TRY_SECONDS)
         for courier in list(self._couriers.values()):
             await courier.stop()
         self.client.close()

@@ -2,7 +2,7 @@
 
 import msgspec
 
-from storage.sync.problems import Problem
+from storage.errors import Problem
 
 
 class Waiting(msgspec.Struct, frozen=True):

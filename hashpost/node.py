@@ -1,19 +1,18 @@
 """The services of one data directory, wired together."""
 
-from typing import Any
-
 from twisted.internet.defer import Deferred, DeferredList
 
 from delivery.service import Delivery
 from hashpost.settings import Settings
 from storage.accounts import Accounts
 from storage.backends.settings import open_store
+from storage.reactor import Reactor
 
 
 class Node:
     """The caller holds the data directory's owner lock."""
 
-    def __init__(self, reactor: Any, settings: Settings, *, serving: bool) -> None:
+    def __init__(self, reactor: Reactor, settings: Settings, *, serving: bool) -> None:
         self.reactor = reactor
         self.settings = settings
         self.serving = serving

@@ -9,3 +9,5 @@ module for each family of commands, and `dispatch` is the loop that joins them t
 - Sequence numbers change only in `updates.report`, at the moment the client is told.
 - Replies and logs quote nothing that came from a client, but for its tags and the names it asks about.
 """
+
+import storage.moved  # noqa: F401

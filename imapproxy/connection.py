@@ -14,6 +14,7 @@ from zope.interface import implementer
 
 from imapproxy import limits
 from imapproxy.errors import Goodbye
+from storage.reactor import Reactor
 
 _READ_AHEAD = 256 << 10
 _TURN = 0.004  # Seconds that one session may keep the reactor.
@@ -26,7 +27,7 @@ class Connection(Protocol):
 
     transport: Any
 
-    def __init__(self, reactor: Any, serve: Callable[["Connection"], None]) -> None:
+    def __init__(self, reactor: Reactor, serve: Callable[["Connection"], None]) -> None:
         self._reactor, self._serve = reactor, serve
         self._input = bytearray()
         self._searched = 0  # This much of the input has no line break.
@@ -177,7 +178,7 @@ class Connection(Protocol):
     def _set_timer(self, delay: float | None, call: Callable[[], None] | None = None) -> None:
         if self._timer is not None and self._timer.active():
             self._timer.cancel()
-        self._timer = None if delay is None else self._reactor.callLater(delay, call)
+        self._timer = self._reactor.callLater(delay, call) if delay is not None and call else None
 
     def end(self, reason: str) -> None:
         """Make the coroutine stop when it next waits on the connection."""

@@ -1,1 +1,3 @@
 """The post office: a server that holds and forwards what it cannot read."""
+
+import storage.moved  # noqa: F401

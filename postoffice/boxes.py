@@ -1,19 +1,20 @@
 """Drop boxes. Anyone may drop; only the key's holder may list, fetch or delete."""
 
 import hashlib
+from functools import partial
 from typing import IO
 
 import msgspec
 
+from delivery.transport.dropbox import DropBox, Item, items
+from delivery.transport.intake import Intake
+from delivery.transport.scratch import scratch_file, size_of
 from delivery.wire import requests
 from delivery.wire.addresses import Address, Tag
-from delivery.wire.dropbox import DropBox, Item, items
 from delivery.wire.envelope import MAX_ENVELOPE
-from delivery.wire.intake import Intake
-from delivery.wire.problems import OverQuota, Throttled
-from delivery.wire.scratch import scratch_file, size_of
-from delivery.wire.tasks import Signal
+from delivery.wire.errors import OverQuota, Throttled
 from postoffice.office import Office
+from postoffice.watches import Watches
 from postoffice.web import Call
 from storage.errors import Invalid, NotFound, TooLarge
 from storage.keys import PublicKeys
@@ -30,7 +31,7 @@ class Boxes:
     def __init__(self, office: Office) -> None:
         self._office, self._limits = office, office.settings.limits
         self._rate = office.rate_limit(self._limits.drops_per_minute, 60, "envelopes")
-        self._waiters: dict[str, list[Signal]] = {}
+        self._watches = Watches(office.reactor, office.settings.poll)
         self._swept: dict[str, float] = {}
         self._turns = Turns()
         self.intake = Intake(office.folder, self._recipient, self.deposit)
@@ -61,7 +62,7 @@ class Boxes:
         """Into a user's box. Returns once the envelope is durable, or known to have been."""
         async with self._turns.take(box):
             await in_thread(self._put, self._box(box), envelope_id, envelope)
-        self._wake(box)
+        self._watches.changed(box)
 
     def _put(self, box: DropBox, envelope_id: str, envelope: IO[bytes]) -> None:
         waiting, size = box.items(), size_of(envelope)
@@ -76,10 +77,6 @@ class Boxes:
             raise OverQuota("the recipient's drop box is full")
         box.put(envelope_id, envelope)
 
-    def _wake(self, box: str) -> None:
-        for waiter in list(self._waiters.get(box, ())):
-            waiter.set()
-
     # Collecting
 
     async def _list(self, call: Call) -> requests.Listing:
@@ -88,24 +85,21 @@ class Boxes:
         if reactor.seconds() - self._swept.get(box, 0) > _SWEEP_EVERY:
             self._swept[box] = reactor.seconds()
             self._office.tasks.start(in_thread(self._sweep, self._box(box)))
-        if len(self._waiters.get(box, ())) >= MAX_WAITERS:
+        if self._watches.waiting(box) >= MAX_WAITERS:
             raise Throttled("too many devices wait on this drop box")
-        deadline, changed = reactor.seconds() + min(request.wait, requests.LONGEST_WAIT), Signal(reactor)
-        self._waiters.setdefault(box, []).append(changed)
-        try:
-            while True:
-                names = [item.name for item in await in_thread(self._box(box).items)]
-                state, left = hashlib.sha256(" ".join(names).encode()).digest(), deadline - reactor.seconds()
-                if state != request.known or left <= 0:
-                    names = [name for name in names if name > request.after]
-                    return requests.Listing(
-                        names[: requests.MAX_LISTED], state, len(names) > requests.MAX_LISTED
-                    )
-                await changed.wait(min(left, self._office.settings.poll))
-        finally:
-            self._waiters[box].remove(changed)
-            if not self._waiters[box]:
-                del self._waiters[box]
+        read, wait = (
+            partial(in_thread, self._listing, box, request.after),
+            min(request.wait, requests.LONGEST_WAIT),
+        )
+        return await self._watches.until([box], read, lambda listing: listing.state != request.known, wait)
+
+    def _listing(self, box: str, after: str) -> requests.Listing:
+        names = [item.name for item in self._box(box).items()]
+        state, later = (
+            hashlib.sha256(" ".join(names).encode()).digest(),
+            [name for name in names if name > after],
+        )
+        return requests.Listing(later[: requests.MAX_LISTED], state, len(later) > requests.MAX_LISTED)
 
     async def _fetch(self, call: Call) -> IO[bytes]:
         box = await self._office.users.signer(call)
@@ -121,7 +115,7 @@ class Boxes:
     async def _delete(self, call: Call) -> None:
         box = await self._office.users.signer(call)
         await in_thread(self._remove, self._box(box), _named(call.decode(requests.Delete).names))
-        self._wake(box)
+        self._watches.changed(box)
 
     def _remove(self, box: DropBox, named: list[Item]) -> None:
         if gone := set(named).intersection(box.items()):

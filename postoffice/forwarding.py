@@ -11,15 +11,15 @@ import msgspec
 from twisted.internet import defer
 from twisted.internet.task import deferLater
 
+from delivery.transport.dropbox import DropBox, Item
+from delivery.transport.intake import Arrival, Intake
+from delivery.transport.retries import Retries, refusal_for
+from delivery.transport.scratch import digest_of, scratch_file, size_of
 from delivery.wire import requests
 from delivery.wire.addresses import tag
-from delivery.wire.dropbox import DropBox, Item
 from delivery.wire.envelope import MAX_ENVELOPE
-from delivery.wire.intake import Arrival, Intake
-from delivery.wire.problems import OverQuota
+from delivery.wire.errors import OverQuota
 from delivery.wire.requests import Refusal, Slip
-from delivery.wire.retries import Retries, refusal_for
-from delivery.wire.scratch import digest_of, scratch_file, size_of
 from postoffice.office import Office
 from postoffice.web import Call
 from storage.errors import HashpostError, Invalid, LoginFailed, NotFound

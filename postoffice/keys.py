@@ -5,7 +5,7 @@ from collections import defaultdict
 from twisted.internet.defer import Deferred, DeferredList
 
 from delivery.wire import requests
-from delivery.wire.problems import one_line
+from delivery.wire.errors import one_line
 from delivery.wire.records import MAX_RECORD, KeyRecord
 from delivery.wire.requests import Found, LookUp, Records, Wanted
 from postoffice.office import Office

@@ -6,26 +6,15 @@ one takes effect, whichever processes they reach.
 
 import hashlib
 
-import msgspec
-
 from delivery.wire import names
-from delivery.wire.names import (
-    EMPTY,
-    Admission,
-    Entry,
-    Filing,
-    Holding,
-    Membership,
-    NameRecord,
-    Order,
-    Ordering,
-)
-from delivery.wire.problems import Forbidden
-from postoffice.ballot import decide
+from delivery.wire.errors import Forbidden
+from delivery.wire.names import EMPTY, Admission, Filing, Holding, Membership, NameRecord, NameState, Order
+from delivery.wire.versions import unversioned, versioned
 from postoffice.office import Office
 from postoffice.watches import Watches
 from postoffice.web import Call
-from storage.errors import AlreadyExists, Invalid, NewerFormat, NotFound
+from postoffice.writeonce import decide
+from storage.errors import AlreadyExists, Invalid, NotFound
 from storage.keys import fingerprint
 from storage.threads import in_thread
 
@@ -51,7 +40,7 @@ class KeyServer:
     async def _terms(self, call: Call) -> names.Terms:
         return names.Terms(self._office.settings.name_difficulty)
 
-    async def _lookup(self, call: Call) -> list[Entry]:
+    async def _lookup(self, call: Call) -> list[NameState]:
         lookup = call.decode(names.Lookup)
         self._lookups.take(call.client, len(lookup.hashes))
         return await self._watches.until(
@@ -61,7 +50,7 @@ class KeyServer:
             lookup.wait,
         )
 
-    async def _history(self, call: Call) -> list[Entry]:
+    async def _history(self, call: Call) -> list[NameState]:
         request = call.decode(names.History)
         self._lookups.take(call.client, names.MAX_LOOKUP)
         return await in_thread(self._entries, request.hash, request.first, names.MAX_LOOKUP)
@@ -72,7 +61,7 @@ class KeyServer:
 
     async def _order(self, call: Call) -> None:
         self._changes.take(call.client)
-        self._watches.changed(await in_thread(self._take_order, call.decode(Ordering)))
+        self._watches.changed(await in_thread(self._take_order, call.decode(names.Ordering)))
 
     async def _admit(self, call: Call) -> None:
         self._changes.take(call.client)
@@ -80,24 +69,24 @@ class KeyServer:
 
     # All that follows blocks.
 
-    def _entry(self, hash: bytes) -> Entry:
-        return next(iter(self._entries(hash, 0, 1)), Entry())
+    def _entry(self, hash: bytes) -> NameState:
+        return next(iter(self._entries(hash, 0, 1)), NameState())
 
-    def _entries(self, hash: bytes, first: int, most: int) -> list[Entry]:
+    def _entries(self, hash: bytes, first: int, most: int) -> list[NameState]:
         serials = [serial for serial in self._backend.list_rows(hash.hex())[-most:] if int(serial) >= first]
         rows = self._backend.get_rows(hash.hex(), serials) if serials else {}
-        return [_decoded(rows[serial]) for serial in serials]
+        return [unversioned(VERSION, rows[serial], NameState, "the name's entry") for serial in serials]
 
-    def _replace(self, hash: bytes, old: Entry, new: Entry) -> None:
+    def _replace(self, hash: bytes, old: NameState, new: NameState) -> None:
         if new.serial != old.serial + 1:
             raise Invalid(f"the request has serial {new.serial}, but the next is {old.serial + 1}")
-        stored = bytes([VERSION]) + msgspec.msgpack.encode(new)
+        stored = versioned(VERSION, new)
         if decide(self._backend, hash.hex(), f"{new.serial:012d}", stored) != stored:
             raise AlreadyExists("another request for that name came first")
 
     def _standing(
-        self, request: Filing | Ordering, hash: bytes
-    ) -> tuple[Entry, Holding | None, Membership | None]:
+        self, request: Filing | names.Ordering, hash: bytes
+    ) -> tuple[NameState, Holding | None, Membership | None]:
         """What is on file, who holds the name, and the organisation that it falls under."""
         if names.name_hash(request.user, request.organisation) != hash:
             raise Invalid("the user and organisation hashes do not make up the address")
@@ -116,7 +105,7 @@ class KeyServer:
 
     def _take_filing(self, filing: Filing) -> bytes:
         record, key = NameRecord.opened(filing.record)
-        new = Entry(record.serial, filing.record)
+        new = NameState(record.serial, filing.record)
         names.checked(new, self._domain, record.hash)
         old, held, membership = self._standing(filing, record.hash)
         if held and held.key != key:
@@ -135,7 +124,7 @@ class KeyServer:
         self._replace(record.hash, old, new)
         return record.hash
 
-    def _take_order(self, ordering: Ordering) -> bytes:
+    def _take_order(self, ordering: names.Ordering) -> bytes:
         order, signer = Order.opened(ordering.order)
         if order.server != self._domain or order.action == "admit":
             raise Invalid("the order is a token, or is meant for another key server")
@@ -146,14 +135,14 @@ class KeyServer:
             raise NotFound("the name is not registered")
         if not by_organisation and not (held and signer == held.key and order.action == "remove"):
             raise Forbidden("the order is not signed by a key that may give it")
-        rerouted = Entry(order.serial, old.record, ordering.order)
-        self._replace(order.hash, old, rerouted if order.action == "route" else Entry(order.serial))
+        rerouted = NameState(order.serial, old.record, ordering.order)
+        self._replace(order.hash, old, rerouted if order.action == "route" else NameState(order.serial))
         return order.hash
 
     def _check_admission(self, admission: Admission) -> bytes:
         """The member's key record, if they may have a drop box here. The key server may be another office."""
         record, key = NameRecord.opened(admission.record)
-        names.checked(Entry(record.serial, admission.record), record.server, record.hash)
+        names.checked(NameState(record.serial, admission.record), record.server, record.hash)
         token, signer = Order.opened(admission.token)
         if record.member_of is None or signer != record.member_of.key:
             raise Forbidden("the token is not signed by the member's organisation")
@@ -180,24 +169,13 @@ class KeyServer:
         return record.key_record
 
 
-def _decoded(stored: bytes) -> Entry:
-    if stored[0] > VERSION:
-        raise NewerFormat("the name's entry", stored[0])
-    return msgspec.msgpack.decode(stored[1:], type=Entry)
-
-
 def _check_token(signed: bytes | None, record: NameRecord, membership: Membership) -> None:
     if signed is None:
         raise Forbidden("a member of an organisation needs its token to register")
     token, signer = Order.opened(signed)
     if signer != membership.key:
         raise Forbidden("the token is not signed by the organisation")
-    if (token.action, token.server, token.hash, token.route) != (
-        "admit",
-        record.server,
-        record.hash,
-        record.route,
-    ):
+    if token != Order("admit", record.server, record.hash, token.serial, record.route):
         raise Forbidden("the token was issued for another address or route")
     if token.serial != record.serial:
         raise Forbidden("the token has been used or withdrawn")

@@ -1,26 +1,26 @@
 """What every part of the office is given."""
 
 from pathlib import Path
-from typing import Any
 
 import msgspec
 
+from delivery.transport.client import OfficeClient
+from delivery.transport.tasks import Tasks
 from delivery.wire import requests
-from delivery.wire.client import OfficeClient
-from delivery.wire.tasks import Tasks
 from postoffice.rates import RateLimit
 from postoffice.registration import Registration
 from postoffice.settings import OfficeSettings
 from postoffice.users import Users
 from postoffice.web import SMALL_BODY, Call, Handler, Route, Web
 from storage.backends.base import Store
+from storage.reactor import Reactor
 
 
 class Office:
     """`folder` takes scratch files. `client` reaches other offices."""
 
     def __init__(
-        self, reactor: Any, store: Store, settings: OfficeSettings, folder: Path, client: OfficeClient
+        self, reactor: Reactor, store: Store, settings: OfficeSettings, folder: Path, client: OfficeClient
     ) -> None:
         assert settings.domain
         self.reactor, self.store, self.settings, self.domain = reactor, store, settings, settings.domain

@@ -1,9 +1,9 @@
 """Limits on rates and on room. Each process counts for itself."""
 
 import ipaddress
-from typing import Any
 
-from delivery.wire.problems import Throttled
+from delivery.wire.errors import Throttled
+from storage.reactor import Reactor
 
 _TRACKED = 100_000
 _UNCOUNTED = 64 << 10
@@ -13,7 +13,7 @@ _IN_MEMORY, _IN_FILES = 256 << 20, 4 << 30
 class RateLimit:
     """Allows each key `count` events in `seconds`, all at once if it likes. `what` is their plural."""
 
-    def __init__(self, reactor: Any, count: int, seconds: float, what: str) -> None:
+    def __init__(self, reactor: Reactor, count: int, seconds: float, what: str) -> None:
         self._reactor, self._seconds, self._what = reactor, seconds, what
         self._interval = seconds / count
         self._paid_until: dict[str, float] = {}

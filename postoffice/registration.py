@@ -2,17 +2,17 @@
 
 import base64
 import os
-from typing import Any
 
 import msgspec
 
 from delivery.wire.addresses import tag
-from delivery.wire.problems import Forbidden
-from postoffice.ballot import decide
+from delivery.wire.errors import Forbidden
 from postoffice.rates import RateLimit
 from postoffice.settings import OfficeSettings
+from postoffice.writeonce import decide
 from storage.backends.base import Store
 from storage.errors import NewerFormat
+from storage.reactor import Reactor
 from storage.threads import in_thread
 
 VERSION = 1
@@ -37,7 +37,7 @@ def issue_token(store: Store, uses: int) -> str:
 
 
 class Registration:
-    def __init__(self, reactor: Any, store: Store, settings: OfficeSettings) -> None:
+    def __init__(self, reactor: Reactor, store: Store, settings: OfficeSettings) -> None:
         self._backend = store.space("registration")
         self._open = settings.registration == "open"
         self._rate = RateLimit(reactor, settings.limits.registrations_per_hour, 3600, "registrations")

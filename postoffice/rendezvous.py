@@ -9,13 +9,13 @@ import os
 
 import msgspec
 
+from delivery.transport.tasks import Signal
 from delivery.wire import channels
 from delivery.wire.channels import DAY, Channel, Command, Day
-from delivery.wire.tasks import Signal
-from postoffice.ballot import decide
 from postoffice.office import Office
 from postoffice.watches import Watches
 from postoffice.web import Call
+from postoffice.writeonce import decide
 from storage.errors import AlreadyExists, HashpostError, Invalid, NewerFormat, NotFound
 from storage.threads import in_thread
 

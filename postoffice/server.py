@@ -1,10 +1,9 @@
 """A whole post office, put together from its parts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
-from delivery.wire.client import OfficeClient
+from delivery.transport.client import OfficeClient
 from postoffice.boxes import Boxes
 from postoffice.forwarding import Forwarding
 from postoffice.hosting.routes import Hosting
@@ -16,13 +15,7 @@ from postoffice.settings import OfficeSettings
 from storage import files
 from storage.backends.base import Store
 from storage.backends.settings import open_store
-
-PARTS: list[Callable[[Office], object]] = [
-    Keys,
-    Hosting,
-    KeyServer,
-    Rendezvous,
-]
+from storage.reactor import Reactor
 
 
 def open_office_store(settings: OfficeSettings, data_dir: Path) -> Store:
@@ -36,7 +29,7 @@ class PostOffice(Office):
 
     def __init__(
         self,
-        reactor: Any,
+        reactor: Reactor,
         settings: OfficeSettings,
         data_dir: Path,
         peers: Mapping[str, str],
@@ -48,7 +41,7 @@ class PostOffice(Office):
         )
         self.intake = Boxes(self).intake
         Forwarding(self, self.intake)
-        self.parts = [part(self) for part in PARTS]
+        self.parts = [part(self) for part in (Keys, Hosting, KeyServer, Rendezvous)]
 
     async def stop(self) -> None:
         await super().stop()

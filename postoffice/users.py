@@ -3,24 +3,24 @@
 import hashlib
 import os
 from collections.abc import Collection
-from typing import Any
 
+from delivery.transport.dropbox import Directory
 from delivery.wire import requests
 from delivery.wire.addresses import box_of
-from delivery.wire.dropbox import Directory
-from delivery.wire.problems import WrongTime
+from delivery.wire.errors import WrongTime
 from delivery.wire.records import KeyRecord
 from postoffice.web import Call
 from storage.backends.base import Store
 from storage.errors import Invalid, LoginFailed, NotFound
 from storage.keys import fingerprint
+from storage.reactor import Reactor
 from storage.threads import in_thread
 
 _SWEEP_AT = 32
 
 
 class Users:
-    def __init__(self, reactor: Any, store: Store, domain: str) -> None:
+    def __init__(self, reactor: Reactor, store: Store, domain: str) -> None:
         self._reactor, self._domain = reactor, domain
         self._directory = Directory(store)
         self._nonces = store.space("nonces")

@@ -1,9 +1,10 @@
 """Long polls on things that this process, or another on the same store, may change."""
 
-from collections.abc import Awaitable, Callable, Collection
-from typing import Any, TypeVar
+from collections.abc import Awaitable, Callable, Collection, Hashable
+from typing import TypeVar
 
-from delivery.wire.tasks import Signal
+from delivery.transport.tasks import Signal
+from storage.reactor import Reactor
 
 T = TypeVar("T")
 
@@ -11,17 +12,20 @@ T = TypeVar("T")
 class Watches:
     """A change made here wakes a poll at once. One made by another process shows within `poll` seconds."""
 
-    def __init__(self, reactor: Any, poll: float) -> None:
+    def __init__(self, reactor: Reactor, poll: float) -> None:
         self._reactor, self._poll = reactor, poll
-        self._waiting: dict[bytes, set[Signal]] = {}
+        self._waiting: dict[Hashable, set[Signal]] = {}
 
-    def changed(self, key: bytes) -> None:
+    def changed(self, key: Hashable) -> None:
         for signal in list(self._waiting.get(key, ())):
             signal.set()
 
+    def waiting(self, key: Hashable) -> int:
+        return len(self._waiting.get(key, ()))
+
     async def until(
         self,
-        keys: Collection[bytes],
+        keys: Collection[Hashable],
         read: Callable[[], Awaitable[T]],
         is_news: Callable[[T], bool],
         wait: float,

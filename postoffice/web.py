@@ -17,13 +17,14 @@ import h11
 import msgspec
 from twisted.internet.defer import CancelledError, Deferred
 
+from delivery.transport.scratch import pieces, scratch_file, size_of, write_all
+from delivery.transport.stream import Closed, Stalled, Stream, StreamServer
 from delivery.wire import requests
-from delivery.wire.problems import Forbidden, Throttled, reply_to
-from delivery.wire.scratch import pieces, scratch_file, size_of, write_all
-from delivery.wire.stream import Closed, Stalled, Stream, StreamServer
+from delivery.wire.errors import Forbidden, Throttled, reply_to
 from postoffice.rates import RateLimit, Room, network_of
 from postoffice.settings import OfficeSettings
 from storage.errors import HashpostError, Invalid, NotFound, TooLarge, Unavailable
+from storage.reactor import Reactor
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -70,7 +71,7 @@ class Route(msgspec.Struct, frozen=True):
 
 
 class Web(StreamServer):
-    def __init__(self, reactor: Any, settings: OfficeSettings, scratch: Path) -> None:
+    def __init__(self, reactor: Reactor, settings: OfficeSettings, scratch: Path) -> None:
         super().__init__(reactor, settings.limits.connections, _BUSY)
         self.routes: dict[str, Route] = {}
         self._scratch, self._behind_proxy = scratch, settings.behind_proxy

@@ -1,21 +1,21 @@
 """Ordinary mail from fetchmail or an MTA (RFC 2033). There is no AUTH, so it listens on loopback only."""
 
 import logging
-from typing import Any
 
 from twisted.internet.defer import CancelledError
 
-from delivery.wire.intake import Arrival, Intake
-from delivery.wire.stream import Closed, Stream, StreamServer
+from delivery.transport.intake import Arrival, Intake
+from delivery.transport.stream import Closed, Stream, StreamServer
 from smtpsubmit.replies import Refused, reply, reply_to
 from smtpsubmit.session import BUSY, MAX_CONNECTIONS, Session
 from storage.keys import PublicKeys
+from storage.reactor import Reactor
 
 log = logging.getLogger(__name__)
 
 
 class LmtpFactory(StreamServer):
-    def __init__(self, reactor: Any, intake: Intake) -> None:
+    def __init__(self, reactor: Reactor, intake: Intake) -> None:
         super().__init__(reactor, MAX_CONNECTIONS, BUSY)
         self._intake = intake
 

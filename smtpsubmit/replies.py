@@ -2,7 +2,7 @@
 
 import logging
 
-from delivery.wire.problems import Forbidden, OverQuota, one_line
+from delivery.wire.errors import Forbidden, OverQuota, one_line
 from delivery.wire.records import WrongKey
 from storage.errors import DiskFull, HashpostError, Invalid, LoginFailed, NotFound, TooLarge, Unavailable
 

@@ -3,7 +3,7 @@
 from twisted.internet.ssl import CertificateOptions
 
 from delivery.service import Delivery
-from delivery.wire.stream import Stream, StreamServer
+from delivery.transport.stream import Stream, StreamServer
 from smtpsubmit.lmtp import LmtpFactory
 from smtpsubmit.session import BUSY, MAX_CONNECTIONS
 from smtpsubmit.submission import SubmissionSession

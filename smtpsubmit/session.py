@@ -11,8 +11,8 @@ from typing import Generic, TypeVar
 
 from twisted.internet.defer import CancelledError
 
+from delivery.transport.stream import Closed, Stalled, Stream
 from delivery.wire.envelope import MAX_SENT
-from delivery.wire.stream import Closed, Stalled, Stream
 from smtpsubmit import syntax
 from smtpsubmit.replies import Refused, reply, reply_to
 from storage.errors import TooLarge

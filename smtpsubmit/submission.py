@@ -7,10 +7,9 @@ from twisted.internet.interfaces import ISSLTransport
 from twisted.internet.ssl import CertificateOptions
 
 from delivery.courier import Courier
-from delivery.recipients import Recipient
+from delivery.outgoing.recipients import Recipient
 from delivery.service import Delivery
-from delivery.submission import Submission
-from delivery.wire.stream import Stream
+from delivery.transport.stream import Stream
 from smtpsubmit import syntax
 from smtpsubmit.replies import Refused, reply
 from smtpsubmit.session import Session
@@ -133,7 +132,7 @@ class SubmissionSession(Session[Recipient]):
         return await self._courier.recipient(address)
 
     async def take_message(self) -> bytes:
-        submission = Submission(self._courier, self.recipients)
+        submission = self._courier.submission(self.recipients)
         try:
             await self.read_message(submission.write)
             await submission.finish()

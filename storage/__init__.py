@@ -8,3 +8,5 @@ Invariants:
 - A (UIDVALIDITY, UID) pair never names two messages, and a message's bytes never change.
 - Only `account`, `accounts`, `spool` and `threads` know the reactor. The rest blocks, and runs in threads.
 """
+
+import storage.moved  # noqa: F401

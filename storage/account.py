@@ -14,7 +14,16 @@ from twisted.python.threadpool import ThreadPool
 
 from storage import spool
 from storage.backends.base import Backend
-from storage.errors import DiskFull, HashpostError, Invalid, Locked, LoginFailed, NotFound, Unavailable
+from storage.errors import (
+    DiskFull,
+    HashpostError,
+    Invalid,
+    Locked,
+    LoginFailed,
+    NotFound,
+    Problem,
+    Unavailable,
+)
 from storage.home import Home, Status
 from storage.keys import Keys
 from storage.options import Options
@@ -29,7 +38,6 @@ from storage.replica.writer import Writer
 from storage.sync import audit, collect, devices
 from storage.sync.audit import Report
 from storage.sync.engine import Engine, Progress
-from storage.sync.problems import Problem
 from storage.sync.worker import Worker
 from storage.threads import in_thread
 

@@ -14,13 +14,12 @@ from twisted.internet.task import deferLater
 from storage import keybox, memory, names, oldslots, passwords
 from storage.account import Account
 from storage.backends.base import Backend, Store
-from storage.errors import AlreadyExists, DiskFull, HashpostError, Locked, LoginFailed, Unavailable
+from storage.errors import AlreadyExists, DiskFull, HashpostError, Locked, LoginFailed, Problem, Unavailable
 from storage.home import Home, Known, Status
 from storage.keys import FINGERPRINT_LENGTH
 from storage.options import Options
 from storage.reactor import Reactor
 from storage.search.index import Indexer
-from storage.sync.problems import Problem
 from storage.tenancy import Lease, Service, Tenancy, within
 from storage.threads import in_thread
 from storage.turns import Turns

@@ -1,5 +1,14 @@
 """Typed errors. Each message is one line that is safe to show and to log."""
 
+import msgspec
+
+
+class Problem(msgspec.Struct, frozen=True):
+    """A lasting trouble, for `hashpost status`."""
+
+    text: str
+    remedy: str
+
 
 class HashpostError(Exception):
     """A failure with a cause that the user can be told."""

@@ -7,9 +7,8 @@ from typing import TypeVar
 import msgspec
 
 from storage import files, keybox
-from storage.errors import Damaged, NewerFormat
+from storage.errors import Damaged, NewerFormat, Problem
 from storage.keys import PublicKeys
-from storage.sync.problems import Problem
 
 T = TypeVar("T")
 VERSION = 1

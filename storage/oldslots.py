@@ -5,10 +5,9 @@ import logging
 from storage import files, keybox
 from storage.account import Account
 from storage.backends.base import Backend
-from storage.errors import HashpostError, Unavailable
+from storage.errors import HashpostError, Problem, Unavailable
 from storage.home import Home
 from storage.sync import slots
-from storage.sync.problems import Problem
 from storage.threads import in_thread
 
 log = logging.getLogger(__name__)

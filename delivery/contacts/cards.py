@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from delivery.contacts import pairs
 from delivery.contacts.formats import Card
 from delivery.names import spelling
-from delivery.names.table import Table
+from delivery.state.table import Table
 from delivery.wire.addresses import Address
 from storage.account import Reader, Writer
 from storage.errors import AlreadyExists, Invalid

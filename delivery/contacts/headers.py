@@ -6,15 +6,33 @@ all. So it is replaced on submission, as RFC 6409, 8.7 allows for aliases.
 
 import re
 from collections.abc import Callable
+from functools import cache
 
+from delivery.contacts import cards
+from delivery.headers import without_bcc
 from delivery.names.spelling import CONTACTS
+from storage.account import Account
 from storage.mime.headers import fields, header_end
+from storage.threads import in_thread
 
 _FIELDS = {"to", "cc", "reply-to", "mail-followup-to", "mail-reply-to", "resent-to", "resent-cc"}
 _ATOM = rb"[^\s<>()\[\],;:\\\"@]"
 _PET = re.compile(
     rb"(?<!%s)(\"?)(%s++)\1@%s(?![\w.-])" % (_ATOM, _ATOM, re.escape(CONTACTS.encode())), re.IGNORECASE
 )
+
+
+async def outgoing(account: Account, header: bytes) -> bytes:
+    """A header as its recipients get it."""
+
+    @cache
+    def addresses() -> dict[str, str | None]:
+        found: dict[str, str | None] = {}
+        for card in account.peek(cards.listed):
+            found[card.name] = None if card.name in found else card.registered_name or card.hash_address
+        return found
+
+    return without_pet_names(await in_thread(without_bcc, header), lambda name: addresses().get(name))
 
 
 def without_pet_names(message: bytes, address_of: Callable[[str], str | None]) -> bytes:

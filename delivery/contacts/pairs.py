@@ -9,9 +9,9 @@ from msgspec.structs import replace
 from delivery.contacts import ratchet
 from delivery.contacts.ratchet import BadLock, Locked, OwnKey, Pair, Ring, TheirKey
 from delivery.names.held import HELD
-from delivery.names.table import Table
+from delivery.state.table import Table
+from delivery.transport.tasks import Signal
 from delivery.wire.addresses import Address
-from delivery.wire.tasks import Signal
 from storage import errors
 from storage.account import Account, Change, Reader, Writer
 from storage.errors import Damaged, HashpostError
@@ -22,7 +22,7 @@ PAIRS: Table[Pair] = Table("pairs", Pair)
 _KEYS = "pair-keys:"
 _TEND_EVERY = 3600
 
-Notify = Callable[[str, bytes, Callable[[bytes], bytes]], Awaitable[None]]
+Notify = Callable[[Address, bytes, Callable[[bytes], bytes]], Awaitable[None]]
 
 
 def _keys(pair: str) -> Table[OwnKey | TheirKey]:
@@ -36,10 +36,8 @@ def _filed(ring: Ring | None) -> dict[str, OwnKey | TheirKey]:
 
 def load(reader: Reader, pair_id: str) -> Ring | None:
     pair, keys = PAIRS.get(reader, pair_id), sorted(_keys(pair_id).all(reader).values(), key=ratchet.rank)
-    own, theirs = (
-        [key for key in keys if isinstance(key, OwnKey)],
-        [key for key in keys if isinstance(key, TheirKey)],
-    )
+    own = [key for key in keys if isinstance(key, OwnKey)]
+    theirs = [key for key in keys if isinstance(key, TheirKey)]
     return Ring(pair_id, pair, own, theirs) if pair and own and theirs else None
 
 
@@ -221,7 +219,7 @@ class Pairs:
         address = Address(ring.pair.contact, ring.theirs[-1].mailbox)
         try:
             await self._notify(
-                str(address), ring.pair.key_record, partial(ratchet.lock, ring, mailbox=mailbox, now=now)
+                address, ring.pair.key_record, partial(ratchet.lock, ring, mailbox=mailbox, now=now)
             )
         except errors.Locked:
             raise

@@ -19,7 +19,8 @@ from nacl.signing import SigningKey
 from delivery.wire.addresses import Domain
 from delivery.wire.names import Hash, Serial
 from delivery.wire.statements import Statement
-from storage.errors import Invalid, NewerFormat
+from delivery.wire.versions import unversioned, versioned
+from storage.errors import Invalid
 
 VERSION = 1
 DAY = 86400
@@ -121,15 +122,13 @@ def lock(ring: Ring, content_key: bytes, mailbox: str, now: float) -> bytes:
         sealed = SealedBox(PublicKey(to)).encrypt(letter.signed(SigningKey(ring.pair.seed)))
     except CryptoError:
         raise Invalid("the contact's rotating key is not a usable key; invite them again") from None
-    return bytes([VERSION]) + msgspec.msgpack.encode(Locked(ring.id, to, sealed, ring.pair.confirm))
+    return versioned(VERSION, Locked(ring.id, to, sealed, ring.pair.confirm))
 
 
 def parse(blob: bytes) -> Locked:
-    if blob and blob[0] > VERSION:
-        raise NewerFormat("an envelope from a contact", blob[0])
     try:
-        return msgspec.msgpack.decode(blob[1:], type=Locked)
-    except (ValueError, RecursionError):
+        return unversioned(VERSION, blob, Locked, "an envelope from a contact")
+    except Invalid:
         raise BadLock("the envelope's pair keys are malformed") from None
 
 

@@ -2,9 +2,9 @@
 
 from nacl.signing import SigningKey
 
+from delivery.transport.client import OfficeClient
 from delivery.wire import channels
 from delivery.wire.channels import DAY, Channel, Command, Day
-from delivery.wire.client import OfficeClient
 from storage.errors import AlreadyExists, Invalid
 
 

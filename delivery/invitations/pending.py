@@ -6,8 +6,8 @@ from msgspec.structs import replace
 from delivery.contacts import cards, pairs, ratchet
 from delivery.invitations.exchange import Peer, Side
 from delivery.names import spelling
-from delivery.names.notes import Note
-from delivery.names.table import Table
+from delivery.state.notes import Note
+from delivery.state.table import Table
 from storage.account import Account, Writer
 from storage.keys import fingerprint
 

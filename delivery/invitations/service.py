@@ -1,12 +1,10 @@
 """Starting invitations, and seeing them through while the account is open."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from msgspec.structs import replace
 from twisted.internet.defer import Deferred
@@ -17,14 +15,14 @@ from delivery.invitations.channel import Line, recent_days
 from delivery.invitations.codes import Code
 from delivery.invitations.exchange import Met, Post, Side, Spoiled, Taken
 from delivery.invitations.pending import INVITATIONS, Invitation, establish
-from delivery.names.notes import Note
+from delivery.names.own import Home
+from delivery.state.notes import Note
+from delivery.transport.client import OfficeClient
+from delivery.transport.tasks import Signal, Tasks, retry_delay
 from delivery.wire.channels import DAY, MAX_WAIT, REMEMBERED_DAYS, Channel, Day
-from delivery.wire.tasks import Signal, Tasks, retry_delay
+from delivery.wire.records import KeyRecord
 from storage.account import Account, Change, Writer
 from storage.errors import AlreadyExists, HashpostError, Invalid, Locked, NotFound, Unavailable
-
-if TYPE_CHECKING:
-    from delivery.courier import Courier
 
 MAX_PENDING = 50  # Each holds a connection open.
 
@@ -38,9 +36,15 @@ class Over(Invalid):
 
 class Invitations:
     def __init__(
-        self, account: Account, courier: Courier, mailbox: Callable[[], str | None], tasks: Tasks
+        self,
+        account: Account,
+        client: OfficeClient,
+        offices: Home,
+        mailbox: Callable[[], str | None],
+        tasks: Tasks,
     ) -> None:
-        self._account, self._courier, self._mailbox, self._tasks = account, courier, mailbox, tasks
+        self._account, self._client, self._offices = account, client, offices
+        self._mailbox, self._tasks = mailbox, tasks
         self._watched: dict[str, Deferred[Any]] = {}
         self._starting: set[str] = set()  # Their failures go to the command, and not into a note.
         self._progress = Signal(account.reactor)
@@ -65,15 +69,16 @@ class Invitations:
         await self._account.write(amend)
 
     def _line(self, invitation: Invitation) -> Line:
-        return Line(
-            self._courier.client, invitation.server, invitation.day, codes.channel_key(invitation.stretched)
-        )
+        return Line(self._client, invitation.server, invitation.day, codes.channel_key(invitation.stretched))
+
+    def _required_mailbox(self) -> str:
+        if mailbox := self._mailbox():
+            return mailbox
+        raise Invalid("a contact needs a post office to write to you at; set `home`")
 
     def _side(self, invitation: Invitation) -> Side:
-        mailbox = self._mailbox()
-        if not mailbox:
-            raise Invalid("a contact needs a post office to write to you at; set `home`")
-        identity, record = self._account.keys.identity, self._courier.key_record()
+        mailbox = self._required_mailbox()
+        identity, record = self._account.keys.identity, KeyRecord.of(self._account.keys).signed
         return Side(invitation.stretched, invitation.seed, identity, record, mailbox, invitation.made)
 
     # Commands
@@ -90,7 +95,7 @@ class Invitations:
 
     async def _begin(self, name: str, code: Code, server: str, may_open: bool, may_join: bool) -> str:
         await self._check_ready(name)
-        days = await recent_days(self._courier.client, server, self._account.reactor.seconds())
+        days = await recent_days(self._client, server, self._account.reactor.seconds())
         if may_open:  # Only today's and yesterday's channels can be live.
             days = [day for day in days if days[0].number - day.number <= int(may_join)]
         tried: list[tuple[Invitation, Channel]] = []
@@ -122,11 +127,9 @@ class Invitations:
             raise AlreadyExists(
                 f"{name} is a contact already; choose another name, or remove that contact first"
             )
-        if not self._mailbox():
-            raise Invalid("a contact needs a post office to write to you at; set `home`")
-        if self._mailbox() == self._courier.home:
+        if self._required_mailbox() == self._offices.home:
             with suppress(Unavailable):  # An office that refuses this account is better found out now.
-                await self._courier.publish()
+                await self._offices.publish()
 
     async def _stretch(self, name: str, code: Code, server: str, day: Day) -> Invitation:
         stretched = await codes.stretched(code, server, day)

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import msgspec
 from msgspec.structs import replace
 
-from delivery.names.table import Table
-from delivery.wire.tasks import GIVE_UP
+from delivery.state.table import Table
+from delivery.transport.tasks import GIVE_UP
 
 _STRAGGLERS = 2 * GIVE_UP  # For so long, mail can still reach an office that a name has left.
 _CLOSED_AFTER = 30 * 86400  # Then an earlier office that does not answer is taken to have closed.

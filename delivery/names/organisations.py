@@ -9,7 +9,7 @@ from delivery.names import spelling, tokens
 from delivery.names.pins import NotRegistered, Pins
 from delivery.names.registry import Progress, Registry, Standing
 from delivery.names.spelling import Name
-from delivery.names.table import Table
+from delivery.state.table import Table
 from delivery.wire.addresses import checked_domain, is_alt
 from delivery.wire.names import MAX_VALIDATIONS, Holding, NameRecord, Order
 from storage.account import Account

@@ -1,38 +1,41 @@
 """The names that an account holds: registering them, and following what happens to them."""
 
-from __future__ import annotations
-
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from msgspec.structs import replace
 from twisted.internet.defer import Deferred, DeferredLock
 
 from delivery.names import spelling, tokens
 from delivery.names.held import HELD, Held
-from delivery.names.notes import Note
 from delivery.names.pins import NotRegistered, Pins
 from delivery.names.registry import Progress, Registry, Standing, membership
 from delivery.names.spelling import Name
+from delivery.state.notes import Note
+from delivery.transport.tasks import Signal, Tasks, retry_delay
 from delivery.wire.names import MAX_LOOKUP, MAX_WAIT, NameRecord, Order
-from delivery.wire.tasks import Signal, Tasks, retry_delay
+from delivery.wire.records import KeyRecord
 from storage.account import Account, Change, Reader, Writer
-from storage.errors import AlreadyExists, HashpostError, Invalid, Locked, Unavailable
+from storage.errors import AlreadyExists, HashpostError, Invalid, Locked, Problem, Unavailable
 from storage.keys import fingerprint
-from storage.sync.problems import Problem
-
-if TYPE_CHECKING:
-    from delivery.courier import Courier
 
 MAX_NAMES = MAX_LOOKUP // 2  # One long poll covers them all, with their organisations.
 
 
+class Home(Protocol):
+    """The account's post office, and the others that it collects from."""
+
+    home: str | None
+
+    async def publish(self) -> None: ...
+
+    def also_collect(self, domains: set[str]) -> None: ...
+
+
 class OwnNames:
-    def __init__(
-        self, account: Account, courier: Courier, registry: Registry, pins: Pins, tasks: Tasks
-    ) -> None:
-        self._account, self._courier, self._registry, self._pins = account, courier, registry, pins
-        self._tasks, self._lock = tasks, DeferredLock()
+    def __init__(self, account: Account, offices: Home, registry: Registry, pins: Pins, tasks: Tasks) -> None:
+        self._account, self._offices, self._registry, self._pins = account, offices, registry, pins
+        self._tasks, self._lock, self._record = tasks, DeferredLock(), KeyRecord.of(account.keys).signed
         self._troubles: dict[str, str] = {}
         self._followed: dict[Name, str] = {}  # With their key servers.
         self._following: list[Deferred[Any]] = []
@@ -49,7 +52,7 @@ class OwnNames:
     @property
     def mailbox(self) -> str | None:
         """Where contacts should write: home, unless a name has moved away from it."""
-        home = self._courier.home
+        home = self._offices.home
         routes = (
             held.route for held in self.held().values() if not held.lost and (not home or home in held.left)
         )
@@ -100,24 +103,22 @@ class OwnNames:
                 left = old.moved(standing.route, now, await self._missed(standing, old)).left
                 held = replace(held, token=token or old.token, left=left)
             await self._account.write(lambda writer: HELD.put(writer, str(name), held))
-        if name.is_member and held.route == self._courier.home:
+        if name.is_member and held.route == self._offices.home:
             with suppress(Unavailable):
-                await self._courier.publish()  # Home may have refused the account until now.
+                await self._offices.publish()  # Home may have refused the account until now.
         return held
 
     async def _file_person(self, registry: Registry, standing: Standing, progress: Progress) -> None:
         """Registers the name, or brings its route up to date."""
-        name, holding, home = standing.name, standing.holding, self._courier.home
+        name, holding, home = standing.name, standing.holding, self._offices.home
         if not home:
             raise Invalid("a name needs a post office to receive its mail; set `home`")
-        await self._courier.publish()
+        await self._offices.publish()
         if holding and holding.route == home:
             return
         key = self._account.public.identity
         proof = holding.record.proof if holding else await registry.prove(name, key, progress)
-        record = NameRecord(
-            registry.server, name.hash, standing.serial + 1, home, proof, self._courier.key_record()
-        )
+        record = NameRecord(registry.server, name.hash, standing.serial + 1, home, proof, self._record)
         await registry.file(name, record.signed(self._account.keys.identity))
 
     async def _file_member(
@@ -139,13 +140,7 @@ class OwnNames:
             raise Invalid("the token has been used or withdrawn; ask the organisation for a new one")
         proof = await registry.prove(name, self._account.public.identity, progress)
         record = NameRecord(
-            server,
-            name.hash,
-            order.serial,
-            order.route,
-            proof,
-            self._courier.key_record(),
-            membership(name, signer),
+            server, name.hash, order.serial, order.route, proof, self._record, membership(name, signer)
         ).signed(self._account.keys.identity)
         await registry.admit(order.route or organisation.route, record, token, organisation.entry.record)
         await registry.file(name, record, token)
@@ -156,7 +151,7 @@ class OwnNames:
             try:
                 standing = await registry.standing(name)
             except Unavailable:
-                if held is None or held.server == self._courier.key_server:
+                if held is None or held.server == self._registry.configured:
                     raise
                 standing = Standing(name, held.serials, None, None)  # An earlier key server may have closed.
             if standing.holding and standing.holding.key == self._account.public.identity:
@@ -176,7 +171,7 @@ class OwnNames:
         if HELD.space not in change.spaces:
             return
         everything = self._account.peek(HELD.all).values()
-        self._courier.also_collect({office for each in everything for office in each.offices})
+        self._offices.also_collect({office for each in everything for office in each.offices})
         followed = {spelling.person(name): each.server for name, each in self.held().items()}
         if followed != self._followed:
             for task in self._following:
@@ -203,10 +198,8 @@ class OwnNames:
             self._tasks.start(self._account.write(record))
 
     async def _follow(self, server: str) -> None:
-        names, registry = (
-            [name for name, at in self._followed.items() if at == server],
-            self._registry.at(server),
-        )
+        names = [name for name, at in self._followed.items() if at == server]
+        registry = self._registry.at(server)
         hashes = [each.hash for name in names for each in (name, name.parent) if each.user or name.is_member]
         clock, pause = self._account.reactor.seconds, Signal(self._account.reactor)
         known: list[int] = []

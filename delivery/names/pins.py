@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from delivery.names.registry import Dishonest, Registry, Standing
 from delivery.names.spelling import Name
-from delivery.names.table import Table
+from delivery.state.table import Table
 from delivery.wire.addresses import Address
 from delivery.wire.names import Holding
 from storage.account import Account, Reader, Writer

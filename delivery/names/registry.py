@@ -7,10 +7,10 @@ import msgspec
 from nacl.signing import SigningKey
 
 from delivery.names.spelling import Name
+from delivery.transport.client import OfficeClient
 from delivery.wire import names, proof
 from delivery.wire.addresses import box_of
-from delivery.wire.client import OfficeClient
-from delivery.wire.names import Entry, Holding, Membership, Order, part_hash
+from delivery.wire.names import Holding, Membership, NameState, Order, part_hash
 from delivery.wire.requests import Wanted
 from storage.errors import Invalid
 from storage.keys import fingerprint
@@ -46,22 +46,24 @@ class Standing(msgspec.Struct, frozen=True):
 
 class Registry:
     def __init__(self, client: OfficeClient, server: str | None) -> None:
-        self._client, self._server = client, server
+        self._client, self.configured = client, server
 
     @property
     def server(self) -> str:
-        if not self._server:
+        if not self.configured:
             raise Invalid("names need a key server; set `key_server` or `home`")
-        return self._server
+        return self.configured
 
     def at(self, server: str) -> "Registry":
         return Registry(self._client, server)
 
-    async def entries(self, hashes: list[bytes], known: Sequence[int] = (), wait: float = 0) -> list[Entry]:
+    async def entries(
+        self, hashes: list[bytes], known: Sequence[int] = (), wait: float = 0
+    ) -> list[NameState]:
         """Unchecked."""
         lookup = names.Lookup(hashes, list(known), wait)
         found = await self._client.ask(
-            self.server, names.LOOKUP, lookup, list[Entry], seconds=wait + _PATIENCE
+            self.server, names.LOOKUP, lookup, list[NameState], seconds=wait + _PATIENCE
         )
         if len(found) != len(hashes):
             raise Dishonest(f"the key server {self.server} answered another question")
@@ -90,10 +92,12 @@ class Registry:
 
     async def _history(self, name: Name, first: int) -> list[Holding]:
         request = names.History(name.hash, first)
-        entries = await self._client.ask(self.server, names.HISTORY, request, list[Entry], seconds=_PATIENCE)
+        entries = await self._client.ask(
+            self.server, names.HISTORY, request, list[NameState], seconds=_PATIENCE
+        )
         return [holding for entry in entries[: names.MAX_LOOKUP] if (holding := self._checked(name, entry))]
 
-    def _checked(self, name: Name, entry: Entry) -> Holding | None:
+    def _checked(self, name: Name, entry: NameState) -> Holding | None:
         try:
             holding = names.checked(entry, self.server, name.hash)
             if holding:

@@ -6,6 +6,7 @@ from twisted.names import client, dns, error
 
 from delivery.names.spelling import Name
 from storage.keys import fingerprint
+from storage.reactor import Reactor
 
 _TRIES = (1, 2, 3)  # Seconds to wait for each.
 Outcome = Literal["valid", "name only", "other key", "missing", "unreachable", "unknown method"]
@@ -25,7 +26,9 @@ def judge(texts: list[str], name: Name, key: bytes) -> Outcome:
     return "other key" if keys else "name only" if ours else "missing"
 
 
-async def check(reactor: Any, claim: str, name: Name, key: bytes, server: tuple[str, int] | None) -> Outcome:
+async def check(
+    reactor: Reactor, claim: str, name: Name, key: bytes, server: tuple[str, int] | None
+) -> Outcome:
     """Ask `server`, or else the system's."""
     method, _, domain = claim.partition(":")
     if method != "dns":

@@ -1,4 +1,1 @@
-"""What daemons and post offices share: public formats, and the means to carry them.
-
-Nothing here opens a key box or an envelope, so the post office may import all of it.
-"""
+"""The formats that daemons and post offices share. Nothing here does I/O."""

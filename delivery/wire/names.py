@@ -78,7 +78,7 @@ class Order(Statement, frozen=True):
     route: Route = ""
 
 
-class Entry(msgspec.Struct, frozen=True):
+class NameState(msgspec.Struct, frozen=True):
     """All that is filed under one hash. A deleted name keeps its serial, so old requests stay dead."""
 
     serial: Serial = 0
@@ -93,10 +93,10 @@ class Holding(msgspec.Struct, frozen=True):
     key: bytes
     serial: int
     route: str
-    entry: Entry
+    entry: NameState
 
 
-def checked(entry: Entry, server: str, hash: bytes) -> Holding | None:
+def checked(entry: NameState, server: str, hash: bytes) -> Holding | None:
     """Check all that an entry says of itself. None if nobody holds the name."""
     if entry.record is None:
         return None
@@ -124,7 +124,7 @@ class Terms(msgspec.Struct, frozen=True):
 
 
 class Lookup(msgspec.Struct, frozen=True):
-    """Answered with one `Entry` for each hash; with `wait`, not before a serial differs from `known`."""
+    """Answered with one `NameState` for each hash; with `wait`, not before a serial differs from `known`."""
 
     hashes: Annotated[list[Hash], msgspec.Meta(max_length=MAX_LOOKUP)]
     known: list[Serial] = []

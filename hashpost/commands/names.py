@@ -12,7 +12,7 @@ from hashpost.control.operation import Call, operation
 from hashpost.settings.listen import Listen
 
 if TYPE_CHECKING:
-    from delivery.contacts.book import AddressBook
+    from delivery.book import AddressBook
     from delivery.names.registry import Standing
 
 _OUTCOMES = {

@@ -7,25 +7,16 @@ from pathlib import Path
 import click
 import msgspec
 
+from delivery.status import Waiting
 from hashpost import console
 from hashpost.commands.account import describe
 from hashpost.control.operation import Call, operation
 from hashpost.units import counted, format_duration, format_size
 from storage.backends.settings import BucketSettings, HostedSettings, StoreSettings
+from storage.errors import Problem
 
 _LOW_DISK = 256 << 20
 _OUTBOX_LINES = 3
-
-
-class Problem(msgspec.Struct):
-    text: str
-    remedy: str
-
-
-class Outgoing(msgspec.Struct):
-    recipient: str
-    since: float
-    error: str | None
 
 
 class AccountStatus(msgspec.Struct):
@@ -39,11 +30,11 @@ class AccountStatus(msgspec.Struct):
     cache_bytes: int
     cache_size: int
     uncached_messages: int
-    outbox: list[Outgoing]
+    outbox: list[Waiting]
     problems: list[Problem]
 
 
-class Status(msgspec.Struct):
+class DeviceStatus(msgspec.Struct):
     ok: bool
     daemon: bool
     data_dir: Path
@@ -55,7 +46,7 @@ class Status(msgspec.Struct):
 
 
 @operation
-async def read_status(call: Call) -> Status:
+async def read_status(call: Call) -> DeviceStatus:
     settings = call.node.settings
     accounts = [await _account(call, known.name) for known in call.node.accounts.known()]
     problems = []
@@ -75,7 +66,7 @@ async def read_status(call: Call) -> Status:
                 "Free some space, or lower cache_size.",
             )
         )
-    return Status(
+    return DeviceStatus(
         ok=not problems and not any(account.problems for account in accounts),
         daemon=call.in_daemon,
         data_dir=settings.data_dir,
@@ -94,7 +85,7 @@ async def _account(call: Call, name: str) -> AccountStatus:
     mail = await (
         node.delivery.status(account) if account else node.delivery.status_locked(call.known(name).public)
     )
-    problems = [Problem(each.text, each.remedy) for each in (*stored.problems, *mail.problems)]
+    problems = [*stored.problems, *mail.problems]
     sync = f"`hashpost sync {name}`"
     if stored.last_error:
         problems.append(
@@ -123,7 +114,7 @@ async def _account(call: Call, name: str) -> AccountStatus:
         cache_bytes=stored.cache_bytes,
         cache_size=node.settings.cache_size,
         uncached_messages=stored.uncached_messages,
-        outbox=[Outgoing(each.recipient, each.since, each.error) for each in mail.outbox],
+        outbox=mail.outbox,
         problems=problems,
     )
 
@@ -136,7 +127,7 @@ def _store(store: StoreSettings) -> str:
     return "local"
 
 
-def render(status: Status, now: float) -> str:
+def render(status: DeviceStatus, now: float) -> str:
     ports = ", ".join(
         f"{key.replace('.listen', '').replace('_', '+').upper()} {address}"
         for key, address in status.listeners.items()

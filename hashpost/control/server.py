@@ -2,10 +2,11 @@
 
 import importlib
 import logging
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
-from twisted.internet.defer import CancelledError, Deferred, DeferredList, maybeDeferred
+from twisted.internet.defer import CancelledError, Deferred, DeferredList, succeed
 from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import Factory, connectionDone
 from twisted.protocols.basic import Int32StringReceiver
@@ -13,7 +14,7 @@ from twisted.python.failure import Failure
 
 from hashpost.console import explain
 from hashpost.control import wire
-from hashpost.control.operation import Call, Operation
+from hashpost.control.call import OPERATIONS, Call
 from hashpost.node import Node
 from storage.errors import HashpostError, Invalid
 
@@ -24,7 +25,7 @@ async def execute(node: Node, request: wire.Request, emit: wire.Emit) -> wire.Do
     """Run one operation. This is where its errors become a reply."""
     call = Call(node, emit)
     try:
-        return wire.Done(msgspec.Raw(await _find(request.operation).serve(call, request.arguments)))
+        return wire.Done(msgspec.Raw(await _serve(call, request)))
     except CancelledError:
         return wire.Failed("stopped before it finished; run the command again")
     except Exception as error:
@@ -35,15 +36,12 @@ async def execute(node: Node, request: wire.Request, emit: wire.Emit) -> wire.Do
         call.close()
 
 
-def _find(name: str) -> Operation[..., object]:
-    module, _, attribute = name.partition(":")
-    if module.startswith("hashpost.commands."):
-        try:
-            found = getattr(importlib.import_module(module), attribute, None)
-        except ModuleNotFoundError:
-            found = None
-        if isinstance(found, Operation):
-            return found
+async def _serve(call: Call, request: wire.Request) -> bytes:
+    if request.operation.startswith("hashpost.commands."):
+        with suppress(ModuleNotFoundError):
+            importlib.import_module(request.operation.partition(":")[0])
+        if serve := OPERATIONS.get(request.operation):
+            return await serve(call, request.arguments)
     raise Invalid("the daemon does not know this command; restart it from this installation")
 
 
@@ -62,7 +60,7 @@ class ControlServer(Factory):
         return _Session(self)
 
     async def shutdown(self) -> None:
-        stopped = maybeDeferred(self._port.stopListening)
+        stopped = self._port.stopListening() or succeed(None)
         running = list(self.running)
         for work in running:
             work.cancel()

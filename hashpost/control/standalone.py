@@ -7,7 +7,7 @@ that lasts as long as the command. The main thread is then free to draw progress
 import functools
 import queue
 import threading
-from typing import Any
+from typing import cast
 
 import click
 from twisted.internet import reactor as installed_reactor
@@ -19,8 +19,9 @@ from hashpost.control import wire
 from hashpost.control.server import execute
 from hashpost.node import Node
 from hashpost.settings import Settings
+from storage.reactor import Reactor
 
-reactor: Any = installed_reactor
+reactor = cast(Reactor, installed_reactor)
 
 
 @functools.cache

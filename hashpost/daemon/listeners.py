@@ -4,6 +4,7 @@ import errno
 import logging
 import socket
 from dataclasses import dataclass
+from typing import Any
 
 from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
 from twisted.internet.interfaces import IListeningPort
@@ -59,7 +60,7 @@ class Listeners:
         for port in ports:
             factory = _factory(node, port, tls)
             self._factories.append(factory)
-            outer = TLSMemoryBIOFactory(tls, False, factory) if port.implicit_tls else factory
+            outer: Any = TLSMemoryBIOFactory(tls, False, factory) if port.implicit_tls else factory
             with port.socket as bound:
                 self._listening.append(node.reactor.adoptStreamPort(bound.fileno(), bound.family, outer))
             log.info("%s on %s%s", port.protocol.upper(), port.address, " (TLS)" if port.implicit_tls else "")

@@ -5,11 +5,12 @@ import os
 import resource
 import threading
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 from twisted.internet import reactor as installed_reactor
 from twisted.internet.defer import Deferred
 from twisted.internet.error import CannotListenError
+from twisted.internet.interfaces import IReactorTCP
 from twisted.protocols.tls import TLSMemoryBIOFactory
 
 from hashpost import logs
@@ -21,9 +22,10 @@ from hashpost.settings.reader import BadSetting
 from postoffice.server import PostOffice
 from postoffice.settings import OfficeSettings
 from smtpsubmit.lmtp import LmtpFactory
+from storage.reactor import Reactor
 
 log = logging.getLogger(__name__)
-reactor: Any = installed_reactor
+reactor = cast(Reactor, installed_reactor)
 
 _THREADS = 32  # Most of them wait for a bucket.
 _EXIT_SECONDS = 3
@@ -82,7 +84,7 @@ def _allow_open_files(count: int) -> None:
 
 def _listen(key: str, address: Listen, factory: Any) -> None:
     try:
-        reactor.listenTCP(address.port, factory, backlog=512, interface=str(address.ip))
+        cast(IReactorTCP, reactor).listenTCP(address.port, factory, backlog=512, interface=str(address.ip))
     except CannotListenError as error:
         cause = os.strerror(error.socketError.errno).lower()
         raise BadSetting(f"cannot listen on {address}: {cause}; change post_office.{key}") from None

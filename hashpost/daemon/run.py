@@ -6,7 +6,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from twisted.internet import reactor as installed_reactor
 from twisted.internet.defer import Deferred, DeferredList
@@ -20,9 +20,10 @@ from hashpost.node import Node
 from hashpost.settings import Settings
 from storage.account import Account
 from storage.errors import Invalid
+from storage.reactor import Reactor
 
 log = logging.getLogger(__name__)
-reactor: Any = installed_reactor
+reactor = cast(Reactor, installed_reactor)
 
 _GOODBYE_SECONDS = 1
 _THREAD_SECONDS = 2

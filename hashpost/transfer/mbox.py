@@ -30,7 +30,7 @@ _TO_QUOTE = re.compile(rb"^(?=>*+From )", re.MULTILINE)
 _OURS = re.compile(rb"From hashpost-([0-4]) ")
 
 
-class Entry(msgspec.Struct, frozen=True):
+class Message(msgspec.Struct, frozen=True):
     data: bytes
     flags: frozenset[str]
     date: Date | None
@@ -87,7 +87,7 @@ def spans(file: BinaryIO) -> Iterator[tuple[int, int]]:
         position += CHUNK
 
 
-def read(file: BinaryIO, start: int, end: int, *, mboxo: bool = False) -> Entry | None:
+def read(file: BinaryIO, start: int, end: int, *, mboxo: bool = False) -> Message | None:
     """The message in one of the `spans`, or None if it is a mail program's leftover."""
     file.seek(start)
     line = file.readline(min(end - start, _AHEAD))
@@ -105,11 +105,11 @@ def read(file: BinaryIO, start: int, end: int, *, mboxo: bool = False) -> Entry 
     marks = Marks(data)
     flags, date = marks.flags(), separator_date(line) or marks.date()
     if ours := _OURS.match(line):
-        return Entry(marks.without_added(int(ours[1])), flags, date, [])
+        return Message(marks.without_added(int(ours[1])), flags, date, [])
     if marks.is_leftover:
         return None
     labels, labelled = (not marks.from_thunderbird and marks.labels()) or ([], frozenset())
-    return Entry(data, flags | labelled, date, labels)
+    return Message(data, flags | labelled, date, labels)
 
 
 def write(

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence, Set
 from imapproxy.state import index
 from imapproxy.state.session import Session
 from imapproxy.wire import replies
-from imapproxy.wire.mailboxes import List, Status
+from imapproxy.wire.mailboxes import List, StatusQuery
 from imapproxy.wire.patterns import Patterns
 from storage.account import Mailbox, Reader
 from storage.limits import MAX_MESSAGE
@@ -105,7 +105,7 @@ async def namespace(session: Session, _: None) -> None:
     session.send(b'* NAMESPACE (("" "/")) NIL NIL\r\n')
 
 
-async def status(session: Session, command: Status) -> None:
+async def status(session: Session, command: StatusQuery) -> None:
     if "HIGHESTMODSEQ" in command.items:
         session.use_condstore()
     await send_status(session, session.mailbox(command.name), command.items)

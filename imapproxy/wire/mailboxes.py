@@ -35,7 +35,7 @@ class Create(Struct, frozen=True):
     uses: list[str]
 
 
-class Status(Struct, frozen=True):
+class StatusQuery(Struct, frozen=True):
     name: str
     items: list[str]
 
@@ -103,8 +103,8 @@ def _status_items(scanner: Scanner) -> list[str]:
     return list(dict.fromkeys(scanner.space().listed(lambda: scanner.word("STATUS item", _STATUS_ITEMS))))
 
 
-def status(scanner: Scanner) -> Status:
-    return Status(name(scanner), _status_items(scanner))
+def status(scanner: Scanner) -> StatusQuery:
+    return StatusQuery(name(scanner), _status_items(scanner))
 
 
 def lsub(scanner: Scanner) -> str:

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import TypeVar
 
 import msgspec
 
-from delivery.wire.tasks import Signal
-from postoffice.hosting.holdings import Holdings, Quota
 from postoffice.hosting.logins import Logins
+from postoffice.hosting.objects import HostedObjects, Quota
 from postoffice.office import Office
+from postoffice.watches import Watches
 from postoffice.web import SMALL_BODY, Call
 from storage.backends import hostedwire as wire
 from storage.backends import remote
@@ -38,18 +39,18 @@ class Hosting:
         self._office = office
         self._quota = Quota(office.settings.limits.hosted_size)
         self._guesses = office.rate_limit(GUESSES, GUESS_SECONDS, "wrong passwords")
-        self._waiting: dict[tuple[str, str], set[Signal]] = {}
+        self._watches = Watches(office.reactor, office.settings.poll)
         office.route(wire.path(wire.Enrol), self._enrol)
         office.route(wire.path(wire.Evict), self._evict, screen=self._check)
         self._route(wire.SignIn, self._sign_in)
         self._route(wire.Grant, self._grant)
         self._route(wire.Revoke, self._revoke)
-        self._route(wire.PutBlob, self._blocking(Holdings.put_blob), wire.MAX_BLOB + SMALL_BODY)
-        self._route(wire.GetBlob, self._blocking(Holdings.get_blob))
-        self._route(wire.ListBlobs, self._blocking(Holdings.list_blobs))
-        self._route(wire.DeleteBlobs, self._blocking(Holdings.delete_blobs), _NAMES_BODY)
+        self._route(wire.PutBlob, self._blocking(HostedObjects.put_blob), wire.MAX_BLOB + SMALL_BODY)
+        self._route(wire.GetBlob, self._blocking(HostedObjects.get_blob))
+        self._route(wire.ListBlobs, self._blocking(HostedObjects.list_blobs))
+        self._route(wire.DeleteBlobs, self._blocking(HostedObjects.delete_blobs), _NAMES_BODY)
         self._route(wire.PutRows, self._put_rows, wire.ROW_BYTES + _NAMES_BODY)
-        self._route(wire.GetRows, self._blocking(Holdings.get_rows), _NAMES_BODY)
+        self._route(wire.GetRows, self._blocking(HostedObjects.get_rows), _NAMES_BODY)
         self._route(wire.ListRows, self._list_rows)
         self._route(wire.DeleteRows, self._delete_rows, _NAMES_BODY)
 
@@ -63,14 +64,14 @@ class Hosting:
             wire.path(kind), handle, limit=limit, waits=kind is wire.ListRows, screen=self._check
         )
 
-    def _blocking(self, work: Callable[[Holdings, R], object]) -> Callable[[str, R], Awaitable[object]]:
-        return lambda account, request: in_thread(work, self._holdings(account), request)
+    def _blocking(self, work: Callable[[HostedObjects, R], object]) -> Callable[[str, R], Awaitable[object]]:
+        return lambda account, request: in_thread(work, self._objects(account), request)
 
     def _space(self, account: str) -> Backend:
         return self._office.store.space(f"hosted-{account}")
 
-    def _holdings(self, account: str) -> Holdings:
-        return Holdings(account, self._space(account), self._quota)
+    def _objects(self, account: str) -> HostedObjects:
+        return HostedObjects(account, self._space(account), self._quota)
 
     async def _check(self, call: Call) -> None:
         account, login = _credentials(call)
@@ -106,33 +107,19 @@ class Hosting:
         await in_thread(Logins(self._space(account)).evict, login)
 
     async def _put_rows(self, account: str, request: wire.PutRows) -> None:
-        await in_thread(self._holdings(account).put_rows, request)
-        self._announce(account, request.partition)
+        await in_thread(self._objects(account).put_rows, request)
+        self._watches.changed((account, request.partition))
 
     async def _delete_rows(self, account: str, request: wire.DeleteRows) -> None:
         if request.partition == _KEY_BOX:  # A device that stops before its `revoke` leaves no login behind.
             await in_thread(Logins(self._space(account)).revoke, request.keys)
-        await in_thread(self._holdings(account).delete_rows, request)
-        self._announce(account, request.partition)
-
-    def _announce(self, account: str, partition: str) -> None:
-        for signal in list(self._waiting.get((account, partition), ())):
-            signal.set()
+        await in_thread(self._objects(account).delete_rows, request)
+        self._watches.changed((account, request.partition))
 
     async def _list_rows(self, account: str, request: wire.ListRows) -> list[str] | None:
-        reactor, place = self._office.reactor, (account, request.partition)
-        changed, deadline = Signal(reactor), reactor.seconds() + remote.POLL_SECONDS
-        self._waiting.setdefault(place, set()).add(changed)
-        try:
-            while True:
-                keys = await in_thread(self._holdings(account).list_rows, request.partition)
-                if wire.digest(keys) != request.unless:
-                    return keys
-                # Another process of the office may take the write, so look again now and then.
-                await changed.wait(min(deadline - reactor.seconds(), self._office.settings.poll))
-                if reactor.seconds() >= deadline:
-                    return None
-        finally:
-            self._waiting[place].discard(changed)
-            if not self._waiting[place]:
-                del self._waiting[place]
+        def is_news(keys: list[str]) -> bool:
+            return wire.digest(keys) != request.unless
+
+        read = partial(in_thread, self._objects(account).list_rows, request.partition)
+        keys = await self._watches.until([(account, request.partition)], read, is_news, remote.POLL_SECONDS)
+        return keys if is_news(keys) else None

@@ -5,15 +5,11 @@ from collections.abc import Callable
 
 import msgspec
 
+from storage.errors import Problem
 from storage.replica.reader import Reader
 from storage.replica.replica import Replica
 
 log = logging.getLogger(__name__)
-
-
-class Problem(msgspec.Struct, frozen=True):
-    text: str
-    remedy: str
 
 
 _REPAIRED = "then run `hashpost verify`, and ask whoever runs the store what happened"

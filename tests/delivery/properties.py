@@ -11,7 +11,9 @@ from contextlib import suppress
 import msgspec
 import zstandard
 
-from delivery import headers, opening, reports
+from delivery import headers
+from delivery.incoming import opening
+from delivery.state import reports
 from delivery.wire import envelope
 from delivery.wire.envelope import Label
 from delivery.wire.records import KeyRecord
@@ -79,11 +81,11 @@ def check_header(data):
         assert len(parsed.get_all("From", [])) <= 1
     hidden = headers.without_bcc(header)
     assert not any(line.lower().startswith(b"bcc:") for line in hidden.split(b"\n"))
-    note = reports.Note("0" * 40, data[:60].decode(errors="replace"), 0, headers.excerpt(header))
+    note = reports.ReturnNote("0" * 40, data[:60].decode(errors="replace"), 0, headers.excerpt(header))
     refusal = Refusal("5.0.0", data.decode(errors="replace"))
     with suppress(Invalid):
         refusal = decode(data, Failure).refusal
-    report = reports.report(FROM_ALICE, reports.Note.opened(note.sealed(BOB), BOB), refusal)
+    report = reports.report(FROM_ALICE, reports.ReturnNote.opened(note.sealed(BOB), BOB), refusal)
     assert report.count(b"\r\nAction: ") == 1 and report.count(b"\r\n--") == 4
 
 

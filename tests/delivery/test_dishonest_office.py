@@ -7,10 +7,10 @@ import msgspec
 import zstandard
 from pytest_twisted import ensureDeferred
 
-from delivery import opening
+from delivery.incoming import opening
+from delivery.transport.dropbox import DropBox
 from delivery.wire import envelope, requests
 from delivery.wire.addresses import box_of
-from delivery.wire.dropbox import DropBox
 from delivery.wire.envelope import Label, new_id
 from delivery.wire.records import KeyRecord
 from delivery.wire.requests import Failure, Refusal

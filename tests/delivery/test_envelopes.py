@@ -6,12 +6,14 @@ import zstandard
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from delivery import headers, opening
+from delivery import headers
+from delivery.incoming import opening
+from delivery.transport import sealing
 from delivery.wire import envelope
 from tests.delivery import properties
 from tests.delivery.properties import ALICE, FROM_ALICE, RECORD, TO_BOB, label, made, opened
 
-SENDER = envelope.Sender(ALICE.identity, FROM_ALICE, RECORD.signed)
+SENDER = sealing.Sender(ALICE.identity, FROM_ALICE, RECORD.signed)
 WORDS = [
     b"\r",
     b"\n",
@@ -31,10 +33,10 @@ WORDS = [
 
 def sealed(folder, message, sender=SENDER):
     out = io.BytesIO()
-    with envelope.Parcel(folder) as parcel:
-        parcel.write(message)
-        parcel.finish()
-        envelope.seal(out, parcel, TO_BOB, envelope.new_id(), sender)
+    with sealing.Payload(folder) as payload:
+        payload.write(message)
+        payload.finish()
+        sealing.seal(out, payload, TO_BOB, envelope.new_id(), sender)
     return out.getvalue()
 
 

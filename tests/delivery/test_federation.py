@@ -6,10 +6,10 @@ import os
 import pytest
 from pytest_twisted import ensureDeferred
 
-from delivery.wire import retries
+from delivery.transport import retries
+from delivery.transport.dropbox import DropBox
 from delivery.wire.addresses import box_of
-from delivery.wire.dropbox import DropBox
-from delivery.wire.problems import Forbidden
+from delivery.wire.errors import Forbidden
 from postoffice.registration import issue_token
 from postoffice.settings import Limits
 from storage.errors import Unavailable
@@ -142,8 +142,8 @@ async def test_five_days_of_failure_are_reported(world, monkeypatch, down):
     if down == "ours":
         await until(
             lambda: any(
-                job.docket.refusal
-                for job in alice.site.delivery.dispatcher.jobs(box_of(alice.public.fingerprint)).values()
+                job.record.refusal
+                for job in alice.site.delivery.queue.jobs(box_of(alice.public.fingerprint)).values()
             )
         )
         a.start()

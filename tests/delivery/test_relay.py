@@ -153,7 +153,7 @@ async def test_each_recipient_is_sent_deferred_or_reported_alone(world, smarthos
 @pytest.mark.parametrize("slow", ["RCPT", "DATA"])
 @ensureDeferred
 async def test_locking_during_a_conversation_makes_no_second_copy(world, smarthost, monkeypatch, slow):
-    monkeypatch.setattr("delivery.relay._LAST_WORD", 0)
+    monkeypatch.setattr("delivery.ordinary.relay._LAST_WORD", 0)
     usual, reached, go_on = getattr(Smarthost, f"handle_{slow}"), threading.Event(), threading.Event()
 
     async def stalling(*arguments):

@@ -12,9 +12,9 @@ from twisted.internet.defer import Deferred, DeferredList
 
 from delivery.names import spelling
 from delivery.names.registry import Registry, membership
+from delivery.transport.client import OfficeClient
 from delivery.wire import names, proof
 from delivery.wire.addresses import box_of
-from delivery.wire.client import OfficeClient
 from delivery.wire.names import Filing, NameRecord, Order, part_hash
 from delivery.wire.records import KeyRecord
 from storage.errors import HashpostError, Invalid, NotFound, TooLarge

@@ -15,10 +15,11 @@ from twisted.internet import reactor
 from twisted.internet.defer import Deferred
 from twisted.internet.task import Clock
 
-from delivery.wire import dropbox, requests
-from delivery.wire.client import OfficeClient
+from delivery.transport import dropbox
+from delivery.transport.client import OfficeClient
+from delivery.wire import requests
 from delivery.wire.envelope import MAX_ENVELOPE, new_id
-from delivery.wire.problems import Forbidden, OverQuota, Throttled
+from delivery.wire.errors import Forbidden, OverQuota, Throttled
 from delivery.wire.records import KeyRecord
 from delivery.wire.requests import Found, Wanted
 from postoffice.rates import RateLimit, network_of

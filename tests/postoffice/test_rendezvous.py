@@ -5,9 +5,9 @@ from pytest_twisted import ensureDeferred
 from twisted.internet.defer import Deferred, gatherResults
 
 from delivery.invitations.channel import Line, recent_days
+from delivery.transport.client import OfficeClient
 from delivery.wire import channels
 from delivery.wire.channels import DAY, Channel, Command, Request
-from delivery.wire.client import OfficeClient
 from postoffice.rendezvous import Rendezvous
 from storage.errors import AlreadyExists, Invalid, NotFound
 from tests import offices

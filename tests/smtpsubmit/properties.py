@@ -3,7 +3,8 @@
 import re
 from contextlib import suppress
 
-from delivery import recipients, smarthost
+from delivery.ordinary import smarthost
+from delivery.outgoing import recipients
 from smtpsubmit import syntax
 from smtpsubmit.replies import Refused, reply_to
 from storage.errors import HashpostError

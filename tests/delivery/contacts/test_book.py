@@ -188,7 +188,7 @@ async def test_an_envelope_that_waited_too_long_is_sealed_again(world):
     await world.offices["a.test"].stop()
     subject = await alice.send(BOB)
     await alice.stop()
-    (stale,) = alice.delivery.dispatcher.folder.glob("*.sealed")
+    (stale,) = alice.delivery.queue.folder.glob("*.sealed")
     stale.write_bytes(b"HPE\1 as good as sealed to a key that has been erased")
     await bob.stop()
     world.travel(GRACE)
@@ -212,7 +212,7 @@ async def test_trouble_with_the_store_does_not_condemn_a_contacts_envelope(world
         else:
             patch.setattr(bob.account, "receive", damaged)
         subject = await alice.send(BOB)
-        (problem,) = await until(bob.courier._collectors["b.test"].problems)
+        (problem,) = await until(bob.courier.offices.collectors["b.test"].problems)
         assert "cannot be filed yet" in problem.text
     await bob.courier.exchange()
     await bob.gets(subject)

@@ -31,7 +31,7 @@ values = st.recursive(
 def test_a_signed_record_with_any_value_in_any_field(field, value):
     signed = msgspec.structs.replace(GOOD, **{field: value}).signed(KEY)
     with suppress(HashpostError):
-        holding = names.checked(names.Entry(1, signed), "keys.test", JOHN.hash)
+        holding = names.checked(names.NameState(1, signed), "keys.test", JOHN.hash)
         assert holding.route
         assert holding.record.hash == JOHN.hash
 

@@ -97,7 +97,7 @@ async def test_a_well_made_record_of_the_servers_own_does_not_pass_the_pin(world
     forged = replace(
         NameRecord.opened(member.record)[0], serial=2, proof=proof, key_record=evil.courier.key_record()
     )
-    answer_with(world, [names.Entry(2, forged.signed(evil.account.keys.identity)), organisation])
+    answer_with(world, [names.NameState(2, forged.signed(evil.account.keys.identity)), organisation])
     with pytest.raises(KeyChanged):
         await alice.send(ADDRESS)
     assert not await alice.book.vouches(ADDRESS, evil.key)

@@ -3,7 +3,7 @@
 import pytest
 from pytest_twisted import ensureDeferred
 
-from delivery import collection
+from delivery.incoming import collection
 from delivery.names import spelling
 from delivery.names.pins import NotRegistered
 from delivery.names.registry import Registry
@@ -64,7 +64,7 @@ async def test_an_earlier_office_that_has_closed_is_given_up_after_a_month(world
     monkeypatch.setattr(collection, "PERSEVERE", 0)
     world.travel(29 * DAY)
     await john.start()
-    await until(lambda: john.courier._collectors["b.test"].unreachable)
+    await until(lambda: john.courier.offices.collectors["b.test"].unreachable)
     assert john.courier.other_offices == ["b.test", "c.test"]
     world.travel(2 * DAY)
     await until(lambda: john.courier.other_offices == ["c.test"])

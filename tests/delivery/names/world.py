@@ -12,7 +12,6 @@ from delivery.invitations import codes
 from delivery.names import spelling
 from delivery.service import Delivery
 from delivery.settings import DeliverySettings
-from delivery.submission import Submission
 from storage.accounts import Accounts
 from storage.backends.local import LocalStore
 from storage.options import Options
@@ -75,7 +74,7 @@ class Device:
     async def send(self, to, sender=None):
         """Returns the subject, which is new each time."""
         subject = f"message {next(_numbers)}"
-        submission = Submission(self.courier, [await self.courier.recipient(to)])
+        submission = self.courier.submission([await self.courier.recipient(to)])
         try:
             await submission.write(
                 f"From: {sender or self.address}\r\nTo: {to}\r\nSubject: {subject}\r\n\r\nHi\r\n".encode()
@@ -83,7 +82,7 @@ class Device:
             await submission.finish()
         finally:
             submission.discard()
-        await self.delivery.dispatcher.tried(self.courier.address.box, 30)
+        await self.delivery.queue.tried(self.courier.address.box, 30)
         return subject
 
     def inbox(self):

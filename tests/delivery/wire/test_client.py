@@ -7,11 +7,11 @@ from twisted.internet import reactor
 from twisted.protocols.tls import TLSMemoryBIOFactory
 
 from delivery.settings import DeliverySettings
+from delivery.transport.client import OfficeClient
+from delivery.transport.dialer import is_public
+from delivery.transport.stream import StreamServer
 from delivery.wire import requests
-from delivery.wire.client import OfficeClient
-from delivery.wire.dialer import is_public
-from delivery.wire.problems import Forbidden, Unreachable
-from delivery.wire.stream import StreamServer
+from delivery.wire.errors import Forbidden, Unreachable
 from hashpost.daemon.certificate import server_options
 from tests.daemon import free_port
 from tests.delivery.certificates import certificate
@@ -113,7 +113,7 @@ async def test_discovery_cannot_lead_inside(listen, tmp_path, monkeypatch, schem
         Canned(ok(b'{"version": 1, "url": "%s://127.0.0.1:%d"}' % (scheme.encode(), listen(inside)))), pem
     )
     verdicts = iter([True, False])  # The first server stands in for a public one.
-    monkeypatch.setattr("delivery.wire.dialer.is_public", lambda address: next(verdicts))
+    monkeypatch.setattr("delivery.transport.dialer.is_public", lambda address: next(verdicts))
     client = OfficeClient(reactor, {}, pem, public_only=True, resolve=loopback, https_port=port)
     with pytest.raises(refusal):
         await client.post("a.example", "/", b"")

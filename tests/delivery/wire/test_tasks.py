@@ -2,7 +2,7 @@ from pytest_twisted import ensureDeferred
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred
 
-from delivery.wire.tasks import Signal, Tasks
+from delivery.transport.tasks import Signal, Tasks
 from tests.delivery.world import until
 
 

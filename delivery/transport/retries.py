@@ -1,12 +1,12 @@
 """Trying to hand an envelope over until it is taken, refused for good, or five days old."""
 
 from collections.abc import Awaitable, Callable
-from typing import Any
 
-from delivery.wire.problems import Forbidden, OverQuota
+from delivery.transport.tasks import GIVE_UP, PERSEVERE, Signal, retry_delay, survivable
+from delivery.wire.errors import Forbidden, OverQuota
 from delivery.wire.requests import Refusal
-from delivery.wire.tasks import GIVE_UP, PERSEVERE, Signal, retry_delay, survivable
 from storage.errors import HashpostError, Invalid, NotFound, TooLarge
+from storage.reactor import Reactor
 
 # RFC 3463. A subclass stands before its base.
 _FINAL = ((NotFound, "5.1.1"), (TooLarge, "5.3.4"), (Forbidden, "5.7.1"), (Invalid, "5.5.0"))
@@ -25,7 +25,7 @@ def refusal_for(error: HashpostError, age: float = 0, failing_for: float = 0) ->
 class Retries:
     """`error` is that of the last attempt. `hurry` ends the pause between two."""
 
-    def __init__(self, reactor: Any, since: float, longest_pause: float) -> None:
+    def __init__(self, reactor: Reactor, since: float, longest_pause: float) -> None:
         self._reactor, self._since, self._longest_pause = reactor, since, longest_pause
         self.error: HashpostError | None = None
         self.hurry = Signal(reactor)

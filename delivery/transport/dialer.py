@@ -10,8 +10,9 @@ from twisted.internet import endpoints, ssl
 from twisted.internet.defer import CancelledError
 from twisted.internet.error import ConnectError, ConnectingCancelledError
 
-from delivery.wire.problems import Forbidden, Unreachable
-from delivery.wire.stream import Stream
+from delivery.transport.stream import Stream
+from delivery.wire.errors import Forbidden, Unreachable
+from storage.reactor import Reactor
 from storage.threads import in_thread
 
 Resolver = Callable[[str], list[str]]
@@ -40,7 +41,7 @@ def system_resolver(host: str) -> list[str]:
 
 
 class Dialer:
-    def __init__(self, reactor: Any, ca_file: Path | None, resolve: Resolver) -> None:
+    def __init__(self, reactor: Reactor, ca_file: Path | None, resolve: Resolver) -> None:
         self._reactor, self._ca_file, self._resolve = reactor, ca_file, resolve
 
     async def dial(self, host: str, port: int, *, tls: bool, public_only: bool) -> Stream:

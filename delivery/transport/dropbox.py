@@ -1,7 +1,7 @@
-"""Key records and waiting envelopes in a store: an office's, or one that accounts share. All of it blocks.
+"""Key records and waiting envelopes in a store: an office's, or one that accounts share.
 
 An envelope is a row, whose name gives its time of arrival, its id and its size. A large one has blobs too,
-which are written first.
+which are written first. All but `LocalPost` blocks.
 """
 
 import re
@@ -11,10 +11,14 @@ from typing import IO
 
 import msgspec
 
+from delivery.transport.scratch import pieces, size_of, write_all
+from delivery.transport.tasks import Signal
 from delivery.wire.records import KeyRecord
-from delivery.wire.scratch import pieces, size_of, write_all
+from delivery.wire.versions import unversioned, versioned
 from storage.backends.base import Backend, Store
-from storage.errors import Damaged, NewerFormat, NotFound
+from storage.errors import Damaged, Invalid, NotFound
+from storage.reactor import Reactor
+from storage.threads import in_thread
 
 VERSION = 1
 _PARTITION = "envelopes"
@@ -68,18 +72,16 @@ class DropBox:
         if size > _INLINE:
             for number, part in enumerate(pieces(envelope, _PART)):
                 self.backend.put_blob(f"{item.name}/{number}", part)
-        self.backend.put_rows(_PARTITION, {item.name: bytes([VERSION]) + msgspec.msgpack.encode(row)})
+        self.backend.put_rows(_PARTITION, {item.name: versioned(VERSION, row)})
         return item
 
     def _row(self, item: Item) -> _Row:
         stored = self.backend.get_rows(_PARTITION, [item.name]).get(item.name)
         if stored is None:
             raise NotFound("the envelope has been collected")
-        if stored and stored[0] > VERSION:
-            raise NewerFormat("a drop box", stored[0])
         try:
-            return msgspec.msgpack.decode(stored[1:], type=_Row)
-        except (ValueError, RecursionError):
+            return unversioned(VERSION, stored, _Row, "a drop box")
+        except Invalid:
             raise Damaged("an envelope is damaged in its drop box") from None
 
     def route(self, item: Item) -> bytes:
@@ -124,3 +126,20 @@ class Directory:
 
     def put(self, record: KeyRecord) -> None:
         self._backend.put_rows("keys", {record.box: record.signed})
+
+
+class LocalPost:
+    """What the accounts of one store have in place of an office. `poll` finds what other daemons left."""
+
+    def __init__(self, reactor: Reactor, store: Store, poll: float) -> None:
+        self._reactor, self.store, self.poll = reactor, store, poll
+        self.directory = Directory(store)
+        self._arrivals: dict[str, Signal] = {}
+
+    def arrivals(self, box: str) -> Signal:
+        return self._arrivals.setdefault(box, Signal(self._reactor))
+
+    async def deposit(self, box: str, envelope_id: str, envelope: IO[bytes]) -> None:
+        """A repeated id is left for the recipient to ignore."""
+        await in_thread(DropBox.of(self.store, box).put, envelope_id, envelope)
+        self.arrivals(box).set()

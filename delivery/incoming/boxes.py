@@ -1,18 +1,16 @@
 """The drop boxes that an account collects from: one in its store, and one at each of its offices."""
 
 from collections.abc import Sequence
-from typing import IO, Any, Protocol
+from typing import IO, Protocol
 
 import msgspec
 from nacl.signing import SigningKey
 
+from delivery.transport.client import OfficeClient
+from delivery.transport.dropbox import DropBox, Item, LocalPost, check_whole, items
 from delivery.wire import requests
-from delivery.wire.client import OfficeClient
-from delivery.wire.dropbox import Directory, DropBox, Item, check_whole, items
 from delivery.wire.envelope import MAX_ENVELOPE
 from delivery.wire.records import KeyRecord
-from delivery.wire.tasks import Signal
-from storage.backends.base import Store
 from storage.threads import in_thread
 
 _MOST_PAGES = 100
@@ -30,23 +28,6 @@ class Box(Protocol):
     async def fetch(self, item: Item, into: IO[bytes]) -> None: ...
 
     async def delete(self, gone: Sequence[Item]) -> None: ...
-
-
-class LocalPost:
-    """What the accounts of one store have in place of an office. `poll` finds what other daemons left."""
-
-    def __init__(self, reactor: Any, store: Store, poll: float) -> None:
-        self._reactor, self.store, self.poll = reactor, store, poll
-        self.directory = Directory(store)
-        self._arrivals: dict[str, Signal] = {}
-
-    def arrivals(self, box: str) -> Signal:
-        return self._arrivals.setdefault(box, Signal(self._reactor))
-
-    async def deposit(self, box: str, envelope_id: str, envelope: IO[bytes]) -> None:
-        """A repeated id is left for the recipient to ignore."""
-        await in_thread(DropBox.of(self.store, box).put, envelope_id, envelope)
-        self.arrivals(box).set()
 
 
 class LocalBox:
@@ -81,7 +62,7 @@ class LocalBox:
 
 class OfficeBox:
     def __init__(
-        self, client: OfficeClient, domain: str, key: SigningKey, record: KeyRecord, token: str | None
+        self, client: OfficeClient, key: SigningKey, record: KeyRecord, domain: str, token: str | None
     ) -> None:
         self._client, self.place, self._key = client, domain, key
         self._registration = requests.Publish(record.signed, token)

@@ -8,15 +8,14 @@ from typing import IO
 from twisted.internet.defer import DeferredLock
 from twisted.internet.task import deferLater
 
-from delivery.boxes import Box
-from delivery.opening import BadEnvelope
-from delivery.wire.dropbox import Item
-from delivery.wire.problems import Forbidden
-from delivery.wire.scratch import scratch_file
-from delivery.wire.tasks import PERSEVERE, Signal, Tasks, retry_delay, survivable
+from delivery.incoming.boxes import Box
+from delivery.transport.dropbox import Item
+from delivery.transport.scratch import scratch_file
+from delivery.transport.tasks import PERSEVERE, Signal, Tasks, retry_delay, survivable
+from delivery.wire.envelope import BadEnvelope
+from delivery.wire.errors import Forbidden
 from storage.account import Account
-from storage.errors import DiskFull, HashpostError, LoginFailed, NewerFormat, NotFound, Unavailable
-from storage.sync.problems import Problem
+from storage.errors import DiskFull, HashpostError, LoginFailed, NewerFormat, NotFound, Problem, Unavailable
 
 log = logging.getLogger(__name__)
 
@@ -27,19 +26,8 @@ _UPGRADE_WITHIN = 90 * 86400  # Anyone can claim a newer format, so such envelop
 
 
 class Collector:
-    """`receive` files an envelope, or raises `BadEnvelope`. `looked` follows each look at the box."""
-
-    def __init__(
-        self,
-        account: Account,
-        box: Box,
-        folder: Path,
-        receive: Callable[[IO[bytes]], Awaitable[None]],
-        looked: Callable[[], None],
-    ) -> None:
-        self._account, self.box, self._folder = account, box, folder
-        self._receive, self._looked = receive, looked
-        self._reactor = account.reactor
+    def __init__(self, account: Account, folder: Path, box: Box) -> None:
+        self._account, self.box, self._folder, self._reactor = account, box, folder, account.reactor
         self.emptied = 0.0  # Whatever arrived before this time has been dealt with.
         self.unreachable = self._published = False
         self._listed: list[Item] = []
@@ -50,7 +38,9 @@ class Collector:
         self._error: HashpostError | None = None
         self._turn, self._deletions, self._tasks = DeferredLock(), Signal(self._reactor), Tasks()
 
-    def start(self) -> None:
+    def start(self, receive: Callable[[IO[bytes]], Awaitable[None]], looked: Callable[[], None]) -> None:
+        """`receive` files an envelope, or raises `BadEnvelope`. `looked` follows each look at the box."""
+        self._receive, self._looked = receive, looked
         self._tasks.start(self._persist(self._wait_and_collect))
         self._tasks.start(self._persist(self._wait_and_delete))
 

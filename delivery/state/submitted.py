@@ -1,15 +1,19 @@
 """What the outbox keeps in the account, and so on every device: each message, and a record for it."""
 
+import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping
 
 import msgspec
 
-from delivery.reports import Note, file_report
+from delivery import headers
+from delivery.state.reports import ReturnNote, file_report
 from delivery.wire.addresses import tag
-from delivery.wire.requests import Refusal, decode
+from delivery.wire.requests import Refusal
+from delivery.wire.versions import unversioned, versioned
 from storage.account import Account, Reader, Writer
-from storage.errors import NewerFormat, NotFound, Unavailable
+from storage.errors import NotFound, Unavailable
 from storage.replica.sql import scalar
+from storage.threads import in_thread
 
 SPACE = "outbox"
 VERSION = 1
@@ -21,7 +25,7 @@ class Addressee(msgspec.Struct, frozen=True):
     address: str = ""  # Empty for ordinary mail.
 
 
-class Entry(msgspec.Struct, frozen=True):
+class Submitted(msgspec.Struct, frozen=True):
     """A message with both kinds of recipient has two."""
 
     id: str  # Random, and never leaves the account.
@@ -44,41 +48,35 @@ class Entry(msgspec.Struct, frozen=True):
     def envelope_id(self, addressee: Addressee) -> str:
         return tag("envelope id", self.message_id(addressee))
 
-    def note(self, addressee: Addressee) -> Note:
-        return Note(self.message_id(addressee), addressee.typed, self.created, self.excerpt)
+    def note(self, addressee: Addressee) -> ReturnNote:
+        return ReturnNote(self.message_id(addressee), addressee.typed, self.created, self.excerpt)
 
 
 class Released(Unavailable):
     """Another device has finished with the message, and an older copy of its entry has outlived it."""
 
 
-def _decoded(stored: bytes) -> Entry:
-    if stored[0] > VERSION:
-        raise NewerFormat("an outbox entry", stored[0])
-    return decode(stored[1:], Entry)
+def _decoded(stored: bytes) -> Submitted:
+    return unversioned(VERSION, stored, Submitted, "an outbox entry")
 
 
-def load(reader: Reader) -> list[Entry]:
+def load(reader: Reader) -> list[Submitted]:
     """Oldest first. Entries of a newer release are left to the device that made them."""
     known = (stored for stored in reader.records(SPACE).values() if stored[0] <= VERSION)
     return sorted(map(_decoded, known), key=lambda entry: entry.created)
 
 
-def get(reader: Reader, entry_id: str) -> Entry | None:
-    stored = reader.record(SPACE, entry_id)
-    return _decoded(stored) if stored else None
-
-
-def put(writer: Writer, entry: Entry) -> None:
+def put(writer: Writer, entry: Submitted) -> None:
     if entry.waiting:
-        writer.put_record(SPACE, entry.id, bytes([VERSION]) + msgspec.msgpack.encode(entry))
+        writer.put_record(SPACE, entry.id, versioned(VERSION, entry))
     else:
         writer.put_record(SPACE, entry.id, None)
         writer.release(entry.kept)
 
 
 def amend(writer: Writer, entry_id: str, change: Callable[[list[Addressee]], list[Addressee]]) -> None:
-    if entry := get(writer, entry_id):
+    if stored := writer.record(SPACE, entry_id):
+        entry = _decoded(stored)
         put(writer, msgspec.structs.replace(entry, waiting=change(entry.waiting)))
 
 
@@ -87,7 +85,7 @@ def strike(writer: Writer, entry_id: str, settled: Collection[Addressee]) -> Non
 
 
 def settle(
-    writer: Writer, account: Account, entry: Entry, outcomes: Mapping[Addressee, Refusal | None]
+    writer: Writer, account: Account, entry: Submitted, outcomes: Mapping[Addressee, Refusal | None]
 ) -> None:
     for addressee, refusal in outcomes.items():
         if refusal:
@@ -95,8 +93,8 @@ def settle(
     strike(writer, entry.id, outcomes)
 
 
-async def message(account: Account, entry: Entry) -> Iterator[bytes]:
-    """The submitted bytes, to be read in a thread. The first block holds the whole header."""
+async def message(account: Account, entry: Submitted) -> tuple[bytes, Iterator[bytes]]:
+    """The submitted header, and the rest, which is to be read in a thread."""
     try:
         number = account.kept_message(entry.kept)
     except NotFound:
@@ -104,7 +102,9 @@ async def message(account: Account, entry: Entry) -> Iterator[bytes]:
             raise Released("another device has sent the message") from None
         raise Unavailable("the message has not reached this device yet") from None
     await account.fetch([number])
-    return _blocks(account, number)
+    blocks = _blocks(account, number)
+    header, rest = headers.split(await in_thread(next, blocks))
+    return header, itertools.chain([rest], blocks)
 
 
 def _blocks(account: Account, number: int) -> Iterator[bytes]:

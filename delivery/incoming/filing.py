@@ -5,13 +5,14 @@ from typing import IO
 
 from twisted.internet.defer import Deferred
 
-from delivery import headers, keyring
-from delivery.contacts.book import AddressBook
+from delivery import headers
+from delivery.book import AddressBook
 from delivery.contacts.ratchet import BadLock
-from delivery.opening import BadEnvelope, Proof, contents, read_label
-from delivery.reports import Note, file_report
+from delivery.incoming.opening import Proof, contents, read_label
+from delivery.state import keyring
+from delivery.state.reports import ReturnNote, file_report
 from delivery.wire.addresses import Address, tag
-from delivery.wire.envelope import Label
+from delivery.wire.envelope import BadEnvelope, Label
 from delivery.wire.requests import MAX_NOTE, Failure, decode
 from storage.account import Account, Draft, Writer
 from storage.errors import Invalid, TooLarge
@@ -97,5 +98,5 @@ async def _report(account: Account, label: Label, blocks: Iterator[bytes]) -> No
         failure = decode(await in_thread(b"".join, blocks), Failure)
     except Invalid:
         raise BadEnvelope("it is a malformed failure notice") from None
-    note = Note.opened(failure.note, account.keys)
+    note = ReturnNote.opened(failure.note, account.keys)
     await account.write(lambda writer: file_report(writer, account, note, failure.refusal))

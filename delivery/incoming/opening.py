@@ -11,19 +11,15 @@ from nacl.public import SealedBox
 
 from delivery.wire import envelope
 from delivery.wire.addresses import Address
-from delivery.wire.envelope import Label
+from delivery.wire.envelope import BadEnvelope, Label
 from delivery.wire.records import KeyRecord
 from delivery.wire.requests import decode
-from storage.errors import Damaged, Invalid, NewerFormat
+from storage.errors import Invalid, NewerFormat
 from storage.keys import Keys
 from storage.padding import size_class
 
 BLOCK = 4 << 20
 _MAX_WINDOW = 8 << 20
-
-
-class BadEnvelope(Damaged):
-    """No later attempt can open it."""
 
 
 class Proof(msgspec.Struct, frozen=True):

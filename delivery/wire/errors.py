@@ -32,7 +32,7 @@ class WrongTime(Unavailable):
         self.now = now
 
 
-class Problem(msgspec.Struct, frozen=True, omit_defaults=True):
+class ErrorReply(msgspec.Struct, frozen=True, omit_defaults=True):
     error: str
     text: str
     now: float = 0
@@ -57,22 +57,22 @@ def reply_to(error: Exception) -> tuple[int, bytes]:
     for kind, name, status in _KINDS:
         if isinstance(error, kind):
             now = error.now if isinstance(error, WrongTime) else 0
-            return status, msgspec.json.encode(Problem(name, str(error), now))
+            return status, msgspec.json.encode(ErrorReply(name, str(error), now))
     # The text of any other error describes the office's own disks and stores.
     text = str(error) if isinstance(error, Unreachable) else "the post office cannot do this now"
-    return 503, msgspec.json.encode(Problem("unavailable", text))
+    return 503, msgspec.json.encode(ErrorReply("unavailable", text))
 
 
 def error_from(domain: str, status: int, body: bytes) -> HashpostError:
     """Only an office's own refusal is final. What a proxy or a web server says in its place never is."""
     try:
-        problem = msgspec.json.decode(body, type=Problem)
+        reply = msgspec.json.decode(body, type=ErrorReply)
     except (ValueError, RecursionError):
         redirect = ", a redirect, which is never followed" if 300 <= status < 400 else ""
         return Unreachable(f"{domain} answered with HTTP status {status}{redirect}")
-    text = f"{domain} says: {one_line(problem.text)}"
-    kind = next((kind for kind, name, _ in _KINDS if name == problem.error), Unavailable)
-    return WrongTime(text, problem.now) if kind is WrongTime else kind(text)
+    text = f"{domain} says: {one_line(reply.text)}"
+    kind = next((kind for kind, name, _ in _KINDS if name == reply.error), Unavailable)
+    return WrongTime(text, reply.now) if kind is WrongTime else kind(text)
 
 
 def one_line(text: str) -> str:

@@ -6,9 +6,10 @@ from typing import IO
 
 import msgspec
 
+from delivery.transport.scratch import scratch_file
+from delivery.transport.sealing import Payload, seal
 from delivery.wire.addresses import box_of, tag
-from delivery.wire.envelope import Kind, Parcel, new_id, seal
-from delivery.wire.scratch import scratch_file
+from delivery.wire.envelope import Kind, new_id
 from storage.keys import PublicKeys
 from storage.threads import in_thread
 
@@ -25,21 +26,21 @@ class Arrival:
     def __init__(self, intake: Intake, kind: Kind = "mail") -> None:
         self._intake = intake
         self._kind: Kind = kind
-        self._parcel = Parcel(intake.folder)
+        self._payload = Payload(intake.folder)
         self._id = new_id()
 
     async def write(self, data: bytes) -> None:
-        await in_thread(self._parcel.write, data)
+        await in_thread(self._payload.write, data)
 
     async def finish(self) -> None:
-        await in_thread(self._parcel.finish)
+        await in_thread(self._payload.finish)
 
     async def deliver(self, recipient: PublicKeys) -> None:
         """Returns once the envelope is durable."""
         own_id = tag("message id", self._id, recipient.fingerprint)
         with scratch_file(self._intake.folder) as envelope:
-            await in_thread(seal, envelope, self._parcel, recipient, own_id, kind=self._kind)
+            await in_thread(seal, envelope, self._payload, recipient, own_id, kind=self._kind)
             await self._intake.deposit(box_of(recipient.fingerprint), tag("envelope id", own_id), envelope)
 
     def discard(self) -> None:
-        self._parcel.close()
+        self._payload.close()

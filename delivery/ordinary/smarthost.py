@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager, suppress
 import msgspec
 
 from delivery.settings import RelaySettings
-from delivery.wire.problems import one_line
+from delivery.wire.errors import one_line
 from delivery.wire.requests import Refusal
 from storage.errors import LoginFailed, Unavailable
 

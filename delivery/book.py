@@ -1,46 +1,39 @@
 """All that one open account knows about who is who. Delivery asks it; commands use its parts."""
 
-from __future__ import annotations
-
 from contextlib import suppress
-from functools import cache
-from typing import TYPE_CHECKING
 
-from delivery.contacts import cards, headers
+from delivery.contacts import cards
 from delivery.contacts.formats import Card
-from delivery.contacts.pairs import Pairs
+from delivery.contacts.pairs import Notify, Pairs
 from delivery.invitations.service import Invitations
 from delivery.names import spelling
 from delivery.names.organisations import Organisations
-from delivery.names.own import OwnNames
+from delivery.names.own import Home, OwnNames
 from delivery.names.pins import Pins, Resolved
 from delivery.names.registry import Registry, Standing
 from delivery.names.spelling import Name
+from delivery.transport.client import OfficeClient
+from delivery.transport.tasks import Tasks
 from delivery.wire.addresses import LOCAL, Address
-from delivery.wire.tasks import Tasks
 from storage.account import Account, Reader
 from storage.errors import HashpostError, Invalid
 from storage.keys import fingerprint
-from storage.sync.problems import Problem
-
-if TYPE_CHECKING:
-    from delivery.courier import Courier
 
 _PATIENCE = 30  # Seconds.
 
 
 class AddressBook:
-    def __init__(self, account: Account, courier: Courier) -> None:
-        self._account, self._tasks = account, Tasks()
-        self.home = courier.home
-        self.registry = Registry(courier.client, courier.key_server)
+    def __init__(
+        self, account: Account, client: OfficeClient, key_server: str | None, home: Home, notify: Notify
+    ) -> None:
+        self._account, self._tasks, self.home = account, Tasks(), home.home
+        self.registry = Registry(client, key_server)
         self.pins = Pins(account, self.registry)
         self.organisations = Organisations(account, self.registry, self.pins)
-        self.names = OwnNames(account, courier, self.registry, self.pins, self._tasks)
-        self.invitations = Invitations(account, courier, lambda: self.names.mailbox, self._tasks)
-        self.pairs = Pairs(
-            account, lambda: self.names.mailbox or LOCAL, courier.notify, self.invitations.late
-        )
+        self.names = OwnNames(account, home, self.registry, self.pins, self._tasks)
+        self.invitations = Invitations(account, client, home, lambda: self.names.mailbox, self._tasks)
+        self.pairs = Pairs(account, lambda: self.names.mailbox or LOCAL, notify, self.invitations.late)
+        self.owns, self.problems, self.lock = self.names.owns, self.names.problems, self.pairs.lock
         self._tasks.start(self.pairs.run())
 
     async def stop(self) -> None:
@@ -51,9 +44,6 @@ class AddressBook:
         with suppress(HashpostError):
             await self.names.refresh()
         await self.invitations.catch_up(_PATIENCE)
-
-    def problems(self) -> list[Problem]:
-        return self.names.problems()
 
     # Sending
 
@@ -73,22 +63,6 @@ class AddressBook:
         if resolved.fingerprint != card.fingerprint:
             raise Invalid(f"{contact.registered_name} no longer has the key of the contact {card.name}")
         return resolved
-
-    def owns(self, address: str) -> bool:
-        return self.names.owns(address)
-
-    def publishable(self, header: bytes) -> bytes:
-        @cache
-        def addresses() -> dict[str, str | None]:
-            found: dict[str, str | None] = {}
-            for card in self._account.peek(cards.listed):
-                found[card.name] = None if card.name in found else card.registered_name or card.hash_address
-            return found
-
-        return headers.without_pet_names(header, lambda name: addresses().get(name))
-
-    async def lock(self, contact: str, content_key: bytes) -> bytes | None:
-        return await self.pairs.lock(contact, content_key)
 
     # Receiving
 

@@ -7,9 +7,9 @@ import msgspec
 from nacl.exceptions import CryptoError
 from nacl.secret import SecretBox
 
-from delivery.opening import BadEnvelope
 from delivery.wire.addresses import LOCAL, Tag, tag
-from delivery.wire.problems import one_line
+from delivery.wire.envelope import BadEnvelope
+from delivery.wire.errors import one_line
 from delivery.wire.requests import MAX_NOTE, Refusal, decode
 from storage.account import Account, Reader, Writer
 from storage.errors import Invalid
@@ -19,7 +19,7 @@ from storage.replica.messages import prepare
 _REPORTED = "reported"
 
 
-class Note(msgspec.Struct, frozen=True):
+class ReturnNote(msgspec.Struct, frozen=True):
     """All that a report needs. It travels sealed beside the envelope, and outlives the outbox's entry."""
 
     id: Tag
@@ -33,7 +33,7 @@ class Note(msgspec.Struct, frozen=True):
         return bytes(_box(keys).encrypt(padded))
 
     @classmethod
-    def opened(cls, sealed: bytes, keys: Keys) -> "Note":
+    def opened(cls, sealed: bytes, keys: Keys) -> "ReturnNote":
         try:
             padded = _box(keys).decrypt(sealed)
             return decode(padded[2 : 2 + int.from_bytes(padded[:2])], cls)
@@ -45,7 +45,7 @@ def _box(keys: Keys) -> SecretBox:
     return SecretBox(keys.subkey("return note"))
 
 
-def file_report(writer: Writer, account: Account, note: Note, refusal: Refusal) -> None:
+def file_report(writer: Writer, account: Account, note: ReturnNote, refusal: Refusal) -> None:
     """Once for each note, however often and on however many devices it is called."""
     inbox = account.mailbox("INBOX")
     assert inbox is not None
@@ -59,7 +59,7 @@ def any_filed(reader: Reader, ids: Iterable[str]) -> bool:
     return any(reader.record(_REPORTED, one) is not None for one in ids)
 
 
-def report(owner: str, note: Note, refusal: Refusal) -> bytes:
+def report(owner: str, note: ReturnNote, refusal: Refusal) -> bytes:
     """Depends on its arguments alone, so that two devices make the same bytes."""
     # The id's hash is unknown to whoever chose the reason's words.
     boundary, date = tag("report", note.id), formatdate(note.sent, usegmt=True)

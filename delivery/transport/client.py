@@ -12,14 +12,15 @@ import msgspec
 from nacl.signing import SigningKey
 from OpenSSL import SSL
 
+from delivery.transport.dialer import Dialer, Resolver, system_resolver
+from delivery.transport.scratch import pieces, size_of, write_all
+from delivery.transport.stream import Closed, Stalled, Stream
 from delivery.wire import requests
 from delivery.wire.addresses import checked_domain, checked_url, is_alt
-from delivery.wire.dialer import Dialer, Resolver, system_resolver
 from delivery.wire.envelope import new_id
-from delivery.wire.problems import Unreachable, WrongTime, error_from
-from delivery.wire.scratch import pieces, size_of, write_all
-from delivery.wire.stream import Closed, Stalled, Stream
+from delivery.wire.errors import Unreachable, WrongTime, error_from
 from storage.errors import Invalid
+from storage.reactor import Reactor
 
 T = TypeVar("T")
 
@@ -41,7 +42,7 @@ class OfficeClient:
 
     def __init__(
         self,
-        reactor: Any,
+        reactor: Reactor,
         peers: Mapping[str, str],
         ca_file: Path | None = None,
         *,

@@ -1,25 +1,19 @@
 """Typed, versioned records in one space of an account. Every device has them; the last writer wins."""
 
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-import msgspec
-
+from delivery.wire.versions import unversioned, versioned
 from storage.account import Reader, Writer
-from storage.errors import NewerFormat
 
 T = TypeVar("T")
 VERSION = 1
 
 
 class Table(Generic[T]):
-    def __init__(self, space: str, kind: Any) -> None:
-        self.space, self._kind = space, kind
-
-    def _decode(self, stored: bytes) -> T:
-        if stored[0] > VERSION:
-            raise NewerFormat("the address book", stored[0])
-        value: T = msgspec.msgpack.decode(stored[1:], type=self._kind)
-        return value
+    def __init__(self, space: str, kind: Any, what: str = "the address book") -> None:
+        self.space = space
+        self._decode: Callable[[bytes], T] = lambda stored: unversioned(VERSION, stored, kind, what)
 
     def get(self, reader: Reader, key: str) -> T | None:
         stored = reader.record(self.space, key)
@@ -31,5 +25,4 @@ class Table(Generic[T]):
     def put(self, writer: Writer, key: str, value: T | None) -> None:
         """Writes nothing if nothing changes, so as not to undo what another device did meanwhile."""
         if self.get(writer, key) != value:
-            stored = None if value is None else bytes([VERSION]) + msgspec.msgpack.encode(value)
-            writer.put_record(self.space, key, stored)
+            writer.put_record(self.space, key, None if value is None else versioned(VERSION, value))

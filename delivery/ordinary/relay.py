@@ -6,29 +6,29 @@ the password in clear, and so an open account.
 
 import logging
 import re
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
 
 import msgspec
 from twisted.internet.defer import DeferredLock
 
-from delivery import entries, headers, smarthost
-from delivery.entries import Entry
+from delivery import headers
+from delivery.contacts.headers import outgoing
+from delivery.ordinary import smarthost
+from delivery.ordinary.smarthost import Login, Outcome
 from delivery.settings import RelaySettings, is_plain_address
-from delivery.smarthost import Login, Outcome
+from delivery.state import submitted
+from delivery.state.submitted import Submitted
 from delivery.status import Waiting
+from delivery.transport.retries import refusal_for
+from delivery.transport.tasks import GIVE_UP, Signal, Tasks, retry_delay, survivable
 from delivery.wire.addresses import checked_domain
-from delivery.wire.problems import Forbidden
-from delivery.wire.requests import Refusal, decode
-from delivery.wire.retries import refusal_for
-from delivery.wire.tasks import GIVE_UP, Signal, Tasks, retry_delay, survivable
-from storage.account import Change, Writer
-from storage.errors import HashpostError, Invalid, Locked, LoginFailed, NewerFormat, Unavailable
+from delivery.wire.errors import Forbidden
+from delivery.wire.requests import Refusal
+from delivery.wire.versions import unversioned, versioned
+from storage.account import Account, Change, Writer
+from storage.errors import HashpostError, Invalid, Locked, LoginFailed, Unavailable
 from storage.tenancy import within
 from storage.threads import in_thread
-
-if TYPE_CHECKING:
-    from delivery.courier import Courier
 
 log = logging.getLogger(__name__)
 
@@ -39,14 +39,13 @@ _LAST_WORD, _LAST_REPLY = 3, 120
 
 
 class Relay:
-    def __init__(self, courier: "Courier", settings: RelaySettings | None, device: str) -> None:
-        self._courier, self._account, self._settings, self._device = (
-            courier,
-            courier.account,
-            settings,
-            device,
-        )
-        self._reactor = courier.account.reactor
+    """`owns` knows the account's registered names."""
+
+    def __init__(
+        self, account: Account, settings: RelaySettings | None, device: str, owns: Callable[[str], bool]
+    ) -> None:
+        self._account, self._settings, self._device, self._owns = account, settings, device, owns
+        self._reactor = account.reactor
         self._tasks, self._turn, self._news = Tasks(), DeferredLock(), Signal(self._reactor)
         self._failing: dict[str, tuple[float, float, str]] = {}  # Since when, until when, and why.
         self._unrecorded: dict[str, dict[str, Outcome]] = {}
@@ -67,7 +66,7 @@ class Relay:
     def _changed(self, change: Change) -> None:
         if _SPACE in change.spaces:
             self._failing.clear()
-        if change.spaces & {_SPACE, entries.SPACE}:
+        if change.spaces & {_SPACE, submitted.SPACE}:
             self._news.set()
 
     # Who we are at the relay
@@ -82,9 +81,7 @@ class Relay:
         settings = self._configured()
         # Filed by host, so that a changed setting never sends one relay's password to another.
         if stored := self._account.peek(lambda reader: reader.record(_SPACE, settings.host.lower())):
-            if stored[0] > VERSION:
-                raise NewerFormat("the relay login", stored[0])
-            return self._completed(decode(stored[1:], _Kept))
+            return self._completed(unversioned(VERSION, stored, _Kept, "the relay login"))
         if settings.username or not settings.sender:
             raise Forbidden(f"ordinary mail needs a login: run `hashpost relay login {self._account.name}`")
         return Login(settings.sender, settings.sender, None)
@@ -111,8 +108,7 @@ class Relay:
         login = self._completed(kept)
         if check:
             await in_thread(smarthost.check, self._settings, login)
-        stored = bytes([VERSION]) + msgspec.msgpack.encode(kept)
-        await self._account.write(lambda writer: writer.put_record(_SPACE, host, stored))
+        await self._account.write(lambda writer: writer.put_record(_SPACE, host, versioned(VERSION, kept)))
         return login
 
     async def log_out(self) -> int:
@@ -147,10 +143,10 @@ class Relay:
                     await self._attend(entry)
                     self._handed_over = False
 
-    async def _entries(self) -> list[Entry]:
-        return [entry for entry in await self._account.read(entries.load) if entry.relayed]
+    async def _entries(self) -> list[Submitted]:
+        return [entry for entry in await self._account.read(submitted.load) if entry.relayed]
 
-    async def _attend(self, entry: Entry) -> None:
+    async def _attend(self, entry: Submitted) -> None:
         now, everyone, pause = self._reactor.seconds(), [one.typed for one in entry.waiting], 0
         age, failing_for = now - entry.created, now - self._failing.get(entry.id, (now,))[0]
         outcomes: dict[str, Outcome]
@@ -166,44 +162,42 @@ class Relay:
                 error = survivable(raised)
                 pause = _LONGEST_PAUSE if isinstance(error, LoginFailed) else 0
                 outcomes = dict.fromkeys(
-                    everyone, None if isinstance(error, entries.Released) else str(error)
+                    everyone, None if isinstance(error, submitted.Released) else str(error)
                 )
         for name, outcome in outcomes.items():
             if isinstance(outcome, str):
                 outcomes[name] = refusal_for(Unavailable(outcome), age, failing_for) or outcome
         await self._record(entry, outcomes, pause)
 
-    async def _record(self, entry: Entry, outcomes: dict[str, Outcome], pause: float) -> None:
+    async def _record(self, entry: Submitted, outcomes: dict[str, Outcome], pause: float) -> None:
         trouble = next((outcome for outcome in outcomes.values() if isinstance(outcome, str)), None)
         final = {
             one: result for one in entry.waiting if not isinstance(result := outcomes.get(one.typed, ""), str)
         }
         try:
             if final:
-                await self._account.write(lambda writer: entries.settle(writer, self._account, entry, final))
+                await self._account.write(
+                    lambda writer: submitted.settle(writer, self._account, entry, final)
+                )
         except HashpostError as error:
             self._unrecorded[entry.id], trouble = outcomes, str(error)
         log.info("ordinary mail: %d recipient(s) settled, %d waiting", len(final), len(outcomes) - len(final))
         now = self._reactor.seconds()
         since = self._failing.pop(entry.id, (now,))[0]
         if trouble:
-            self._failing[entry.id] = (
-                since,
-                now + (pause or retry_delay(now - since, _LONGEST_PAUSE)),
-                trouble,
-            )
+            until = now + (pause or retry_delay(now - since, _LONGEST_PAUSE))
+            self._failing[entry.id] = since, until, trouble
 
-    async def _send(self, entry: Entry) -> dict[str, Outcome]:
+    async def _send(self, entry: Submitted) -> dict[str, Outcome]:
         settings, login = self._configured(), self.login()
-        blocks = await entries.message(self._account, entry)
-        header, rest = headers.split(await in_thread(next, blocks))
-        header = await self._courier.outgoing(header)
+        header, blocks = await submitted.message(self._account, entry)
+        header = await outgoing(self._account, header)
         own = [f"{self._account.public.fingerprint}(?:\\+[^@<> ]{{0,64}})?@[a-z0-9.-]+"]
-        if (author := headers.author(header)) and self._courier.book.owns(author):
+        if (author := headers.author(header)) and self._owns(author):
             own.append(re.escape(author))
         header = headers.readdressed(header, re.compile("|".join(own).encode(), re.IGNORECASE), login.sender)
         spelled = {one.typed: _ascii_domain(one.typed) for one in entry.waiting}
-        message = self._unless_stopping(header + rest, blocks)
+        message = self._unless_stopping(header, blocks)
         recipients = list(dict.fromkeys(spelled.values()))
         outcomes = await in_thread(smarthost.send, settings, login, recipients, message, not header.isascii())
         return {typed: outcomes[address] for typed, address in spelled.items()}

@@ -9,6 +9,7 @@ from twisted.internet.task import deferLater
 from twisted.python.failure import Failure
 
 from storage.errors import HashpostError, Locked
+from storage.reactor import Reactor
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +43,7 @@ class Tasks:
         if isinstance(result, Failure) and not isinstance(result.value, CancelledError | Locked):
             log.error("background work failed", exc_info=result.value)
 
-    async def finish(self, reactor: Any, patience: float) -> None:
+    async def finish(self, reactor: Reactor, patience: float) -> None:
         """Wait for what runs now, for a while."""
         ended = Signal(reactor)
         DeferredList(list(self._running)).addCallback(lambda _: ended.set())
@@ -63,7 +64,7 @@ class Tasks:
 class Signal:
     """Wakes whoever waits. If nobody does, the next wait ends at once."""
 
-    def __init__(self, reactor: Any) -> None:
+    def __init__(self, reactor: Reactor) -> None:
         self._reactor = reactor
         self._waiting: list[Deferred[bool]] = []
         self._set = False

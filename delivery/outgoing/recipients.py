@@ -7,8 +7,13 @@ from collections.abc import Collection
 
 import msgspec
 
+from delivery.book import AddressBook
+from delivery.ordinary.relay import Relay
+from delivery.outgoing.keys import KeyLookup
+from delivery.state import keyring
 from delivery.wire.addresses import LOCAL, Address, checked_domain, is_alt
 from delivery.wire.records import KeyRecord
+from storage.account import Account
 from storage.errors import Invalid, NotFound
 from storage.keys import FINGERPRINT_LENGTH
 
@@ -54,3 +59,46 @@ def classify(address: str, offices: Collection[str]) -> Address | Kind:
     if _MISTYPED_SUFFIX.search(domain):
         raise NotFound("nothing follows hashpost.alt in an address")
     return Kind.ORDINARY
+
+
+class Recipients:
+    """`own` are the domains at which the account has a drop box now. `peers` have post offices too."""
+
+    def __init__(
+        self,
+        account: Account,
+        book: AddressBook,
+        keys: KeyLookup,
+        relay: Relay,
+        own: Collection[str],
+        peers: Collection[str],
+    ) -> None:
+        self._account, self._book, self.key_of, self._relay = account, book, keys.key_of, relay
+        self._own, self._peers = own, peers
+
+    def owns(self, text: str) -> bool:
+        try:
+            plain, relayed = canonical(text), self._relay.sender and canonical(self._relay.sender)
+        except Invalid:
+            return False
+        if address := Address.parse(plain):
+            return address.fingerprint == self._account.public.fingerprint and address.domain in self._own
+        return plain == relayed or self._book.owns(plain)
+
+    async def find(self, typed: str) -> Recipient:
+        """Raises `Unavailable` if there may be an answer later, and otherwise why mail cannot go there."""
+        plain = canonical(typed)
+        meaning = classify(plain, {*self._own, *self._peers})
+        if meaning is Kind.ORDINARY:
+            classify(plain, await self._account.read(keyring.domains))
+            self._relay.login()
+            return Recipient(typed)
+        if isinstance(meaning, Address):
+            return Recipient(typed, meaning, await self.key_of(meaning))
+        resolved = await self._book.resolve(plain)
+        address = Address.parse(resolved.address)
+        if address is None:
+            raise Invalid("the name leads to no hash address")
+        if resolved.record:
+            return Recipient(typed, address, KeyRecord.checked(resolved.record, address.fingerprint))
+        return Recipient(typed, address, await self.key_of(address))

@@ -10,7 +10,8 @@ from twisted.internet.protocol import Factory, Protocol, connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from delivery.wire.tasks import Signal, Tasks
+from delivery.transport.tasks import Signal, Tasks
+from storage.reactor import Reactor
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +31,7 @@ class Stalled(Closed):
 class Stream(Protocol):
     transport: Any
 
-    def __init__(self, reactor: Any, connected: Callable[["Stream"], object] | None = None) -> None:
+    def __init__(self, reactor: Reactor, connected: Callable[["Stream"], object] | None = None) -> None:
         self.reactor = reactor
         self.ended: Failure | None = None
         self.on_end: Callable[[], object] | None = None
@@ -136,7 +137,7 @@ class StreamServer(Factory):
 
     noisy = False
 
-    def __init__(self, reactor: Any, max_connections: int, busy: bytes) -> None:
+    def __init__(self, reactor: Reactor, max_connections: int, busy: bytes) -> None:
         self.reactor = reactor
         self._max_connections, self._busy = max_connections, busy
         self._streams: set[Stream] = set()

@@ -4,31 +4,32 @@ The entry in the account is the authority. Envelopes are made from it, and made 
 device that took the message stays away. Ids come from the entry, so the recipient ignores every repetition.
 """
 
+import itertools
 import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 from twisted.internet.defer import DeferredLock
 from twisted.internet.task import deferLater
 
-from delivery import entries, headers, keyring
-from delivery.dispatch import Dispatcher, Docket, Job
-from delivery.entries import Addressee, Entry
-from delivery.reports import Note, file_report
+from delivery.book import AddressBook
+from delivery.contacts.headers import outgoing
+from delivery.incoming.offices import Offices
+from delivery.outgoing.queue import Job, Queue, Unsealed
+from delivery.outgoing.recipients import Recipients
+from delivery.state import keyring, submitted
+from delivery.state.reports import ReturnNote, file_report
+from delivery.state.submitted import Addressee, Submitted
 from delivery.status import Waiting
+from delivery.transport.retries import refusal_for
+from delivery.transport.sealing import Payload, Sender
+from delivery.transport.tasks import Tasks, retry_delay, survivable
 from delivery.wire.addresses import Address, box_of
-from delivery.wire.envelope import Parcel
 from delivery.wire.requests import Refusal
-from delivery.wire.retries import refusal_for
-from delivery.wire.tasks import Tasks, retry_delay, survivable
-from storage.account import Change, Writer
+from storage.account import Account, Change, Writer
 from storage.errors import HashpostError
 from storage.threads import in_thread
-
-if TYPE_CHECKING:
-    from delivery.courier import Courier
 
 log = logging.getLogger(__name__)
 
@@ -38,10 +39,19 @@ _HEAD_START = 2
 
 
 class Outbox:
-    def __init__(self, courier: "Courier", dispatcher: Dispatcher) -> None:
-        self._courier, self._account, self._dispatcher = courier, courier.account, dispatcher
-        self._reactor, self._owner = courier.account.reactor, box_of(courier.account.public.fingerprint)
-        self._news = dispatcher.news(self._owner)
+    def __init__(
+        self,
+        account: Account,
+        sender: Sender,
+        queue: Queue,
+        offices: Offices,
+        book: AddressBook,
+        recipients: Recipients,
+    ) -> None:
+        self._account, self._sender, self._queue, self._offices = account, sender, queue, offices
+        self._book, self._recipients = book, recipients
+        self._reactor, self._owner = account.reactor, box_of(account.public.fingerprint)
+        self._news = queue.news(self._owner)
         self._tasks, self._turn = Tasks(), DeferredLock()
         self._in_hand: Counter[str] = Counter()  # Entries that a submission is sealing.
         self._errors: dict[str, tuple[float, str]] = {}  # Since when an envelope cannot be made, and why.
@@ -55,7 +65,7 @@ class Outbox:
         await self._tasks.stop()
 
     def _changed(self, change: Change) -> None:
-        if entries.SPACE in change.spaces:
+        if submitted.SPACE in change.spaces:
             self._news.set()
 
     async def _run(self) -> None:
@@ -73,73 +83,71 @@ class Outbox:
             await self._settle()
             waiting, now = await self._entries(), self._reactor.seconds()
             for entry in waiting:
-                mine = entry.device == self._dispatcher.device or now - entry.created > TAKE_OVER
+                mine = entry.device == self._queue.device or now - entry.created > TAKE_OVER
                 if mine and not self._in_hand[entry.id]:
                     await self._attend(entry)
             names = {entry.envelope_id(one) for entry in waiting for one in entry.waiting}
             self._errors = {name: error for name, error in self._errors.items() if name in names}
-            self._asked = {name: at for name, at in self._asked.items() if self._dispatcher.job(name)}
+            self._asked = {name: at for name, at in self._asked.items() if self._queue.job(name)}
         return retry_delay(now - waiting[-1].created, _LONGEST_PAUSE) if waiting else _LONGEST_PAUSE
 
-    async def _entries(self) -> list[Entry]:
-        return [entry for entry in await self._account.read(entries.load) if not entry.relayed]
+    async def _entries(self) -> list[Submitted]:
+        return [entry for entry in await self._account.read(submitted.load) if not entry.relayed]
 
     async def _settle(self) -> None:
-        finished = {
-            name: job for name, job in self._dispatcher.jobs(self._owner).items() if job.docket.finished
-        }
+        finished = {name: job for name, job in self._queue.jobs(self._owner).items() if job.record.finished}
         if not finished:
             return
 
         def settle(writer: Writer) -> None:
             for job in finished.values():
-                if job.docket.refusal:
-                    note = Note.opened(job.slip.note, self._account.keys)
-                    file_report(writer, self._account, note, job.docket.refusal)
-            for entry in entries.load(writer):
+                if job.record.refusal:
+                    note = ReturnNote.opened(job.slip.note, self._account.keys)
+                    file_report(writer, self._account, note, job.record.refusal)
+            for entry in submitted.load(writer):
                 if settled := [one for one in entry.waiting if entry.envelope_id(one) in finished]:
-                    entries.strike(writer, entry.id, settled)
+                    submitted.strike(writer, entry.id, settled)
 
         await self._account.write(settle)
         for name in finished:
-            await self._dispatcher.forget(name)
+            await self._queue.forget(name)
 
-    async def _attend(self, entry: Entry) -> None:
+    async def _attend(self, entry: Submitted) -> None:
         for addressee in entry.waiting:
-            job = self._dispatcher.job(entry.envelope_id(addressee))
+            job = self._queue.job(entry.envelope_id(addressee))
             if job and job.retries.error and await self._follow(entry, addressee, job):
                 return  # The changed entry brings another review.
-        if unsealed := [one for one in entry.waiting if not self._dispatcher.job(entry.envelope_id(one))]:
+        if unsealed := [one for one in entry.waiting if not self._queue.job(entry.envelope_id(one))]:
             try:
-                with await self._parcel(entry) as parcel:
-                    failed = await self._seal(entry, unsealed, parcel)
+                with await self._payload(entry) as payload:
+                    failed = await self._seal(entry, unsealed, payload)
             except Exception as error:
                 failed = dict.fromkeys(unsealed, survivable(error))
             await self._cannot_seal(entry, failed)
 
-    async def _cannot_seal(self, entry: Entry, failed: dict[Addressee, HashpostError]) -> None:
+    async def _cannot_seal(self, entry: Submitted, failed: dict[Addressee, HashpostError]) -> None:
         now, outcomes = self._reactor.seconds(), dict[Addressee, Refusal | None]()
         for addressee, error in failed.items():
             name = entry.envelope_id(addressee)
             since = self._errors.get(name, (now,))[0]
             self._errors[name] = since, str(error)
-            if isinstance(error, entries.Released):
+            if isinstance(error, submitted.Released):
                 outcomes[addressee] = None
             elif refusal := refusal_for(error, now - entry.created, now - since):
                 outcomes[addressee] = refusal
         if outcomes:
-            await self._account.write(lambda writer: entries.settle(writer, self._account, entry, outcomes))
+            await self._account.write(lambda writer: submitted.settle(writer, self._account, entry, outcomes))
 
-    async def _follow(self, entry: Entry, addressee: Addressee, job: Job) -> bool:
+    async def _follow(self, entry: Submitted, addressee: Addressee, job: Job) -> bool:
         """A name whose office does not answer may have moved to another. True if it has."""
         now, before = self._reactor.seconds(), Address.parse(addressee.address)
-        if Address.parse(addressee.typed) or job.docket.finished or before is None:
+        if Address.parse(addressee.typed) or job.record.finished or before is None:
             return False
         if now - self._asked.get(job.slip.id, 0) < retry_delay(now - entry.created, _LONGEST_PAUSE):
             return False
         self._asked[job.slip.id] = now
         try:
-            found = await self._courier.recipient(addressee.typed)
+            found = await self._recipients.find(addressee.typed)
         except HashpostError:
             return False
         address, record = found.address, found.record
@@ -149,26 +157,27 @@ class Outbox:
 
         def move(writer: Writer) -> None:
             keyring.keep(writer, address, record)
-            entries.amend(writer, entry.id, lambda all_: [moved if one == addressee else one for one in all_])
+            submitted.amend(
+                writer, entry.id, lambda all_: [moved if one == addressee else one for one in all_]
+            )
 
-        await self._dispatcher.forget(job.slip.id)
+        await self._queue.forget(job.slip.id)
         await self._account.write(move)
         return True
 
-    async def _parcel(self, entry: Entry) -> Parcel:
-        blocks = await entries.message(self._account, entry)
-        header, rest = headers.split(await in_thread(next, blocks))
-        parcel = Parcel(self._dispatcher.folder)
+    async def _payload(self, entry: Submitted) -> Payload:
+        header, blocks = await submitted.message(self._account, entry)
+        payload = Payload(self._queue.folder)
         try:
-            await in_thread(_pack, parcel, await self._courier.outgoing(header) + rest, blocks)
+            await in_thread(_pack, payload, await outgoing(self._account, header), blocks)
         except BaseException:
-            parcel.close()
+            payload.close()
             raise
-        return parcel
+        return payload
 
     @contextmanager
     def holding(self, entry_id: str) -> Iterator[None]:
-        """Keep `review` off an entry whose submission has the parcel at hand."""
+        """Keep `review` off an entry whose submission has the payload at hand."""
         self._in_hand[entry_id] += 1
         try:
             yield
@@ -176,60 +185,58 @@ class Outbox:
             self._in_hand -= Counter([entry_id])
             self._news.set()
 
-    async def seal_new(self, entry: Entry, parcel: Parcel) -> None:
+    async def seal_new(self, entry: Submitted, payload: Payload) -> None:
         self._tasks.start(self._give_way_to(entry))
-        with self.holding(entry.id), parcel:
-            for error in (await self._seal(entry, entry.waiting, parcel)).values():
+        with self.holding(entry.id), payload:
+            for error in (await self._seal(entry, entry.waiting, payload)).values():
                 log.warning("a message is in the outbox, and cannot be sealed yet: %s", error)
 
-    async def _give_way_to(self, entry: Entry) -> None:
+    async def _give_way_to(self, entry: Submitted) -> None:
         """The envelopes get the uplink before the copy in Sent does."""
         with self._account.urgently():
             while self._in_hand[entry.id]:
                 await deferLater(self._reactor, 0.05)
-            await self._dispatcher.tried(self._owner, _HEAD_START)
+            await self._queue.tried(self._owner, _HEAD_START)
 
     async def _seal(
-        self, entry: Entry, addressees: Sequence[Addressee], parcel: Parcel
+        self, entry: Submitted, addressees: Sequence[Addressee], payload: Payload
     ) -> dict[Addressee, HashpostError]:
         """Returns those for whom it failed. They hold up nobody else."""
         failed = {}
         for addressee in addressees:
             try:
-                await self._seal_for(entry, addressee, parcel)
+                await self._seal_for(entry, addressee, payload)
                 self._errors.pop(entry.envelope_id(addressee), None)
             except Exception as error:
                 failed[addressee] = survivable(error)
         return failed
 
-    async def _seal_for(self, entry: Entry, addressee: Addressee, parcel: Parcel) -> None:
+    async def _seal_for(self, entry: Submitted, addressee: Addressee, payload: Payload) -> None:
         address = Address.parse(addressee.address)
         assert address is not None
-        record = await self._courier.key_of(address)
-        note, key = entry.note(addressee).sealed(self._account.keys), parcel.envelope_key()
+        record = await self._recipients.key_of(address)
+        note, key = entry.note(addressee).sealed(self._account.keys), payload.envelope_key()
         # An empty message under a lock would be taken for a key notice.
-        lock = await self._courier.book.lock(address.fingerprint, key) if parcel.size else None
-        pack = self._courier.packer(address, record, entry.message_id(addressee), parcel, key, lock, note)
-        await self._dispatcher.add(
-            entry.envelope_id(addressee),
-            lambda envelope: Docket(self._owner, entry.created, pack(envelope), self._courier.other_offices),
+        lock = await self._book.lock(address.fingerprint, key) if payload.size else None
+        unsealed = Unsealed(
+            self._sender, address, record, entry.message_id(addressee), payload, key, lock, note
         )
+        await self._queue.add(unsealed, self._owner, entry.created, self._offices.others)
 
     async def waiting(self) -> list[Waiting]:
         found = []
         for entry in await self._entries():
             for addressee in entry.waiting:
-                job = self._dispatcher.job(name := entry.envelope_id(addressee))
+                job = self._queue.job(name := entry.envelope_id(addressee))
                 error = self._errors[name][1] if name in self._errors else None
                 error = str(job.retries.error) if job and job.retries.error else error
-                if job is None and error is None and entry.device != self._dispatcher.device:
+                if job is None and error is None and entry.device != self._queue.device:
                     error = "it waits on another device"
                 found.append(Waiting(addressee.typed, entry.created, error))
         return found
 
 
-def _pack(parcel: Parcel, start: bytes, blocks: Iterator[bytes]) -> None:
-    parcel.write(start)
-    for block in blocks:
-        parcel.write(block)
-    parcel.finish()
+def _pack(payload: Payload, start: bytes, blocks: Iterator[bytes]) -> None:
+    for block in itertools.chain([start], blocks):
+        payload.write(block)
+    payload.finish()

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
-from delivery.wire.problems import OverQuota
+from delivery.wire.errors import OverQuota
 from storage.backends import hostedwire as wire
 from storage.backends.base import Backend
 from storage.backends.remote import PARALLEL, batches, check_rows, checked
@@ -50,7 +50,7 @@ def _weight(sizes: Iterable[int]) -> int:
     return sum(size + OVERHEAD for size in sizes)
 
 
-class Holdings:
+class HostedObjects:
     def __init__(self, account: str, backend: Backend, quota: Quota) -> None:
         self._account = account
         self._backend = backend

@@ -1,0 +1,1 @@
+"""Ordinary mail, which leaves in clear through a relay."""

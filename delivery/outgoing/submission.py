@@ -1,0 +1,141 @@
+"""One message from a mail client, up to the moment when it may be acknowledged."""
+
+import hashlib
+import logging
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any
+
+from twisted.internet.defer import Deferred
+
+from delivery import headers
+from delivery.contacts.headers import outgoing
+from delivery.ordinary.relay import Relay
+from delivery.outgoing.outbox import Outbox
+from delivery.outgoing.queue import Queue
+from delivery.outgoing.recipients import Recipient
+from delivery.state import keyring, reports, submitted
+from delivery.state.submitted import Addressee, Submitted
+from delivery.transport.sealing import Payload
+from delivery.transport.tasks import Tasks
+from delivery.wire.envelope import new_id
+from storage.account import Account, Draft, Writer
+from storage.accounts import Lease
+from storage.mime.headers import MAX_HEADER
+from storage.tenancy import within
+from storage.threads import in_thread
+
+log = logging.getLogger(__name__)
+
+_SEALING_SECONDS = 20  # The longest that a client waits for its 250 once the message is durable.
+
+# The submissions that an earlier run of the daemon took, each with the ids that a report on it would have.
+Interrupted = dict[str, set[str]]
+
+
+def find_interrupted(account: Account, queue: Queue, found: Interrupted) -> None:
+    for entry in account.peek(submitted.load):
+        if entry.device == queue.device and entry.run != queue.run:
+            found.setdefault(entry.submission, set()).update(map(entry.message_id, entry.waiting))
+
+
+class Submission:
+    """Await each `write` before the next, and call `discard` at the end whatever happened."""
+
+    def __init__(
+        self,
+        account: Account,
+        queue: Queue,
+        outbox: Outbox,
+        relay: Relay,
+        interrupted: Interrupted,
+        tasks: Tasks,
+        hold: Callable[[], Lease],
+        recipients: Sequence[Recipient],
+    ) -> None:
+        self._account, self._queue, self._outbox, self._relay = account, queue, outbox, relay
+        self._interrupted, self._tasks, self._hold = interrupted, tasks, hold
+        # Two ways to write one key's address make one envelope.
+        self._sealed = {one.address.fingerprint: one for one in recipients if one.address}.values()
+        self._ordinary = dict.fromkeys(one.typed for one in recipients if not one.address)
+        self._typed = sorted({one.typed for one in recipients})
+        self._spool = self._account.spool()
+        self._payload = Payload(queue.folder) if self._sealed else None
+        self._start: bytearray | None = bytearray()
+        self._excerpt = b""
+
+    async def write(self, data: bytes) -> None:
+        await self._spool.write(data)
+        if self._start is None:
+            await self._pack(data)
+        else:
+            self._start += data
+            if len(self._start) > MAX_HEADER:
+                await self._end_header()
+
+    async def _end_header(self) -> None:
+        if self._start is not None:
+            header, rest = headers.split(bytes(self._start))
+            self._start, self._excerpt = None, await in_thread(headers.excerpt, header)
+            await self._pack(await outgoing(self._account, header) + rest)
+
+    async def _pack(self, data: bytes) -> None:
+        if self._payload:
+            await in_thread(self._payload.write, data)
+
+    async def finish(self) -> None:
+        """Once this returns, the message is durable, and will arrive or be reported on."""
+        await self._end_header()
+        if self._payload:
+            await in_thread(self._payload.finish)
+        draft = await self._spool.finish()
+        summary = draft.summary
+        name = hashlib.sha256(summary.digest + "\0".join(self._typed).encode()).hexdigest()
+        ids = self._interrupted.pop(name, None)
+        # After a report of failure, the same message is the user's second try.
+        if ids is not None and not self._account.peek(lambda reader: reports.any_filed(reader, ids)):
+            log.info("a client repeated a message that was taken just before a restart")
+            return
+        sealed_id = new_id()
+        with self._outbox.holding(sealed_id):
+            sealed = await self._account.write(
+                lambda w: self._record(w, draft, sealed_id, name if summary.message_id else "")
+            )
+            if self._ordinary:
+                self._while_open(self._relay.review())
+            if sealed and self._payload:
+                sealing, self._payload = self._outbox.seal_new(sealed, self._payload), None
+                await within(self._account.reactor, _SEALING_SECONDS, self._while_open(sealing))
+
+    def _while_open(self, work: Coroutine[Any, Any, None]) -> Deferred[None]:
+        """The account stays open for what needs its keys, although the client may leave."""
+
+        async def held() -> None:
+            lease = self._hold()
+            try:
+                await work
+            finally:
+                lease.release()
+
+        return self._tasks.start(held())
+
+    def _record(self, writer: Writer, draft: Draft, sealed_id: str, name: str) -> Submitted | None:
+        def entry(entry_id: str, waiting: list[Addressee]) -> Submitted:
+            device, run = self._queue.device, self._queue.run
+            made = Submitted(entry_id, writer.keep(draft), now, device, run, name, self._excerpt, waiting)
+            submitted.put(writer, made)
+            return made
+
+        now = self._account.reactor.seconds()
+        writer.file_sent(draft)
+        if self._ordinary:
+            entry(new_id(), [Addressee(typed) for typed in self._ordinary])
+        for one in self._sealed:
+            assert one.address and one.record
+            keyring.keep(writer, one.address, one.record)
+        waiting = [Addressee(one.typed, str(one.address)) for one in self._sealed]
+        return entry(sealed_id, waiting) if waiting else None
+
+    def discard(self) -> None:
+        self._spool.discard()
+        if self._payload:
+            self._payload.close()

@@ -1,0 +1,1 @@
+"""What delivery keeps in an account, and so on each of its devices."""

@@ -1,0 +1,66 @@
+"""An operation, as the process that has the accounts sees it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from hashpost.control import wire
+from storage.errors import Invalid
+
+if TYPE_CHECKING:
+    from hashpost.node import Node
+    from storage.account import Account
+    from storage.accounts import Known
+
+_PROGRESS_INTERVAL = 0.1
+
+# By "module:function". An operation enters itself when its module is imported.
+OPERATIONS: dict[str, Callable[[Call, dict[str, msgspec.Raw]], Awaitable[bytes]]] = {}
+
+
+class Call:
+    """What a running operation has to work with."""
+
+    def __init__(self, node: Node, emit: wire.Emit) -> None:
+        self.node = node
+        self._emit = emit
+        self._releases: list[Callable[[], None]] = []
+        self._last_progress = ("", 0.0)
+
+    @property
+    def in_daemon(self) -> bool:
+        return self.node.serving
+
+    async def open(self, name: str, password: str) -> Account:
+        """Log in, and keep the account open until the operation ends."""
+        lease = await self.node.accounts.login(name, password)
+        self._releases.append(lease.release)
+        return lease.account
+
+    def known(self, name: str) -> Known:
+        """An account of this device, by name or address. Needs no password."""
+        if known := self.node.accounts.find(name):
+            return known
+        raise Invalid(
+            f"this device knows no account {name}; create it, or find it with: hashpost sync {name}"
+        )
+
+    def progress(self, label: str, done: int, total: int | None = None) -> None:
+        """Move the bar called `label`. May be called from any thread, and as often as convenient."""
+        now = time.monotonic()
+        last_label, last_time = self._last_progress
+        if label != last_label or done == total or now - last_time >= _PROGRESS_INTERVAL:
+            self._last_progress = (label, now)
+            self.node.reactor.callFromThread(self._emit, wire.Progress(wire.printable(label), done, total))
+
+    def note(self, text: str) -> None:
+        """Show one line on the command's standard error. May be called from any thread."""
+        self.node.reactor.callFromThread(self._emit, wire.Note(wire.printable(text)))
+
+    def close(self) -> None:
+        while self._releases:
+            self._releases.pop()()
