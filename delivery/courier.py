@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 
 from delivery.book import AddressBook
-from delivery.incoming.filing import receive
 from delivery.incoming.offices import Offices
+from delivery.incoming.reception import receive
 from delivery.ordinary.relay import Relay
 from delivery.outgoing.keys import KeyLookup
 from delivery.outgoing.notices import notify

@@ -20,7 +20,7 @@ MODULES = {
     "delivery.contacts.book": "delivery.book",
     "delivery.dispatch": "delivery.outgoing.queue",
     "delivery.entries": "delivery.state.submitted",
-    "delivery.receipt": "delivery.incoming.filing",
+    "delivery.receipt": "delivery.incoming.reception",
     "delivery.wire.problems": "delivery.wire.errors",
     "postoffice.ballot": "postoffice.writeonce",
     "postoffice.hosting.holdings": "postoffice.hosting.objects",

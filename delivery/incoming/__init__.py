@@ -1,1 +1,1 @@
-"""The way in: `offices` runs a `collection` for each of the `boxes`; then come `opening` and `filing`."""
+"""The way in. An envelope passes `boxes`, `collection`, `reception`, `opening` and `filing`."""
