@@ -12,6 +12,7 @@ import msgspec
 from delivery.settings import RelaySettings
 from delivery.wire.errors import one_line
 from delivery.wire.requests import Refusal
+from storage import trust
 from storage.errors import LoginFailed, Unavailable
 
 _SECONDS = 60
@@ -135,7 +136,7 @@ def _connect(settings: RelaySettings) -> smtplib.SMTP:
     # The name that we greet with ends up in a Received field, so it is not this machine's.
     if _mode(settings) != "implicit":
         return smtplib.SMTP(settings.host, settings.port, "[127.0.0.1]", _SECONDS)
-    context = ssl.create_default_context(cafile=settings.ca_file)
+    context = trust.context(settings.ca_file)
     return smtplib.SMTP_SSL(settings.host, settings.port, "[127.0.0.1]", timeout=_SECONDS, context=context)
 
 
@@ -144,7 +145,7 @@ def _secure(smtp: smtplib.SMTP, settings: RelaySettings) -> None:
     if _mode(settings) == "starttls":
         if not smtp.has_extn("starttls"):
             raise Unavailable(f"the relay {settings.host} does not offer STARTTLS, so nothing is sent to it")
-        smtp.starttls(context=ssl.create_default_context(cafile=settings.ca_file))
+        smtp.starttls(context=trust.context(settings.ca_file))
         smtp.ehlo_or_helo_if_needed()
 
 

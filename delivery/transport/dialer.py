@@ -1,8 +1,10 @@
 """Opening a connection to an office: resolving, the guard against private addresses, and TLS."""
 
+import functools
 import ipaddress
 import socket
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,8 @@ from twisted.internet.error import ConnectError, ConnectingCancelledError
 
 from delivery.transport.stream import Stream
 from delivery.wire.errors import Forbidden, Unreachable
+from storage import trust
+from storage.errors import Unavailable
 from storage.reactor import Reactor
 from storage.threads import in_thread
 
@@ -78,17 +82,19 @@ class Dialer:
             raise Unreachable(f"cannot find {host} in DNS") from None
 
     def _tls_options(self, host: str) -> Any:
-        trusted = _trust_root(self._ca_file) if self._ca_file else None
-        return ssl.optionsForClientTLS(host, trustRoot=trusted)
+        try:
+            authorities = trust.authorities(self._ca_file)
+        except Unavailable as error:
+            raise Unreachable(str(error)) from None
+        return ssl.optionsForClientTLS(host, trustRoot=_trust_root(tuple(authorities)))
 
 
-def _trust_root(path: Path) -> Any:
-    from cryptography import x509
+@functools.lru_cache(maxsize=2)
+def _trust_root(authorities: tuple[bytes, ...]) -> Any:
     from OpenSSL import crypto
 
-    try:
-        loaded = x509.load_pem_x509_certificates(path.read_bytes())
-    except (OSError, ValueError):
-        raise Unreachable(f"ca_file: {path} holds no readable PEM certificate") from None
-    wrapped = [ssl.Certificate(crypto.X509.from_cryptography(one)) for one in loaded]  # type: ignore[no-untyped-call]
-    return ssl.trustRootFromCertificates(wrapped)  # type: ignore[no-untyped-call]
+    loaded = []
+    for pem in authorities:
+        with suppress(crypto.Error):  # One bad entry must not take the others with it.
+            loaded.append(ssl.Certificate.loadPEM(pem))
+    return ssl.trustRootFromCertificates(loaded)  # type: ignore[no-untyped-call]

@@ -1,14 +1,26 @@
 """Every TLS client trusts the same authorities. Each is tried against a real server."""
 
 import shutil
+import socketserver
 import ssl
 import subprocess
+from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
+from pytest_twisted import ensureDeferred
+from twisted.internet import reactor
+from twisted.internet.threads import deferToThread
 
+from delivery.ordinary import smarthost
+from delivery.settings import RelaySettings
+from delivery.transport.client import OfficeClient
+from delivery.wire import requests
+from hashpost.transfer import imap
 from storage import trust
+from storage.backends import remote
 from storage.errors import Unavailable
+from storage.threads import in_thread
 from tests import stores
 from tests.delivery.certificates import certificate
 from tests.programs import require
@@ -75,6 +87,61 @@ def test_a_store(kind, pem, install, system, tmp_path):
         assert space.get_rows("log", ["row"]) == {"row": bytes(200_000)}
         with pytest.raises(Unavailable, match="certificate verify failed"):
             connect(ca_file=certificate(tmp_path, "only.example")).list_rows("log")
+
+
+class Handshakes(socketserver.BaseRequestHandler):
+    """Notes whether each client accepted the certificate, and hangs up."""
+
+    def handle(self):
+        try:
+            self.server.context.wrap_socket(self.request, server_side=True).close()
+        except OSError:
+            self.server.accepted.append(False)
+        else:
+            self.server.accepted.append(True)
+
+
+async def hosted(port, ca_file):
+    setting = {"kind": "hosted", "domain": "a.example", "ca_file": ca_file}
+    store = stores.connect(setting, {"a.example": f"https://127.0.0.1:{port}"})
+    await in_thread(store.space("alice").sign_in, "password")
+
+
+async def office(port, ca_file):
+    with closing(OfficeClient(reactor, {"a.example": f"https://127.0.0.1:{port}"}, ca_file)) as client:
+        await client.post("a.example", requests.PUBLISH, b"")
+
+
+async def relay(port, ca_file):
+    settings = RelaySettings(host="127.0.0.1", port=port, tls="implicit", ca_file=ca_file)
+    await in_thread(smarthost.check, settings, smarthost.Login("alice@a.example", "alice", "password"))
+
+
+async def imap_import(port, ca_file):
+    address = imap.Address.parse(f"imaps://alice@127.0.0.1:{port}")
+    await in_thread(imap.RemoteAccount, address, "password", ca_file, "", None)
+
+
+@pytest.mark.parametrize("connect", [hosted, office, relay, imap_import])
+@ensureDeferred
+async def test_the_other_clients(connect, pem, install, tmp_path, monkeypatch, request):
+    monkeypatch.setattr("storage.backends.hosted.LOGIN_KIB", 64)
+    monkeypatch.setattr(remote, "BACKOFF_SECONDS", ())
+    server = socketserver.TCPServer(("127.0.0.1", 0), Handshakes)
+    request.addfinalizer(server.server_close)
+    server.context, server.accepted, server.timeout = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), [], 60
+    server.context.load_cert_chain(pem)
+
+    async def trusted(ca_file=None):
+        answering = deferToThread(server.handle_request)
+        with pytest.raises(Unavailable):
+            await connect(server.server_address[1], ca_file)
+        await answering
+        return server.accepted.pop()
+
+    assert (await trusted(), await trusted(pem)) == (False, True)
+    install()
+    assert (await trusted(), await trusted(certificate(tmp_path, "only.example"))) == (True, False)
 
 
 def test_a_trusted_certificate_for_another_name_is_refused(tmp_path):

@@ -1,6 +1,7 @@
 """S3 and K2V on a bad network, with bad settings and with a server that misbehaves."""
 
 import threading
+from base64 import b64encode
 
 import msgspec
 import pytest
@@ -10,7 +11,7 @@ from storage.backends.k2v import K2V
 from storage.backends.settings import StoreSettings
 from storage.errors import Damaged, Invalid, Unavailable
 from tests import stores
-from tests.proxy import ProxiedStore, Reply
+from tests.proxy import ProxiedStore, Proxy, Reply
 
 
 @pytest.fixture(autouse=True)
@@ -205,3 +206,19 @@ def test_bad_settings(change):
     assert "hush" not in repr(msgspec.convert(setting, StoreSettings))
     with pytest.raises(msgspec.ValidationError, match=next(iter(change))):
         msgspec.convert(setting | change, StoreSettings)
+
+
+@pytest.mark.parametrize("scheme", ["http://", ""])
+def test_the_users_proxy_is_used(monkeypatch, scheme):
+    setting = stores.seaweedfs()
+    with Proxy(setting["endpoint"]) as proxy:
+        address = proxy.url.removeprefix("http://")
+        monkeypatch.setattr(remote, "is_loopback", lambda host: False)
+        monkeypatch.setenv("http_proxy", f"{scheme}me:p%40ss@{address}")
+        monkeypatch.setenv("no_proxy", "")
+        assert stores.connect(setting).space("alice").list_rows("log") == []
+        (request,) = proxy.requests
+        assert request.headers["proxy-authorization"] == f"Basic {b64encode(b'me:p@ss').decode()}"
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        assert stores.connect(setting).space("alice").list_rows("log") == []
+        assert len(proxy.requests) == 1
