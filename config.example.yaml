@@ -45,6 +45,7 @@ store:
 #   prefix: ""                  # A folder in the bucket.
 #   path_style: true            # Requests go to host/bucket; with false, to bucket.host.
 #   ca_file:                    # Certificates to trust in place of the usual authorities.
+#   idle_poll:                  # Such as 5m: `poll` grows up to this while nothing happens, which saves requests.
 
 # store:
 #   kind: garage

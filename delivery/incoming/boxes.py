@@ -48,7 +48,7 @@ class LocalBox:
 
     async def items(self, wait: float) -> list[Item]:
         if wait and self._listed:
-            await self._post.arrivals(self._record.box).wait(min(wait, self._post.poll))
+            await self._post.wait(self._record.box, wait)
         found = await in_thread(self._box.items)
         self._listed = True
         return found

@@ -139,6 +139,13 @@ class LocalPost:
     def arrivals(self, box: str) -> Signal:
         return self._arrivals.setdefault(box, Signal(self._reactor))
 
+    async def wait(self, box: str, longest: float) -> None:
+        """Until a deposit is made here, or the next look at the store is due, or `longest` has passed."""
+        began, left = self._reactor.seconds(), longest
+        # In steps, since the store's pause is cut short when something happens.
+        while left > 0 and not await self.arrivals(box).wait(min(left, self.poll)):
+            left = began + min(longest, self.store.pause(self.poll)) - self._reactor.seconds()
+
     async def deposit(self, box: str, envelope_id: str, envelope: IO[bytes]) -> None:
         """A repeated id is left for the recipient to ignore."""
         await in_thread(DropBox.of(self.store, box).put, envelope_id, envelope)

@@ -91,6 +91,10 @@ class Store(ABC):
         row = self.space("addresses").get_rows("space", [fingerprint]).get(fingerprint, b"")
         return row.decode() if len(row) == 32 and row.isalnum() else None
 
+    def pause(self, poll: float) -> float:
+        """The seconds to leave between two looks at the store just now, where `poll` is the usual."""
+        return poll
+
     def close(self) -> None:  # noqa: B027
         """Release connections."""
 

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Annotated
 from urllib.parse import urlsplit
 
 import msgspec
@@ -51,7 +52,8 @@ class BucketSettings(_Kind, frozen=True, kw_only=True):
 
 
 class S3Settings(BucketSettings, tag="s3", frozen=True, kw_only=True):
-    pass
+    # The longest that `poll` grows to while nothing happens. If absent, it does not grow.
+    idle_poll: Annotated[float, msgspec.Meta(gt=0, le=3600, extra={"unit": "seconds"})] | None = None
 
 
 class GarageSettings(BucketSettings, tag="garage", frozen=True, kw_only=True):

@@ -1,12 +1,14 @@
 """Any S3 service. A space is a folder in the bucket, with `blobs/<name>` and `rows/<partition>/<key>`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from threading import Event
 
 from storage.backends import versions
 from storage.backends.base import KEY_BOX, MAX_ROW, Backend, Store
 from storage.backends.bucket import Bucket
-from storage.backends.kinds import BucketSettings
+from storage.backends.kinds import BucketSettings, S3Settings
+from storage.backends.pace import Pace
 from storage.backends.remote import MAX_BLOB, check_rows, checked
 from storage.errors import NotFound, TooLarge, Unavailable
 
@@ -16,18 +18,24 @@ class S3Store(Store):
         self._bucket = Bucket(settings)
         folder = settings.prefix.strip("/")
         self._prefix = f"{folder}/" if folder else ""
+        self._pace = Pace(settings.idle_poll if isinstance(settings, S3Settings) else None)
 
     def space(self, name: str) -> Backend:
-        return S3Space(self._bucket, self._prefix + checked(name))
+        return S3Space(self._bucket, self._prefix + checked(name), self._pace)
+
+    def pause(self, poll: float) -> float:
+        return self._pace.pause(poll)
 
     def close(self) -> None:
         self._bucket.close()
 
 
 class S3Space(Backend):
-    def __init__(self, bucket: Bucket, root: str) -> None:
+    def __init__(self, bucket: Bucket, root: str, pace: Pace | None = None) -> None:
         self._bucket = bucket
         self._root = root
+        self._pace = pace or Pace()
+        self._awaited: dict[str, int] = {}  # For each partition, a hash of the keys that the last wait knew.
 
     def put_blob(self, name: str, data: bytes) -> None:
         if len(data) > MAX_BLOB:
@@ -69,6 +77,13 @@ class S3Space(Backend):
 
     def purge_rows(self, partition: str, keys: Collection[str]) -> None:
         versions.purge(self._bucket, self._partition(partition), [checked(key) for key in keys])
+
+    def wait_rows(self, partition: str, known: Sequence[str], poll: float, wake: Event) -> list[str] | None:
+        # The keys differ after a login, an upload and another device's news alike.
+        if self._awaited.get(partition) != (now := hash(tuple(known))):
+            self._awaited[partition] = now
+            self._pace.stir()
+        return None if self._pace.wait(poll, wake) else self.list_rows(partition)
 
     def _blob(self, name: str) -> str:
         return f"{self._root}/blobs/{checked(name, nested=True)}"
