@@ -56,6 +56,8 @@ async def _answer(session: Session, line: bytes) -> str:
         raise
     except Exception as error:
         status, code, text = reply_to(error)
+        if status == "NO" and (refused := COMMANDS[name].refused):
+            refused(session, Scanner(rest))
     if session.logged_in and status != "BAD":
         await updates.report(session)
     log.debug("%s: %s", name if name in COMMANDS else "unknown command", status)

@@ -1,13 +1,24 @@
 """Every command: when it is allowed, what parses it, and what carries it out."""
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import partial
 from typing import Any, Generic, TypeVar
 
 from imapproxy import updates
-from imapproxy.commands import append, fetch, listing, login, mailboxes, messages, notify, search, select
+from imapproxy.commands import (
+    append,
+    fetch,
+    listing,
+    login,
+    mailboxes,
+    messages,
+    notify,
+    quota,
+    search,
+    select,
+)
 from imapproxy.state.session import Session
 from imapproxy.wire import fetch as fetch_syntax
 from imapproxy.wire import login as login_syntax
@@ -35,6 +46,7 @@ class Command(Generic[T]):
     holds_numbers: bool = False  # No EXPUNGE may be sent while it runs (RFC 9051 §7.5.1).
     sees_arrivals: bool = False  # New mail is announced first, since the command only reads and takes UIDs.
     streams: bool = False  # It reads its own literals.
+    refused: Callable[[Session, Scanner], None] | None = None  # Runs with its first line before any NO.
 
 
 def _nothing(scanner: Scanner) -> None:
@@ -49,6 +61,11 @@ async def _poll(session: Session, _: None) -> None:
     """Every command ends with a report of what has changed, and NOOP is only that."""
 
 
+def _selecting(readonly: bool) -> Command[Any]:
+    parse = partial(mailbox_syntax.select, readonly=readonly)
+    return Command(When.LOGGED_IN, parse, select.select, refused=select.close_previous)
+
+
 COMMANDS: dict[str, Command[Any]] = {
     "CAPABILITY": Command(When.ALWAYS, _nothing, login.capability),
     "NOOP": Command(When.ALWAYS, _nothing, _poll),
@@ -58,8 +75,8 @@ COMMANDS: dict[str, Command[Any]] = {
     "LOGIN": Command(When.BEFORE_LOGIN, login_syntax.login, login.login),
     "AUTHENTICATE": Command(When.BEFORE_LOGIN, login_syntax.authenticate, login.authenticate),
     "ENABLE": Command(When.LOGGED_IN, login_syntax.enable, login.enable),
-    "SELECT": Command(When.LOGGED_IN, partial(mailbox_syntax.select, readonly=False), select.select),
-    "EXAMINE": Command(When.LOGGED_IN, partial(mailbox_syntax.select, readonly=True), select.select),
+    "SELECT": _selecting(readonly=False),
+    "EXAMINE": _selecting(readonly=True),
     "CREATE": Command(When.LOGGED_IN, mailbox_syntax.create, mailboxes.create),
     "DELETE": Command(When.LOGGED_IN, mailbox_syntax.name, mailboxes.delete),
     "RENAME": Command(When.LOGGED_IN, mailbox_syntax.rename, mailboxes.rename),
@@ -69,6 +86,9 @@ COMMANDS: dict[str, Command[Any]] = {
     "LSUB": Command(When.LOGGED_IN, mailbox_syntax.lsub, listing.lsub),
     "STATUS": Command(When.LOGGED_IN, mailbox_syntax.status, listing.status),
     "NAMESPACE": Command(When.LOGGED_IN, _nothing, listing.namespace),
+    "GETQUOTA": Command(When.LOGGED_IN, mailbox_syntax.quota_root, quota.get),
+    "GETQUOTAROOT": Command(When.LOGGED_IN, mailbox_syntax.name, quota.get_root),
+    "SETQUOTA": Command(When.LOGGED_IN, mailbox_syntax.quota_limits, quota.set_),
     "APPEND": Command(When.LOGGED_IN, _unparsed, append.append, streams=True),
     "IDLE": Command(When.LOGGED_IN, _nothing, updates.idle),
     "NOTIFY": Command(When.LOGGED_IN, notify_syntax.parse, notify.notify),
@@ -90,10 +110,13 @@ def _in_both_forms(by_uid: bool) -> dict[str, Command[Any]]:
     ) -> Command[T]:
         return Command(When.SELECTED, lambda s: parse(s, by_uid), run, holds and not by_uid, reads and by_uid)
 
+    def saving(parse: Callable[[Scanner, bool], search_syntax.Search]) -> Command[Any]:
+        return replace(command(parse, search.search, holds=True, reads=True), refused=search.refused)
+
     return {
         "FETCH": command(fetch_syntax.parse, fetch.fetch, holds=True, reads=True),
-        "SEARCH": command(search_syntax.search, search.search, holds=True, reads=True),
-        "SORT": command(search_syntax.sort, search.search, holds=True, reads=True),
+        "SEARCH": saving(search_syntax.search),
+        "SORT": saving(search_syntax.sort),
         "THREAD": command(search_syntax.thread, search.thread, holds=True, reads=True),
         "STORE": command(message_syntax.store, messages.store, holds=True),
         "COPY": command(message_syntax.transfer, messages.copy),

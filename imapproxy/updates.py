@@ -99,5 +99,5 @@ async def idle(session: Session, _: None) -> None:
             await (push(session) if session.stirred else connection.more())
     finally:
         session.pushing = False
-    if line.upper() != b"DONE":
+    if line.strip().upper() != b"DONE":
         raise Bad("expected DONE")

@@ -131,7 +131,7 @@ async def append(session: Session, scanner: Scanner) -> str:
     return f"APPENDUID {target} {sets.write(uids)}"
 
 
-async def replace(session: Session, scanner: Scanner, by_uid: bool) -> None:
+async def replace(session: Session, scanner: Scanner, by_uid: bool) -> str | None:
     """RFC 8508."""
     old = session.view.uids(wire.replaced(scanner, by_uid))
     view, missing = session.writable(), Refused("CANNOT", "the message to replace does not exist")
@@ -150,3 +150,4 @@ async def replace(session: Session, scanner: Scanner, by_uid: bool) -> None:
         uids = await session.account.write(swap)
     session.note_filed(target, uids)
     session.say(f"APPENDUID {target} {uids[0]}", "Replacement filed")
+    return await session.expunged()

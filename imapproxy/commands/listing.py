@@ -11,6 +11,7 @@ from imapproxy.wire.patterns import Patterns
 from storage.account import Mailbox, Reader
 from storage.limits import MAX_MESSAGE
 from storage.replica import listing
+from storage.replica.sql import slices
 from storage.threads import in_thread
 
 _FEW_LETTERS = 4096
@@ -130,10 +131,24 @@ async def send_status(session: Session, mailbox: Mailbox, items: Iterable[str]) 
             words.append(mailbox_id(mailbox.id))
         elif item == "RECENT":
             words.append(f"RECENT {await _recent(session, mailbox)}")
+        elif item == "DELETED-STORAGE":
+            words.append(f"DELETED-STORAGE {await _deleted_size(session, mailbox)}")
         else:
             words.append(f"{item} {_COUNTERS[item](mailbox)}")
     name = replies.mailbox(mailbox.name, session.utf8)
     session.send(b"* STATUS %s (%s)\r\n" % (name, " ".join(words).encode()))
+
+
+async def _deleted_size(session: Session, mailbox: Mailbox) -> int:
+    """The sum of RFC822.SIZE, which RFC 9208 §4.1.4 allows in place of the room that they take."""
+    if not mailbox.deleted:
+        return 0
+    uids = (await index.load(session.account, mailbox)).deleted()
+    return await session.account.read(
+        lambda r: sum(
+            entry.size for some in slices(uids, 4096) for entry in listing.entries(r, mailbox.id, some)
+        )
+    )
 
 
 async def _recent(session: Session, mailbox: Mailbox) -> int:

@@ -14,6 +14,8 @@ _USES = {use.lower(): use for use in ("\\Archive", "\\Drafts", "\\Junk", "\\Sent
 def _new_name(session: Session, name: str) -> str:
     if session.utf8 and not unicodedata.is_normalized("NFC", name):  # RFC 9051 §5.1
         raise Refused("CANNOT", "a mailbox name must be in Unicode normalization form C")
+    if not {".", ".."}.isdisjoint(name.split("/")):  # Clients make directories of the levels.
+        raise Refused("CANNOT", 'no level of a mailbox name can be "." or ".."')
     return name.removesuffix("/")  # That only says that the client means to put mailboxes below it.
 
 
@@ -38,7 +40,7 @@ async def delete(session: Session, name: str) -> None:
         session.say("CLOSED", "The selected mailbox is deleted")
 
 
-async def rename(session: Session, names: tuple[str, str]) -> None:
+async def rename(session: Session, names: tuple[str, str]) -> str | None:
     old, new = names[0], _new_name(session, names[1])
     if old != "INBOX" and new.startswith(f"{old}/"):
         raise Refused("CANNOT", "a mailbox cannot move below itself")
@@ -46,6 +48,8 @@ async def rename(session: Session, names: tuple[str, str]) -> None:
     session.named.update((old, new))
     if session.rev2 and old != "INBOX":  # RFC 9051 §6.3.6
         session.send(Tree(session).line(new, old_name=old))
+    emptied = old == "INBOX" and session.selected and session.selected.index.mailbox.name == old
+    return await session.expunged() if emptied else None
 
 
 async def subscribe(session: Session, name: str) -> None:

@@ -70,10 +70,12 @@ async def _transfer(session: Session, command: Transfer, move: bool) -> str | No
 copy = partial(_transfer, move=False)
 
 
-async def move(session: Session, command: Transfer) -> None:
+async def move(session: Session, command: Transfer) -> str | None:
     session.writable()
-    if code := await _transfer(session, command, move=True):
-        session.say(code, "Moved")  # Before the expunges (RFC 6851 §4.3).
+    if not (code := await _transfer(session, command, move=True)):
+        return None
+    session.say(code, "Moved")  # Before the expunges (RFC 6851 §4.3).
+    return await session.expunged()
 
 
 async def remove_deleted(session: Session, among: sets.MessageSet | None = None) -> bool:
@@ -85,8 +87,5 @@ async def remove_deleted(session: Session, among: sets.MessageSet | None = None)
 
 
 async def expunge(session: Session, among: sets.MessageSet | None) -> str | None:
-    view = session.writable()
-    if not await remove_deleted(session, among) or not session.condstore:
-        return None
-    await session.refresh()
-    return f"HIGHESTMODSEQ {view.index.modseq}"  # RFC 7162 §3.2.7
+    session.writable()
+    return await session.expunged() if await remove_deleted(session, among) else None

@@ -9,8 +9,8 @@ from imapproxy.errors import Bad
 from imapproxy.state.session import Session
 from imapproxy.state.view import Context, View
 from imapproxy.wire import replies, sets
-from imapproxy.wire.scanner import MAX_NUMBER
-from imapproxy.wire.search import Recent, Search, Step, Thread, assemble
+from imapproxy.wire.scanner import MAX_NUMBER, Scanner
+from imapproxy.wire.search import Recent, Search, Step, Thread, assemble, saves
 from storage.errors import HashpostError
 from storage.search import query as q
 from storage.search import run, threads
@@ -61,8 +61,6 @@ async def search(session: Session, command: Search) -> str | None:
     key = _key(view, command.steps)
     # `$` inside a search that is kept up to date keeps the meaning it has now, and so do sequence numbers.
     fixed: list[Step] = [_resolve(view, s) if isinstance(s, sets.MessageSet) else s for s in command.steps]
-    if "SAVE" in returns:
-        view.saved = ()  # It stays so if the search fails (RFC 5182 §2.1).
     uids = await (
         run.sort(account, view.id, key, command.order) if command.order else run.search(account, view.id, key)
     )
@@ -88,6 +86,12 @@ async def search(session: Session, command: Search) -> str | None:
     if "UPDATE" in returns:
         _keep(session, command, Context(fixed, command.by_uid, set(uids)))
     return await _left_out(session)
+
+
+def refused(session: Session, start: Scanner) -> None:
+    """A pipelined command must not take an earlier result for this one (RFC 5182 §2.1)."""
+    if saves(start):
+        session.view.saved = ()
 
 
 def _classic(command: Search, numbers: Sequence[int], modseq: int) -> bytes:

@@ -11,10 +11,15 @@ from imapproxy.state.view import View
 from imapproxy.wire.mailboxes import Select
 
 
-async def select(session: Session, command: Select) -> str:
+def close_previous(session: Session, _: object = None) -> None:
+    """Also when a SELECT is refused, or pipelined commands would act on the wrong mail (RFC 9051 §6.3.2)."""
     if session.selected:
         session.unselect()
         session.say("CLOSED", "The previous mailbox is closed")
+
+
+async def select(session: Session, command: Select) -> str:
+    close_previous(session)
     if command.resync and not session.qresync:
         raise Bad("QRESYNC needs ENABLE QRESYNC")
     if command.condstore:
@@ -42,6 +47,7 @@ async def select(session: Session, command: Select) -> str:
 
 
 async def close(session: Session, _: None) -> None:
+    """It gives no HIGHESTMODSEQ, since the client is not told what has changed (RFC 7162 §3.2.8)."""
     if not session.view.readonly:
         await remove_deleted(session)
     session.unselect()

@@ -172,6 +172,16 @@ class Session:
         if view.keywords != view.index.mailbox.keywords:
             self.send_flags()
 
+    async def expunged(self) -> str | None:
+        """The response code of a command that has removed messages from the selected mailbox.
+
+        VANISHED has no room for a mod-sequence (RFC 7162 §3.2.7, RFC 6851 §4.4).
+        """
+        if not self.condstore:
+            return None
+        await self.refresh()
+        return f"HIGHESTMODSEQ {self.view.index.modseq}"
+
     def send_flags(self) -> None:
         view = self.view
         view.keywords = view.index.mailbox.keywords

@@ -94,7 +94,10 @@ class View:
         exists = self.exists
         if strict and any(low > exists and high != sets.STAR for low, high in messages.ranges):
             raise Bad("no message has that sequence number")
-        spans = (range(max(low, 1) - 1, min(high, exists)) for low, high in messages.resolved(exists))
+        # To RFC 9051 §9, `9:*` takes in the last of three messages, which is not one that the client meant.
+        ranges = tuple((low, high) for low, high in messages.ranges if low <= exists or low == sets.STAR)
+        known = sets.MessageSet(ranges, by_uid=False).resolved(exists)
+        spans = (range(max(low, 1) - 1, min(high, exists)) for low, high in known)
         return [span for span in spans if span]
 
     def uid_spans(self, ranges: sets.Ranges) -> list[range]:

@@ -26,7 +26,7 @@ def _day(found: re.Match[bytes] | None) -> date:
 
 
 def parse_date(scanner: Scanner) -> date:
-    return _day(_DATE.fullmatch(scanner.astring()))
+    return _day(_DATE.fullmatch(scanner.astring().strip()))
 
 
 def parse_date_time(scanner: Scanner) -> tuple[int, int]:

@@ -7,7 +7,7 @@ from msgspec import Struct
 from imapproxy.errors import Bad
 from imapproxy.limits import MAX_FETCH_ITEMS, MAX_HEADER_NAMES
 from imapproxy.wire import replies, sets
-from imapproxy.wire.scanner import Scanner
+from imapproxy.wire.scanner import MAX_NUMBER, Scanner
 from storage.errors import TooLarge
 
 _FAST = ("FLAGS", "INTERNALDATE", "RFC822.SIZE")
@@ -104,8 +104,7 @@ def _content(scanner: Scanner, name: str) -> Content:
     label, partial = b"%s[%s]" % (name.removesuffix(".PEEK").encode(), _written(wanted)), None
     if not size_only and scanner.takes(b"<"):
         offset = scanner.number64()
-        scanner.expect(b".")
-        partial = offset, scanner.number64(least=1)
+        partial = offset, scanner.number64() if scanner.takes(b".") else MAX_NUMBER  # curl gives no length.
         scanner.expect(b">")
         label += b"<%d>" % offset
     return Content(label, wanted, size_only or name.endswith(".PEEK"), partial, decoded, size_only)

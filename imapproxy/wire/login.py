@@ -1,11 +1,14 @@
 """The arguments of the commands that begin a session."""
 
+import re
 from base64 import b64decode
 
 from msgspec import Struct
 
 from imapproxy.errors import Bad, Refused
 from imapproxy.wire.scanner import Scanner
+
+_ANYTHING = re.compile(rb".*", re.DOTALL)
 
 
 class Credentials(Struct, frozen=True):
@@ -50,9 +53,8 @@ def plain(response: bytes) -> Credentials:
 
 
 def identity(scanner: Scanner) -> None:
-    """RFC 2971. What a client says of itself is checked for form, and not kept."""
-    if not scanner.space().takes(b"NIL"):
-        scanner.listed(lambda: (scanner.string(), scanner.space().nstring()), empty=True)
+    """RFC 2971. What a client says of itself is not kept, so its form does not matter."""
+    scanner.maybe(_ANYTHING)
 
 
 def enable(scanner: Scanner) -> list[str]:

@@ -9,7 +9,7 @@ from imapproxy.wire.scanner import MAX_NUMBER, Scanner
 
 _STATUS_ITEMS = (
     *("MESSAGES", "RECENT", "UIDNEXT", "UIDVALIDITY", "UNSEEN", "DELETED"),
-    *("SIZE", "HIGHESTMODSEQ", "APPENDLIMIT", "MAILBOXID"),
+    *("SIZE", "HIGHESTMODSEQ", "APPENDLIMIT", "MAILBOXID", "DELETED-STORAGE"),
 )
 _SELECTION = ("SUBSCRIBED", "REMOTE", "RECURSIVEMATCH", "SPECIAL-USE")
 _RETURNS = ("SUBSCRIBED", "CHILDREN", "SPECIAL-USE", "STATUS")
@@ -105,6 +105,16 @@ def _status_items(scanner: Scanner) -> list[str]:
 
 def status(scanner: Scanner) -> StatusQuery:
     return StatusQuery(name(scanner), _status_items(scanner))
+
+
+def quota_root(scanner: Scanner) -> bytes:
+    return scanner.space().astring()
+
+
+def quota_limits(scanner: Scanner) -> None:
+    """RFC 9208 §4.1.3."""
+    quota_root(scanner)
+    scanner.space().listed(lambda: (scanner.atom(), scanner.space().number64()), empty=True)
 
 
 def lsub(scanner: Scanner) -> str:

@@ -7,7 +7,7 @@ from msgspec import Struct
 from imapproxy.wire import sets
 from imapproxy.wire.scanner import Scanner
 
-_ACTION = re.compile(rb"([+-]?)FLAGS(\.SILENT)? ", re.IGNORECASE)
+_ACTION = re.compile(rb"([+-]?)FLAGS(\.SILENT)?", re.IGNORECASE)
 
 
 class Store(Struct, frozen=True):
@@ -29,8 +29,8 @@ def store(scanner: Scanner, by_uid: bool) -> Store:
         scanner.word("STORE modifier", ["UNCHANGEDSINCE"])
         unchanged_since = scanner.space().number64()
         scanner.expect(b")")
-    action = scanner.space().match(_ACTION, "FLAGS, +FLAGS or -FLAGS, and the flags")
-    return Store(messages, unchanged_since, action[1].decode(), bool(action[2]), scanner.flags())
+    action = scanner.space().match(_ACTION, "FLAGS, +FLAGS or -FLAGS")
+    return Store(messages, unchanged_since, action[1].decode(), bool(action[2]), scanner.space().flags())
 
 
 def transfer(scanner: Scanner, by_uid: bool) -> Transfer:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection
+from functools import cache
 from typing import TypeVar
 
 from msgspec import Struct
@@ -18,7 +19,7 @@ MAX_NUMBER64 = (1 << 63) - 1
 SYSTEM_FLAGS = ("\\Answered", "\\Flagged", "\\Deleted", "\\Seen", "\\Draft")
 
 _HEAD = re.compile(
-    rb'([^\x00-\x20\x7f-\xff(){%%*"\\+]{1,%d})(?: ((?i:UID )?[A-Za-z]{1,20}))?(?= |\Z)' % MAX_TAG
+    rb'([^\x00-\x20\x7f-\xff(){%%*"\\+]{1,%d})(?: ++((?i:UID ++)?[A-Za-z]{1,20}))?(?= |\Z)' % MAX_TAG
 )
 _ATOM = re.compile(rb'[^\x00-\x20\x7f-\xff(){%*"\\\]]+')
 # Clients send passwords and search words with 8-bit bytes unquoted, and nothing is ambiguous about that.
@@ -31,6 +32,15 @@ _ESCAPE = re.compile(rb"\\(.)")
 _INLINE_LITERAL = re.compile(rb"\{([0-9]{1,20})\+?\}\r\n")
 _OPEN_LITERAL = re.compile(rb"(~?)\{([0-9]{1,20})(\+?)\}\Z")
 _FLAGS = {flag.lower() for flag in SYSTEM_FLAGS}
+_END = re.compile(rb" *+\Z")
+# Like Dovecot, we take any number of spaces between elements, inside parentheses and at the end, and none
+# between two lists.
+_LOOSE = {
+    ord(" "): rb"(?: ++(?!\)|\Z)|(?<=\))(?=\())",
+    ord("("): rb"\( *+",
+    ord(")"): rb" *+\)",
+    ord("]"): rb" *+\]",
+}
 
 
 class Literal(Struct, frozen=True):
@@ -50,7 +60,12 @@ def head(line: bytes) -> tuple[bytes, str, bytes]:
     """The tag (`*` if there is none), the command's name with any "UID " before it, and the rest."""
     if not (found := _HEAD.match(line)):
         return b"*", "", b""
-    return found[1], (found[2] or b"").decode().upper(), line[found.end() :]
+    return found[1], b" ".join((found[2] or b"").split()).decode().upper(), line[found.end() :]
+
+
+@cache
+def _token(token: bytes) -> re.Pattern[bytes]:
+    return re.compile(b"".join(_LOOSE.get(byte) or re.escape(bytes([byte])) for byte in token), re.IGNORECASE)
 
 
 class Scanner:
@@ -62,20 +77,18 @@ class Scanner:
 
     @property
     def done(self) -> bool:
-        return self._at == len(self._text)
+        return _END.match(self._text, self._at) is not None
 
     def end(self) -> None:
         if not self.done:
             raise Bad("unexpected text after the arguments")
 
     def sees(self, token: bytes) -> bool:
-        """Whether `token`, given in upper case, comes next."""
-        return self._text[self._at : self._at + len(token)].upper() == token
+        """Whether `token` comes next, in either case."""
+        return _token(token).match(self._text, self._at) is not None
 
     def takes(self, token: bytes) -> bool:
-        if found := self.sees(token):
-            self._at += len(token)
-        return found
+        return self.maybe(_token(token)) is not None
 
     def expect(self, token: bytes) -> None:
         if not self.takes(token):
@@ -128,8 +141,13 @@ class Scanner:
         found = self.maybe(_ASTRING)
         return found[0] if found else self.string()
 
-    def nstring(self) -> bytes | None:
-        return None if self.takes(b"NIL") else self.string()
+    def maybe_quoted(self, element: Callable[[], T]) -> T:
+        """An element that the grammar has bare, and that libraries quote like any other argument."""
+        quoted = self.takes(b'"')
+        value = element()
+        if quoted:
+            self.expect(b'"')
+        return value
 
     def open_literal(self) -> Literal | None:
         found = self.maybe(_OPEN_LITERAL)

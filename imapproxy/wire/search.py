@@ -100,6 +100,14 @@ def tags(scanner: Scanner) -> list[bytes]:
     return scanner.space().several(scanner.string)
 
 
+def saves(scanner: Scanner) -> bool:
+    """Whether the start of a SEARCH or SORT asks for its result to be saved, whatever follows."""
+    try:
+        return "SAVE" in (_returns(scanner, by_uid=False).returns or ())
+    except Bad:
+        return False
+
+
 def _returns(scanner: Scanner, by_uid: bool) -> Search:
     command = Search(by_uid)
 
@@ -184,13 +192,13 @@ def _key_with_argument(scanner: Scanner, name: str, charset: str) -> Step:
         case "TEXT":
             return q.Text(text())
         case "KEYWORD":
-            return q.Flag(scanner.space().atom())
+            return q.Flag(scanner.space().maybe_quoted(scanner.atom))
         case "UNKEYWORD":
-            return q.Not(q.Flag(scanner.space().atom()))
+            return q.Not(q.Flag(scanner.space().maybe_quoted(scanner.atom)))
         case "LARGER":
-            return q.Larger(scanner.space().number64())
+            return q.Larger(scanner.space().maybe_quoted(scanner.number64))
         case "SMALLER":
-            return q.Smaller(scanner.space().number64())
+            return q.Smaller(scanner.space().maybe_quoted(scanner.number64))
         case "OLDER":
             return q.Older(scanner.space().number(least=1))
         case "YOUNGER":

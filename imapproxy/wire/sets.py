@@ -10,8 +10,8 @@ from imapproxy.wire.scanner import MAX_NUMBER, Scanner
 
 STAR = MAX_NUMBER + 1
 
-_NUMBER = rb"(?:[1-9][0-9]{0,9}|\*)"
-SET = re.compile(rb"\$|%s(?::%s)?+(?:,%s(?::%s)?+)*+" % ((_NUMBER,) * 4))
+_NUMBER = rb"(?:0*+[1-9][0-9]{0,9}|\*)"
+SET = re.compile(rb"\$|%s(?::%s)?+(?:,%s(?::%s)?+)*+,?" % ((_NUMBER,) * 4))
 
 Ranges = tuple[tuple[int, int], ...]
 
@@ -38,7 +38,7 @@ def from_text(text: bytes, by_uid: bool) -> MessageSet:
     if text == b"$":
         return MessageSet((), by_uid, saved=True)
     ranges = []
-    for item in text.split(b","):
+    for item in text.removesuffix(b",").split(b","):
         ends = [_end(end) for end in item.split(b":")]
         ranges.append((min(ends), max(ends)))
     return MessageSet(tuple(ranges), by_uid)
@@ -47,7 +47,7 @@ def from_text(text: bytes, by_uid: bool) -> MessageSet:
 def _end(text: bytes) -> int:
     if text == b"*":
         return STAR
-    if (number := int(text)) > MAX_NUMBER:
+    if (number := int(text.lstrip(b"0"))) > MAX_NUMBER:
         raise Bad(f"a message number is at most {MAX_NUMBER}")
     return number
 

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from delivery.wire.errors import OverQuota
 from storage.backends import hostedwire as wire
-from storage.backends.base import Backend
+from storage.backends.base import Backend, Usage
 from storage.backends.remote import PARALLEL, batches, check_rows, checked
 from storage.errors import NotFound, TooLarge
 
@@ -30,6 +30,9 @@ class Quota:
     def turn(self, account: str) -> threading.Lock:
         """Held from a charge until its write has ended, since a measurement would miss the write."""
         return self._turns[hash(account) % len(self._turns)]
+
+    def usage(self, backend: Backend) -> Usage:
+        return Usage(_weight(backend.list_blobs("").values()), self._size)
 
     def charge(self, account: str, backend: Backend, sizes: dict[str, int], *, reserved: bool) -> None:
         allowed = self._size + int(self._size * RESERVE) * reserved
@@ -55,6 +58,9 @@ class HostedObjects:
         self._account = account
         self._backend = backend
         self._quota = quota
+
+    def measure(self, request: wire.Measure) -> Usage:
+        return self._quota.usage(self._backend)
 
     def put_blob(self, request: wire.PutBlob) -> None:
         if len(request.data) > wire.MAX_BLOB:

@@ -45,6 +45,7 @@ class Hosting:
         self._route(wire.SignIn, self._sign_in)
         self._route(wire.Grant, self._grant)
         self._route(wire.Revoke, self._revoke)
+        self._route(wire.Measure, self._blocking(HostedObjects.measure))
         self._route(wire.PutBlob, self._blocking(HostedObjects.put_blob), wire.MAX_BLOB + SMALL_BODY)
         self._route(wire.GetBlob, self._blocking(HostedObjects.get_blob))
         self._route(wire.ListBlobs, self._blocking(HostedObjects.list_blobs))

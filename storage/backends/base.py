@@ -10,6 +10,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from threading import Event
 
+import msgspec
+
+
+class Usage(msgspec.Struct, frozen=True):
+    """In bytes, as the store counts them."""
+
+    used: int
+    limit: int
+
 
 class Backend(ABC):
     """One space of a store: an account, a drop box or a directory."""
@@ -57,6 +66,10 @@ class Backend(ABC):
         This default lists once after `poll` seconds. A store that can push changes may wait for longer.
         """
         return None if wake.wait(poll) else self.list_rows(partition)
+
+    def usage(self) -> Usage | None:
+        """None if the store sets no limit, or does not tell it."""
+        return None
 
     # A store that checks passwords itself overrides the next five. The key box calls them.
 

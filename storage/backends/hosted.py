@@ -15,7 +15,7 @@ from argon2.low_level import Type, hash_secret_raw
 
 from storage.backends import hostedwire as wire
 from storage.backends import remote
-from storage.backends.base import Backend, Store
+from storage.backends.base import Backend, Store, Usage
 from storage.backends.http import Answer, Server
 from storage.backends.kinds import HostedSettings
 from storage.backends.longpoll import Keys, LongPoll
@@ -30,7 +30,13 @@ REFUSED_SECONDS = 300
 
 _one_at_a_time = threading.Lock()  # A burst of logins must not take 64 MiB each.
 
+
+class _UnknownRequest(Unavailable):
+    """The office is of an earlier release. A missing object is no error, but an answer of nil."""
+
+
 _REFUSALS: dict[str, type[HashpostError]] = {
+    "not-found": _UnknownRequest,
     "already-exists": AlreadyExists,
     "too-large": TooLarge,
     "forbidden": Invalid,
@@ -159,6 +165,15 @@ class HostedSpace(Backend):
 
     def evict(self, secret: str) -> None:
         self._store.ask(self._name, self._hash(secret), wire.Evict(), None, remote.WRITE_SECONDS)
+
+    def usage(self) -> Usage | None:
+        try:
+            usage: Usage = self._ask(wire.Measure(), Usage, remote.READ_SECONDS)
+        except _UnknownRequest:
+            return None
+        if min(usage.used, usage.limit) < 0:
+            raise Unavailable(f"{self._store.place} gave a malformed answer")
+        return usage
 
     def put_blob(self, name: str, data: bytes) -> None:
         if len(data) > wire.MAX_BLOB:

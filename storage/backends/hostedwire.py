@@ -46,6 +46,10 @@ class Evict(Request, frozen=True):
     """Ends every login but the one that this request carries."""
 
 
+class Measure(Request, frozen=True):
+    """Answered with a `Usage`."""
+
+
 class PutBlob(Request, frozen=True):
     name: str
     data: bytes

@@ -12,7 +12,7 @@ from storage.search import query
 SEEDS = [
     b'a LOGIN "al\\"ice" {3}\r\npwd',
     b"a AUTHENTICATE PLAIN AGEAYg==",
-    b'a ID ("name" "x" "os" NIL)',
+    b'a SETQUOTA  "" ( STORAGE 5 ) ',
     b"a ENABLE QRESYNC IMAP4rev2",
     b"a SELECT Entw&APw-rfe (QRESYNC (1 2 1:9,* (1,2 3,4)))",
     b"a CREATE x/y (USE (\\Drafts))",

@@ -45,3 +45,21 @@ def test_the_highest_modseq_stays_below_an_expunge_that_is_held_back(connect, im
     imap.ok("EXPUNGE")
     assert client.ok("STORE 2 +FLAGS (\\Seen)")[-1] == f"OK [HIGHESTMODSEQ {before}] Expunges are waiting"
     assert client.ok("NOOP") == ["VANISHED 1"]
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["MOVE 1 Trash", "UID MOVE 1 {box}", "EXPUNGE", "UID EXPUNGE 1", "REPLACE 1 {box} {{4+}}\r\nnew!"],
+)
+def test_whatever_expunges_gives_the_highest_modseq(connect, box, command):
+    client = connect("ENABLE QRESYNC", f"SELECT {box}", "STORE 1 +FLAGS (\\Deleted)")
+    assert "VANISHED 1" in client.ok(command.format(box=box))
+    assert client.status.startswith(f"OK [HIGHESTMODSEQ {connect().number(box, 'HIGHESTMODSEQ')}]")
+
+
+def test_renaming_inbox_expunges_too_and_close_tells_nothing(connect, box):
+    client = connect("ENABLE QRESYNC", f"SELECT {box}", "COPY 1 INBOX", "SELECT INBOX")
+    client.ok(f"RENAME INBOX {box}/old")
+    assert client.status.startswith(f"OK [HIGHESTMODSEQ {connect().number('INBOX', 'HIGHESTMODSEQ')}]")
+    client = connect("ENABLE QRESYNC", f"SELECT {box}", "STORE 1 +FLAGS (\\Deleted)")
+    assert (client.ok("CLOSE"), client.status) == ([], "OK CLOSE completed")

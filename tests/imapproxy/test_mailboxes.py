@@ -93,3 +93,16 @@ def test_select_in_rev1_and_rev2(three, connect, box):
 def test_a_failed_select_leaves_nothing_selected(imap):
     imap.no("SELECT nowhere", "NONEXISTENT")
     imap.bad("CHECK")
+
+
+def test_a_new_name_has_no_level_that_a_file_system_reads_otherwise(imap, box):
+    for name in ("..", ".", "../out", "../", f"{box}/..", f"{box}/./a"):
+        imap.no(f"CREATE {name}", "CANNOT")
+        imap.no(f"RENAME {box} {name}", "CANNOT")
+        imap.no(f"RENAME INBOX {name}", "CANNOT")
+    imap.ok(f"CREATE {box}/.../..a/b.")
+
+
+def test_a_select_that_is_refused_for_its_name_closes_the_mailbox(three, imap):
+    assert imap.no("SELECT not&utf7", "CANNOT") == ["OK [CLOSED] The previous mailbox is closed"]
+    imap.bad("STORE 1 +FLAGS (\\Deleted)")

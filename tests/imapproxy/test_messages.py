@@ -74,3 +74,13 @@ def test_idle_hears_at_once_and_one_session_gets_recent(connect, imap, box):
     assert imap.read() == "* 1 EXPUNGE"
     imap.send("DONE")
     assert imap.until() == []
+
+
+@pytest.mark.parametrize("numbers", ["4:*", "9:*", "*:9"])
+def test_a_range_that_starts_past_the_end_names_nothing(three, imap, box, numbers):
+    for command in ("STORE {} +FLAGS (\\Deleted)", "MOVE {} Trash", f"COPY {{}} {box}", "FETCH {} BODY[]"):
+        assert imap.ok(command.format(numbers)) == []
+    assert imap.search(numbers) == []
+    assert imap.search(f"2,{numbers}") == [2]
+    assert imap.search("3:*") == imap.search("*") == [3]
+    assert imap.ok("FETCH 1:50 FLAGS") == [f"{n} FETCH (FLAGS ())" for n in (1, 2, 3)]

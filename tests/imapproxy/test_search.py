@@ -81,3 +81,20 @@ def test_a_search_that_is_kept_up_to_date(connect, imap, box):
     assert imap.ok("NOOP")[:2] == ['ESEARCH (TAG "s") UID REMOVEFROM (0 3)', "3 EXPUNGE"]
     imap.ok('CANCELUPDATE "s"')
     assert imap.ok("STORE 1 -FLAGS.SILENT (\\Seen)") == []
+
+
+def test_a_refused_search_that_would_save_empties_the_saved_result(three, imap):
+    for refused, code in {
+        "SEARCH RETURN (SAVE) CHARSET X-NONE ALL": "BADCHARSET",
+        "UID SORT RETURN (MIN SAVE) (DATE) X-NONE ALL": "BADCHARSET",
+        "SEARCH RETURN (SAVE) " + "(" * 30_000: "LIMIT",
+        "SEARCH RETURN (SAVE) BODY " + "x" * 70_000: "LIMIT",
+        "SEARCH RETURN (SAVE) BODY {2000000}": "TOOBIG",
+    }.items():
+        imap.ok("SEARCH RETURN (SAVE) 1:2")
+        imap.no(refused, code)
+        assert imap.ok("STORE $ +FLAGS (\\Deleted)") == []
+    imap.ok("SEARCH RETURN (SAVE) 1:2")
+    imap.no("SEARCH CHARSET X-NONE ALL", "BADCHARSET")
+    imap.bad("SEARCH RETURN (SAVE) INVENTED")
+    assert imap.search("$") == [1, 2]  # RFC 5182 §2.1
