@@ -15,8 +15,9 @@ from tests.daemon import PASSWORD, Daemon
 from tests.dovecot import Dovecot
 
 REQUIRED = 0.995
-# A preview's wording, and the reading of a damaged encoding, are each server's own choice.
-ADVISORY = ("BINARY", "PREVIEW")
+# A preview's wording, and the reading of a damaged encoding, are each server's own choice. Matches that only
+# a reader sees are meant, and each one is confirmed by `reader`.
+ADVISORY = ("SEARCH as seen", "BINARY", "PREVIEW")
 
 
 def compare(messages):
@@ -29,7 +30,7 @@ def compare(messages):
         ):
             questions.load(ours, messages)
             questions.load(theirs, messages)
-            return dict(questions.differences(ours, theirs))
+            return dict(questions.differences(ours, theirs, messages))
 
 
 def _excerpts(mine, other):

@@ -5,6 +5,7 @@ from collections import defaultdict
 from datetime import UTC, datetime, timedelta
 
 from bench.compare.client import Refused, literal
+from bench.compare.reader import only_as_seen
 
 SORTS = [
     *("ARRIVAL", "DATE", "SIZE", "SUBJECT", "FROM", "TO", "CC", "DISPLAYFROM", "DISPLAYTO"),
@@ -40,7 +41,7 @@ def load(client, messages):
     client.examine(b"INBOX")
 
 
-def differences(ours, theirs):
+def differences(ours, theirs, messages):
     """Yields each kind of question, with its differences as (message, question, our answer, their answer)."""
     everything = "ENVELOPE BODY BODYSTRUCTURE RFC822.SIZE"
     mine, other = ours.fetch("1:*", everything), theirs.fetch("1:*", everything)
@@ -55,7 +56,10 @@ def differences(ours, theirs):
     yield "sections", _fetched(ours, theirs, {n: [f"BODY.PEEK[{s}]" for s, _ in named[n]] for n in named})
     yield "SORT", [one for keys in SORTS for one in _sorted(ours, theirs, keys)]
     yield "THREAD", [one for how in ("REFERENCES", "ORDEREDSUBJECT") for one in _threaded(ours, theirs, how)]
-    yield "SEARCH", [one for key in SEARCHES for one in _searched(ours, theirs, key)]
+    searched = [(key, one) for key in SEARCHES for one in _searched(ours, theirs, key)]
+    meant = {one for key, one in searched if _is_meant(key, messages[one[0] - 1], found=one[2])}
+    yield "SEARCH", [one for _, one in searched if one not in meant]
+    yield "SEARCH as seen", sorted(meant)
     decodable = {n: [f"BINARY.PEEK[{s}]" for s, is_leaf in named[n] if is_leaf] for n in named}
     yield "BINARY", _fetched(ours, theirs, decodable)
     # Dovecot keeps runs of no-break spaces, and so its previews end at other places.
@@ -163,6 +167,14 @@ def _threaded(ours, theirs, algorithm):
     mine, other = parents(ours.listed(question.encode())), parents(theirs.listed(question.encode()))
     moved = {n for n in other if mine.get(n) != other[n]}.union(displaced(list(mine), list(other)))
     return [(n, question, f"under {mine.get(n)}", f"under {other.get(n)}") for n in sorted(moved)]
+
+
+def _is_meant(key, message, found):
+    """Whether Hashpost differs because it matches what the reader sees, which Dovecot does not try."""
+    if isinstance(key, str):
+        return False
+    words = key[0].upper().split()
+    return found != ("NOT" in words) and only_as_seen(message, words[-1], key[1])
 
 
 def _searched(ours, theirs, key):

@@ -5,12 +5,14 @@ from collections.abc import Iterator, Mapping, Set
 from typing import TypeAlias, TypeGuard, assert_never
 
 import msgspec
+from sqlcipher3.dbapi2 import OperationalError
 
 from storage.errors import TooLarge
 from storage.mime.dates import day_number
-from storage.replica.sql import among
+from storage.replica.sql import Connection, among
 from storage.search import query as q
-from storage.search.text import needle
+from storage.search import seen
+from storage.search.text import Wanted
 
 MAX_DEPTH = 200  # An OR inside an OR, or a list inside a list, adds no level.
 MAX_KEYS = 5000
@@ -25,7 +27,18 @@ _COLUMNS = {"subject": "subject", "from": "author", "to": "recipients", "cc": "c
 # As in Dovecot, a message with no readable Date was sent in 1970.
 _SECONDS = {"received": "received + zone * 60", "sent": "coalesce(day, 0) * 86400", "saved": "saved"}
 _SPACES = re.compile(r"\s+")
+_DOUBLED = re.compile("  +")
 _FEW_RANGES = 8
+
+
+def equip(db: Connection) -> None:
+    """Teach a connection the function that conditions call. Summaries keep their accents, to sort by."""
+    try:
+        db.execute("SELECT plainer('')").fetchall()
+    except OperationalError:
+        db.create_function(
+            "plainer", 1, lambda text: _DOUBLED.sub(" ", seen.plainer(text)), deterministic=True
+        )
 
 
 def needs_text(key: q.Key) -> TypeGuard[TextKey]:
@@ -112,8 +125,10 @@ class Condition:
             case q.EmailId():
                 return f"entry.message IN (SELECT num FROM message WHERE message.id = {self._bind(key.id)})"
             case q.Header() if key.name.lower() in _COLUMNS:
-                wanted = self._bind(_SPACES.sub(" ", needle(key.text).decode()))
-                return f"coalesce(instr({_COLUMNS[key.name.lower()]}, {wanted}), 0) > 0"
+                name = _COLUMNS[key.name.lower()]
+                wanted = self._bind(_SPACES.sub(" ", Wanted(key.text).text.decode()))
+                field = f"iif(length({name}) < octet_length({name}), plainer({name}), {name})"
+                return f"coalesce(instr({field}, {wanted}), 0) > 0"
             case q.Header() | q.Body() | q.Text():
                 listed = self._bind(among(self._matches[key]))
                 return f"entry.message IN (SELECT value FROM json_each({listed}))"

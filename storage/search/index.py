@@ -12,13 +12,13 @@ from storage.account import Account, Change, Reader, Writer
 from storage.errors import HashpostError
 from storage.mime.parts import Part
 from storage.replica.sql import AMONG, Connection, among, column, insert, scalar, select
-from storage.sealing import compress
+from storage.sealing import compress, decompress
 from storage.search import reading, tables, text, trigrams
 
 log = logging.getLogger(__name__)
 
 MAX_TEXT = 2 << 20  # A message with more text would hold up other writes, so each search reads it instead.
-BODY_FOLLOWS = b"\xff"  # Never part of UTF-8.
+BODY_FOLLOWS = text.BODY_FOLLOWS
 
 _BATCH, _BATCH_BYTES = 48, 256 << 10  # About 20 ms of the write lock.
 _QUIET = 0.25  # Seconds without a change after which clients count as idle.
@@ -27,6 +27,7 @@ _POLLS = (2.0, 60.0)  # Nothing announces a downloaded body, so an idle indexer 
 _PURGE_EVERY = 3600.0  # A purge rewrites all trigrams.
 _PURGE_PAGES = 64
 _PURGED = "index purged"
+_RENEWED, _ALL = "index renewed", 1 << 62
 _READY = "unindexed CROSS JOIN message ON num = unindexed.message WHERE NOT too_large AND cached NOT NULL"
 
 
@@ -63,7 +64,12 @@ def _extract(message: int, root: Part, read: text.Read) -> _Extract:
         whole += piece
         if len(whole) > MAX_TEXT:
             return _Extract(message, None)
-    return _Extract(message, compress(whole), trigrams.distinct_words(bytes(whole)))
+    return _with_readings(message, bytes(whole), root)
+
+
+def _with_readings(message: int, whole: bytes, root: Part) -> _Extract:
+    whole = text.with_readings(whole, root)
+    return _Extract(message, compress(whole), trigrams.distinct_words(whole))
 
 
 def _put(db: Connection, extracts: Sequence[_Extract]) -> None:
@@ -81,6 +87,32 @@ def _next_batch(reader: Reader, after: int) -> list[int]:
     ready = f"SELECT num FROM {_READY} AND unindexed.message > ? ORDER BY unindexed.message LIMIT {_BATCH}"
     sized = select(reader.db, tuple[int, int], "message, size", f"summary WHERE message IN ({ready})", after)
     return next(reading.batches(sorted(sized), _BATCH_BYTES), [])
+
+
+def renewed(reader: Reader) -> int:
+    """Past this message, texts and trigrams may be the first release's, which lack the readings."""
+    return int(reader.meta(_RENEWED) or 0)
+
+
+def _next_renewal(reader: Reader) -> list[_Extract]:
+    source = f"search_text NATURAL JOIN summary WHERE message > ? ORDER BY message LIMIT {_BATCH}"
+    sized = select(
+        reader.db, tuple[int, int], "message, size", f"(SELECT message, size FROM {source})", renewed(reader)
+    )
+    batch = next(reading.batches(sorted(sized), _BATCH_BYTES), [])
+    roots = reading.roots(reader.db, batch)
+    frames = reading.blobs(reader.db, "search_text", "frame", batch)
+    return [_with_readings(message, decompress(frame), roots[message]) for message, frame in frames]
+
+
+def _renew(extracts: Sequence[_Extract], writer: Writer) -> None:
+    db = writer.db
+    for one in extracts:
+        if db.execute(
+            "UPDATE search_text SET frame = ? WHERE message = ?", (one.frame, one.message)
+        ).rowcount:
+            db.execute("UPDATE search_trigram SET words = ? WHERE rowid = ?", (one.words, one.message))
+    writer.set_meta(_RENEWED, max((one.message for one in extracts), default=_ALL))
 
 
 def _merge(db: Connection, pages: int) -> bool:
@@ -137,6 +169,7 @@ class Indexer:
         pause, longest = _POLLS
         while not self._stopping:
             try:
+                await self._renew()
                 pause = _POLLS[0] if await self._catch_up() else min(2 * pause, longest)
                 await self._purge()
             except Exception as error:
@@ -147,6 +180,11 @@ class Indexer:
                 await self._sleep(longest)
             if not self._changed:
                 await self._sleep(pause, idle=True)
+
+    async def _renew(self) -> None:
+        account = self._account
+        while account.peek(renewed) < _ALL and await self._give_way():
+            await account.write(partial(_renew, await account.read(_next_renewal)), durable=False)
 
     async def _catch_up(self) -> bool:
         """Returns whether there was anything to index."""

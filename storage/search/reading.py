@@ -41,15 +41,19 @@ def blobs(db: Connection, table: str, name: str, messages: Sequence[int]) -> Ite
                 at += sizes[message]
 
 
+def roots(db: Connection, messages: Sequence[int]) -> dict[int, Part]:
+    return {num: decode_parts(parts) for num, parts in blobs(db, "summary", "parts", messages)}
+
+
 def cached_messages(reader: Reader, messages: Sequence[int]) -> Iterator[tuple[int, Part, Read]]:
     """Those whose bodies are on this device. A large one is read by ranges, and never whole."""
     source = f"summary CROSS JOIN message ON num = summary.message WHERE summary.message {AMONG}"
     for some in slices(messages, _ROWS):
         sized = select(reader.db, tuple[int, int], "num, size", source + " AND cached NOT NULL", among(some))
         for batch in batches(sized):
-            roots = {num: decode_parts(parts) for num, parts in blobs(reader.db, "summary", "parts", batch)}
-            whole = reader.bodies([num for num, root in roots.items() if root.end <= _BYTES])
-            for num, root in roots.items():
+            trees = roots(reader.db, batch)
+            whole = reader.bodies([num for num, root in trees.items() if root.end <= _BYTES])
+            for num, root in trees.items():
                 yield num, root, partial(_slice, whole[num]) if num in whole else partial(_range, reader, num)
 
 

@@ -17,7 +17,7 @@ from storage.replica.reader import Reader
 from storage.replica.sql import AMONG, Connection, among, column, scalar, select, slices
 from storage.search import index, reading, threads
 from storage.search import query as q
-from storage.search.conditions import KEYS, Condition, check_limits, leaves, needs_text, operands
+from storage.search.conditions import KEYS, Condition, check_limits, equip, leaves, needs_text, operands
 from storage.search.matching import Matcher
 
 T = TypeVar("T")
@@ -98,6 +98,7 @@ async def _answer(account: Account, mailbox: int, key: q.Key, finish: Callable[[
 
     def attempt(reader: Reader) -> tuple[T] | None:
         reader.mailbox(mailbox)
+        equip(reader.db)
         if matcher.matches:
             missing[:] = matcher.examine(reader, Condition(mailbox, cheap, now, {}))
             if missing:

@@ -7,7 +7,7 @@ from storage.replica.sql import AMONG, Connection, among
 DROPS = "index drops"
 
 SCHEMA = """
--- A zstd frame of the folded text: the headers', 0xFF, then the body's.
+-- A zstd frame of the folded text: the headers', 0xFF, then the body's. See `text.with_readings`.
 CREATE TABLE search_text (message INTEGER PRIMARY KEY, frame BLOB NOT NULL);
 
 CREATE VIRTUAL TABLE search_trigram USING fts5 (

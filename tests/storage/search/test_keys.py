@@ -1,4 +1,5 @@
 import random
+import re
 import time
 from datetime import UTC, date, datetime
 
@@ -85,13 +86,18 @@ async def test_text_is_found_whatever_the_index_holds(paused, account, indexed):
 
 @ensureDeferred
 async def test_the_index_loses_no_substring(paused, account):
+    def spaced(text):
+        return re.sub(" +", " ", text)
+
     chance = random.Random(7)
     texts = ["".join(chance.choices('abcd01жя語 ."-', k=chance.randrange(200))) for _ in range(60)]
     await fill(account, [b"\r\n" + text.encode() for text in texts])
     await index_all(account)
     for _ in range(300):
         wanted = chance.choice(texts)[chance.randrange(20) :][: chance.randrange(1, 9)]
-        assert await find(account, Body(wanted.upper())) == [n for n, t in enumerate(texts, 1) if wanted in t]
+        assert await find(account, Body(wanted.upper())) == [
+            n for n, t in enumerate(texts, 1) if spaced(wanted) in spaced(t)
+        ]
 
 
 @ensureDeferred
