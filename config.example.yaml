@@ -13,9 +13,11 @@ log_level: info                 # debug, info, warning or error. No level logs m
 imap:
   listen: "127.0.0.1:1143"      # Offers STARTTLS. IPv6 is written "[::1]:1143".
   listen_tls:                   # A further port with implicit TLS, such as "127.0.0.1:1993".
+  starttls: true                # false stops offering it, for clients that take it unasked. Loopback only.
 smtp:
   listen: "127.0.0.1:1025"      # Offers STARTTLS.
   listen_tls:                   # A further port with implicit TLS, such as "127.0.0.1:1465".
+  starttls: true                # The same for SMTP.
 lmtp:
   listen:                       # Ordinary mail from fetchmail or Postfix, such as "127.0.0.1:1024". Loopback only.
 tls:

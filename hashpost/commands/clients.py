@@ -9,6 +9,7 @@ from hashpost import clients, console
 from hashpost.commands.account import describe
 from hashpost.control.operation import Call, operation
 from hashpost.settings import Service
+from storage.errors import Invalid
 
 
 @operation
@@ -21,6 +22,9 @@ async def profile_of(call: Call, name: str, host: str | None = None, tls: bool =
 
     def server(service: Service) -> clients.Server:
         listen = service.listen_tls if tls and service.listen_tls else service.listen
+        if tls and not (service.listen_tls or service.starttls):
+            key = "imap" if service is settings.imap else "smtp"
+            raise Invalid(f"{key} offers no TLS; set {key}.listen_tls, or turn {key}.starttls on")
         # Clients check a certificate against a name more reliably than against an address.
         default = "localhost" if tls and listen.local_host == "127.0.0.1" else listen.local_host
         security: clients.Security = "none" if not tls else "tls" if service.listen_tls else "starttls"

@@ -28,12 +28,14 @@ class Port:
     implicit_tls: bool
     address: Listen
     socket: socket.socket
+    starttls: bool = True
 
 
 def bind(settings: Settings) -> list[Port]:
     """Take every port before anything else starts, so that a clash is reported at once."""
+    offers = {"imap.listen": settings.imap.starttls, "smtp.listen": settings.smtp.starttls}
     return [
-        Port(key.partition(".")[0], key.endswith("_tls"), address, _bind(key, address))
+        Port(key.partition(".")[0], key.endswith("_tls"), address, _bind(key, address), offers.get(key, True))
         for key, address in settings.listeners().items()
     ]
 
@@ -58,7 +60,7 @@ class Listeners:
         self._factories: list[_Factory] = []
         self._listening: list[IListeningPort] = []
         for port in ports:
-            factory = _factory(node, port, tls)
+            factory = _factory(node, port, tls if port.starttls else None)
             self._factories.append(factory)
             outer: Any = TLSMemoryBIOFactory(tls, False, factory) if port.implicit_tls else factory
             with port.socket as bound:
@@ -70,7 +72,7 @@ class Listeners:
         await DeferredList([Deferred.fromCoroutine(factory.shutdown()) for factory in self._factories])
 
 
-def _factory(node: Node, port: Port, tls: CertificateOptions) -> _Factory:
+def _factory(node: Node, port: Port, tls: CertificateOptions | None) -> _Factory:
     require_tls = not port.address.ip.is_loopback
     if port.protocol == "imap":
         return ImapFactory(node.accounts, tls, require_tls)

@@ -20,6 +20,11 @@ _YEAR = 365 * 86400
 class Service(msgspec.Struct, frozen=True):
     listen: Listen
     listen_tls: Listen | None = None
+    starttls: bool = True
+
+    def __post_init__(self) -> None:
+        if not (self.starttls or self.listen.ip.is_loopback):
+            raise ValueError("starttls can be off only on loopback, since a password needs TLS elsewhere")
 
 
 class Imap(Service, frozen=True):
