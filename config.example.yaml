@@ -78,6 +78,9 @@ ca_file:                        # Certificates to trust for post offices, in pla
 ## Ordinary addresses are refused unless a relay is set; it gets that mail in clear.
 ## Its password is kept in the account: `hashpost relay login`.
 
+confirm_clear: never            # Mail in clear that is refused once, and goes when sent again: never, always, or
+                                # replies (to sealed mail). First-run set-up writes replies.
+
 # relay:
 #   host: smtp.example.org      # The smarthost.
 #   port: 587                   # Its submission port.

@@ -1,5 +1,6 @@
 """All that one open account knows about who is who. Delivery asks it; commands use its parts."""
 
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from delivery.contacts import cards
@@ -15,6 +16,7 @@ from delivery.names.spelling import Name
 from delivery.transport.client import OfficeClient
 from delivery.transport.tasks import Tasks
 from delivery.wire.addresses import LOCAL, Address
+from delivery.wire.records import KeyRecord
 from storage.account import Account, Reader
 from storage.errors import HashpostError, Invalid
 from storage.keys import fingerprint
@@ -24,16 +26,23 @@ _PATIENCE = 30  # Seconds.
 
 class AddressBook:
     def __init__(
-        self, account: Account, client: OfficeClient, key_server: str | None, home: Home, notify: Notify
+        self,
+        account: Account,
+        client: OfficeClient,
+        key_server: str | None,
+        home: Home,
+        notify: Notify,
+        key_of: Callable[[Address], Awaitable[KeyRecord]],
     ) -> None:
         self._account, self._tasks, self.home = account, Tasks(), home.home
+        self.key_server, self.key_of = key_server, key_of
         self.registry = Registry(client, key_server)
         self.pins = Pins(account, self.registry)
         self.organisations = Organisations(account, self.registry, self.pins)
         self.names = OwnNames(account, home, self.registry, self.pins, self._tasks)
         self.invitations = Invitations(account, client, home, lambda: self.names.mailbox, self._tasks)
         self.pairs = Pairs(account, lambda: self.names.mailbox or LOCAL, notify, self.invitations.late)
-        self.owns, self.problems, self.lock = self.names.owns, self.names.problems, self.pairs.lock
+        self.problems, self.lock = self.names.problems, self.pairs.lock
         self._tasks.start(self.pairs.run())
 
     async def stop(self) -> None:
@@ -47,10 +56,20 @@ class AddressBook:
 
     # Sending
 
+    def owns(self, address: str) -> bool:
+        """Whether it is a name of this account, with or without its key server."""
+        try:
+            name = spelling.anywhere(address) if spelling.is_name(address) else None
+        except Invalid:
+            return False
+        if name is None or not self.names.owns(short := str(name.at(""))):
+            return False
+        return name.server in ("", self.names.held()[short].server)
+
     async def resolve(self, address: str) -> Resolved:
         """For a recipient under hashpost.alt. Raises `Invalid` or `Unavailable`."""
         if not spelling.is_pet(address):
-            return await self.pins.resolve(spelling.person(address))
+            return await self.pins.resolve(spelling.anywhere(address))
 
         def read(reader: Reader) -> tuple[cards.Contact, Card]:
             key, contact = cards.find(reader, address)
@@ -80,7 +99,7 @@ class AddressBook:
             if spelling.is_pet(address):
                 return (await self._account.read(lambda reader: cards.find(reader, address)))[0] == signer
             if spelling.is_name(address):
-                return (await self.pins.resolve(spelling.person(address), hurried=True)).fingerprint == signer
+                return (await self.pins.resolve(spelling.anywhere(address), True)).fingerprint == signer
         except HashpostError:
             pass
         return False
@@ -100,8 +119,10 @@ class AddressBook:
     async def add(self, name: str, address: str) -> Card:
         name, record, registered = spelling.pet_name(name), None, None
         if spelling.is_name(address):
-            registered = str(spelling.person(address))
-            resolved = await self.resolve(registered)
+            wanted = spelling.anywhere(address)
+            resolved = await self.pins.resolve(wanted)
+            # A device of the first release could not read a name that has its key server in it.
+            registered = None if wanted.server else str(wanted)
             address, record = resolved.address, resolved.record
         parsed = Address.parse(address)
         if parsed is None:

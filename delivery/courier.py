@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+from delivery.addressing.copies import Copies
 from delivery.book import AddressBook
 from delivery.incoming.offices import Offices
 from delivery.incoming.reception import receive
@@ -42,16 +43,25 @@ class Courier:
         self.address = Address(account.public.fingerprint, settings.home or LOCAL)
         sender = Sender(account.keys.identity, str(self.address), self.key_record())
         offices = self.offices = Offices(account, settings, queue.client, queue.local, queue.folder)
-        self.book = AddressBook(
-            account, queue.client, settings.key_server, offices, partial(notify, sender, queue, offices)
-        )
-        self.relay = Relay(account, settings.relay, queue.device, self.book.owns)
         keys = KeyLookup(account, queue.client, queue.local.directory, offices)
+        notices = partial(notify, sender, queue, offices)
+        self.book = AddressBook(account, queue.client, settings.key_server, offices, notices, keys.key_of)
+        copies = Copies(account, self.book, lambda: self.relay.sender)
+        self.relay: Relay = Relay(account, settings.relay, queue.device, copies)
         recipients = Recipients(account, self.book, keys, self.relay, offices.collectors, settings.peers)
-        self.outbox = Outbox(account, sender, queue, offices, self.book, recipients)
+        self.outbox = Outbox(account, sender, queue, offices, self.book, recipients, copies)
         self.owns, self.recipient, self.publish = recipients.owns, recipients.find, offices.publish
         self.submission = partial(
-            Submission, account, queue, self.outbox, self.relay, interrupted, self._tasks, hold
+            Submission,
+            account,
+            queue,
+            self.outbox,
+            self.relay,
+            copies,
+            settings,
+            interrupted,
+            self._tasks,
+            hold,
         )
         find_interrupted(account, queue, interrupted)
         self.outbox.start()

@@ -8,10 +8,10 @@ from storage.errors import TooLarge
 from storage.mime.addresses import addresses
 from storage.mime.headers import MAX_HEADER, fields, header_end
 
-_BLIND = ("bcc", "resent-bcc")
 # Some readers take a lone CR for a line break, and skip what stands between a name and its colon.
 _CLAIM = re.compile(rb"(?<![^\r\n])hashpost-sender(?![a-z0-9-])", re.IGNORECASE)
 _DISARMED = b"Disarmed-Sender"  # Of the same length, so that no message grows past a limit.
+_SIGNED = re.compile(rb"Hashpost-Sender: [^\s;]++; from=")
 _FROM = re.compile(rb"(?<![^\r\n])from[\0- ]*+:", re.IGNORECASE)
 _QUOTED_BACK = ("from", "to", "cc", "subject", "date", "message-id")
 _LONGEST_QUOTE = 400
@@ -25,15 +25,6 @@ def split(start: bytes) -> tuple[bytes, bytes]:
     return start[:end], start[end:]
 
 
-def without_bcc(header: bytes) -> bytes:
-    kept, at = [], 0
-    for field in fields(header):
-        if field.name in _BLIND:
-            kept.append(header[at : field.start])
-            at = field.end
-    return b"".join([*kept, header[at:]])
-
-
 def author(header: bytes) -> str | None:
     """The address in From:, if every reader would see that one and no other."""
     if len(_FROM.findall(header)) != 1:
@@ -43,17 +34,6 @@ def author(header: bytes) -> str | None:
     if len(found) != 1 or found[0].broken or value.count(b"@") != 1 + (found[0].name or b"").count(b"@"):
         return None
     return found[0].spec.decode(errors="replace")
-
-
-def readdressed(header: bytes, own: re.Pattern[bytes], address: str) -> bytes:
-    """Put `address` in place of the `own` ones, in the fields that say who wrote and where replies go."""
-    kept, at = [], 0
-    for field in fields(header):
-        if field.name in ("from", "sender", "reply-to", "disposition-notification-to"):
-            text = own.sub(lambda _: address.encode(), header[field.start : field.end])
-            kept += [header[at : field.start], text]
-            at = field.end
-    return b"".join([*kept, header[at:]])
 
 
 def excerpt(header: bytes) -> bytes:
@@ -78,7 +58,17 @@ def verdict(sender: str | None, matches: bool = False, contact: str | None = Non
     return text.encode() + b"\r\n"
 
 
+def is_signed(header: bytes) -> bool:
+    """Whether a filed message's verdict says that it came sealed."""
+    return _SIGNED.match(header) is not None
+
+
+def disarmed(header: bytes) -> bytes:
+    """With nothing left that could pass for a verdict."""
+    return _CLAIM.sub(_DISARMED, header)
+
+
 def stamped(field: bytes, header: bytes) -> bytes:
     """`header` below `field`, with no way left for it to pass for that field or to add to it."""
     stray = b"X-Stray-Text:" if header[:1] in (b" ", b"\t", b"\v", b"\f") else b""
-    return field + stray + _CLAIM.sub(_DISARMED, header)
+    return field + stray + disarmed(header)

@@ -9,6 +9,8 @@ import msgspec
 from delivery.wire.addresses import checked_domain, checked_url, is_alt, is_loopback
 from storage.errors import Invalid
 
+ConfirmClear = Literal["never", "replies", "always"]  # Which ordinary mail has to be sent twice.
+
 _SENDER = re.compile(r"[^\s<>@\x00-\x1f\x7f\"(),:;\\]+@[^\s<>@\x00-\x1f\x7f\"(),:;\\]+")
 
 
@@ -51,6 +53,7 @@ class DeliverySettings(msgspec.Struct, kw_only=True):
     peers: dict[str, str] = {}  # Domain -> URL, in place of discovery.
     ca_file: Path | None = None  # Certificates to trust for post offices, in place of the usual authorities.
     relay: RelaySettings | None = None
+    confirm_clear: ConfirmClear = "never"
     shared_store: bool = True  # False if the store serves only a signed-in account, as a hosted one does.
 
     def __post_init__(self) -> None:

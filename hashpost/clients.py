@@ -6,6 +6,7 @@ from urllib.parse import quote
 
 import msgspec
 
+from delivery import keywords
 from hashpost.console import table
 
 Security = Literal["none", "starttls", "tls"]
@@ -41,6 +42,7 @@ def thunderbird(profile: Profile) -> str:
         ("Authentication method", "Normal password", "Normal password"),
         ("Username", profile.username, profile.username),
     ]
+    tags = " ".join(keywords.ALL)
     if profile.certificate:
         advice = f"Accept the certificate only if its SHA-256 fingerprint is\n{profile.certificate_sha256}"
     else:
@@ -48,7 +50,8 @@ def thunderbird(profile: Profile) -> str:
     return (
         "In Thunderbird or any other client, add an email account and configure it manually.\n\n"
         f"Email address: {profile.address}\n\n{table(rows)}\n\n{advice}\n"
-        "Thunderbird keeps its own copies unencrypted; turn them off under Synchronization & Storage."
+        "Thunderbird keeps its own copies unencrypted; turn them off under Synchronization & Storage.\n"
+        f"To see what is genuine and what went sealed, make these tags in Settings, General: {tags}"
     )
 
 
@@ -72,7 +75,7 @@ def mutt(profile: Profile, invocation: list[str]) -> str:
         "ssl_starttls": secure,
         "ssl_force_tls": secure,
         "query_command": f"{query} %s",
-        "query_format": "%4c %t %-45.45a %-20.20n %?e?(%e)?",  # The default cuts our addresses short.
+        "query_format": "%4c %t %-45.45a %?e?(%e)?",  # The default cuts our addresses short.
     }
     if profile.certificate:
         values["certificate_file"] = profile.certificate
@@ -82,7 +85,7 @@ def mutt(profile: Profile, invocation: list[str]) -> str:
             *(f"set {name} = {_quoted(value, '$`')}" for name, value in values.items()),
             "# These caches would hold mail in clear.",
             "unset header_cache message_cachedir",
-            "unignore Hashpost-Sender",
+            "unignore Hashpost-Sender Hashpost-Clear-Copy",
         ]
     )
 

@@ -1,8 +1,10 @@
 """Replies, and the one place where errors become them. Enhanced codes are from RFC 3463."""
 
 import logging
+import textwrap
 
-from delivery.wire.errors import Forbidden, OverQuota, one_line
+from delivery.outgoing.confirmation import Unconfirmed
+from delivery.wire.errors import MAX_TEXT, Forbidden, OverQuota, one_line
 from delivery.wire.records import WrongKey
 from storage.errors import DiskFull, HashpostError, Invalid, LoginFailed, NotFound, TooLarge, Unavailable
 
@@ -36,7 +38,15 @@ def reply(code: str, text: str) -> bytes:
     return f"{code} {one_line(text)}\r\n".encode("ascii", "replace")
 
 
+def _long_reply(code: str, text: str) -> bytes:
+    """In as few lines as possible, since some clients show only the last."""
+    *lines, last = textwrap.wrap(text, MAX_TEXT, break_on_hyphens=False)
+    return b"".join([*(reply(code.replace(" ", "-"), line) for line in lines), reply(code, last)])
+
+
 def reply_to(error: Exception) -> bytes:
+    if isinstance(error, Unconfirmed):
+        return _long_reply("554 5.7.1", str(error))  # Not 4xx, which a client may repeat by itself.
     if isinstance(error, Refused):
         return reply(error.code, str(error))
     for kind, code in _CODES:

@@ -18,6 +18,7 @@ MODULES = {
         for name in ("client", "dialer", "dropbox", "intake", "retries", "scratch", "stream", "tasks")
     },
     "delivery.contacts.book": "delivery.book",
+    "delivery.contacts.headers": "delivery.addressing.sent",
     "delivery.dispatch": "delivery.outgoing.queue",
     "delivery.entries": "delivery.state.submitted",
     "delivery.receipt": "delivery.incoming.reception",

@@ -21,7 +21,10 @@ class Card(msgspec.Struct, frozen=True):
 
 
 def vcards(cards: Iterable[Card]) -> str:
-    """Names and addresses are plain ASCII with no comma, semicolon or backslash, so none needs escaping."""
+    """Names and addresses are plain ASCII with no comma, semicolon or backslash, so none needs escaping.
+
+    A client puts FN in To:, so that stays empty. It completes an address from the nickname too.
+    """
     lines = []
     for card in cards:
         addresses = [card.address, card.registered_name, card.hash_address]
@@ -29,7 +32,7 @@ def vcards(cards: Iterable[Card]) -> str:
             "BEGIN:VCARD",
             "VERSION:4.0",
             f"UID:hashpost-{card.fingerprint}",
-            f"FN:{card.name}",
+            "FN:",
             f"NICKNAME:{card.name}",
             *(f"EMAIL;PREF={rank}:{each}" for rank, each in enumerate(filter(None, addresses), 1)),
             "END:VCARD",
@@ -56,6 +59,9 @@ def matching(cards: Iterable[Card], text: str) -> list[Card]:
 
 
 def mutt_answer(cards: list[Card]) -> str:
-    """One line for the status bar, then address, name and remark between tabs."""
-    rows = (f"{card.address}\t{card.name}\t{card.registered_name or card.hash_address}" for card in cards)
+    """One line for the status bar, then address, name and remark between tabs.
+
+    mutt puts the name in To:, so it is blank. Were it empty, mutt would take the remark for it.
+    """
+    rows = (f"{card.address}\t \t{card.registered_name or card.hash_address}" for card in cards)
     return "\n".join([f"Hashpost contacts found: {len(cards)}", *rows])

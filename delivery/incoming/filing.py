@@ -1,14 +1,14 @@
-"""From an opened envelope to a message in INBOX, under its verdict."""
+"""From an opened envelope to a message in INBOX or Junk, under its verdict."""
 
 from collections.abc import Iterator
 
 from twisted.internet.defer import Deferred
 
 from delivery import headers
+from delivery.addressing.verdicts import Verdict, Verdicts
 from delivery.book import AddressBook
 from delivery.incoming.opening import Proof
 from delivery.state import keyring
-from delivery.wire.addresses import Address
 from storage.account import Account, Draft, Writer
 from storage.errors import TooLarge
 from storage.spool import Spool
@@ -23,9 +23,11 @@ async def file_message(
     """Devices that file one `token` make one copy. It is noted in `RECEIVED`, in the same transaction."""
     spool = account.spool()
     try:
-        await _copy(await _stamped(book, proof, await in_thread(next, blocks)), blocks, spool)
+        header, rest = _split(await in_thread(next, blocks))
+        verdict = await Verdicts(account, book).judge(header, proof.address if proof else None)
+        await _copy(verdict.header + rest, blocks, spool)
         draft = await spool.finish()
-        await account.write(lambda writer: _file(writer, account, draft, token, proof))
+        await account.write(lambda writer: _file(writer, verdict, draft, token, proof))
     finally:
         spool.discard()
 
@@ -42,27 +44,16 @@ async def _copy(block: bytes, rest: Iterator[bytes], spool: Spool) -> None:
         block = await following
 
 
-async def _stamped(book: AddressBook, proof: Proof | None, start: bytes) -> bytes:
+def _split(start: bytes) -> tuple[bytes, bytes]:
     try:
-        header, rest = headers.split(start)
+        return headers.split(start)
     except TooLarge:
-        header, rest = b"\r\n", start  # What cannot be checked as a header is shown as a body.
-    field = headers.verdict(None)
-    if proof:
-        signer, author = proof.address.fingerprint, await in_thread(headers.author, header) or ""
-        if address := Address.parse(author):
-            matches = address.fingerprint == signer
-        else:
-            matches = author.lower().endswith(".alt") and await book.vouches(author, signer)
-        field = headers.verdict(str(proof.address), matches, book.contact_name(signer))
-    return headers.stamped(field, header) + rest
+        return b"\r\n", start  # What cannot be checked as a header is shown as a body.
 
 
-def _file(writer: Writer, account: Account, draft: Draft, token: str, proof: Proof | None) -> None:
-    inbox = account.mailbox("INBOX")
-    assert inbox is not None
+def _file(writer: Writer, verdict: Verdict, draft: Draft, token: str, proof: Proof | None) -> None:
     if writer.record(RECEIVED, token) is None:
-        writer.append(inbox.id, draft, token=bytes.fromhex(token))
+        verdict.file(writer, draft, bytes.fromhex(token))
         writer.put_record(RECEIVED, token, b"")
         if proof:
             keyring.learn(writer, proof.address, proof.record)

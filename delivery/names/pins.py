@@ -67,7 +67,18 @@ class Pins:
     def _registry_of(self, name: Name) -> Registry:
         """At another key server, the same name may be somebody else's."""
         pin = next(iter(self._account.peek(lambda reader: _pinned(reader, name)).values()), None)
-        return self._registry.at(pin.server) if pin else self._registry
+        server = pin.server if pin else name.server
+        return self._registry.at(server) if server else self._registry
+
+    def server_of(self, name: Name) -> str:
+        return self._registry_of(name).server
+
+    def last_seen(self, name: Name) -> Resolved | None:
+        """Without asking the key server."""
+        pins = self._account.peek(lambda reader: _pinned(reader, name))
+        if (pin := pins.get(name)) is None or pin.gone:
+            return None
+        return Resolved(str(Address(pin.key, pin.route or pins[name.parent].route)), pin.key_record)
 
     async def current(self, name: Name, registry: Registry | None = None) -> Standing:
         """Ask the key server, and hold its answer against the pins. The result has a holding."""
@@ -130,12 +141,11 @@ class Pins:
                 raise
             self._down_until.pop(registry.server, None)
         except Unavailable:
-            if (pin := self.pinned(name)) is None or pin.gone:
+            if self.last_seen(name) is None:
                 raise
-        pins = self._account.peek(lambda reader: _pinned(reader, name))
-        return Resolved(
-            str(Address(pins[name].key, pins[name].route or pins[name.parent].route)), pins[name].key_record
-        )
+        if (resolved := self.last_seen(name)) is None:
+            raise Unavailable(f"{name} changed while it was looked up")
+        return resolved
 
     async def accept(self, name: Name, key: str | None) -> Standing:
         """Trust the name's own key server or, if the name is not to be had there, the one in the settings."""
@@ -143,7 +153,7 @@ class Pins:
         try:
             return await self.trust(name, key, registry)
         except (NotRegistered, KeyChanged, Unavailable):
-            if registry.server == self._registry.server:
+            if name.server or registry.server == self._registry.server:
                 raise
         return await self.trust(name, key, self._registry)
 

@@ -4,6 +4,7 @@ import re
 
 import msgspec
 
+from delivery.wire.addresses import checked_domain, is_alt
 from delivery.wire.names import RESERVED, name_hash, part_hash
 from storage.errors import Invalid
 
@@ -20,6 +21,10 @@ class Name(msgspec.Struct, frozen=True):
 
     user: str
     organisation: str = ""
+    server: str = ""  # The key server, if the address names one. Otherwise it is the account's own.
+
+    def at(self, server: str) -> "Name":
+        return Name(self.user, self.organisation, server)
 
     @property
     def hash(self) -> bytes:
@@ -27,7 +32,7 @@ class Name(msgspec.Struct, frozen=True):
 
     @property
     def parent(self) -> "Name":
-        return Name("", self.organisation)
+        return Name("", self.organisation, self.server)
 
     @property
     def is_member(self) -> bool:
@@ -35,7 +40,9 @@ class Name(msgspec.Struct, frozen=True):
 
     def __str__(self) -> str:
         if not self.user:
-            return self.organisation
+            return f"{self.organisation} at {self.server}" if self.server else self.organisation
+        if self.server:
+            return f"{self.user}{'%' if self.organisation else ''}{self.organisation}@{self.server}.{SUFFIX}"
         return f"{self.user}@{self.organisation}.{SUFFIX}" if self.organisation else f"{self.user}@{SUFFIX}"
 
 
@@ -60,6 +67,22 @@ def person(text: str) -> Name:
     user, at, domain = text.partition("@")
     plain = not at or domain.lower() == SUFFIX
     return Name(_local_part(user, "a name"), "" if plain else organisation(domain).organisation)
+
+
+def anywhere(text: str) -> Name:
+    """As `person`, or with a key server: `john@example.org.hashpost.alt` or `john%acme@example.org…`."""
+    local, _, domain = text.lower().partition("@")
+    server = domain.removesuffix(f".{SUFFIX}")
+    if server == domain or "." not in server:  # An organisation's name has no dot.
+        return person(text)
+    if is_alt(server) or server.endswith(".invalid"):
+        raise Invalid("this address stands for somebody whom the sender could not name")
+    return person(local.replace("%", "@")).at(checked_domain(server))
+
+
+def at_server(name: Name, server: str) -> str | None:
+    """The address that means `name` at that key server to everybody, if the server's domain allows one."""
+    return str(name.at(server)) if "." in server else None
 
 
 def member(organisation_text: str, user: str) -> Name:

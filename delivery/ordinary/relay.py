@@ -5,14 +5,13 @@ the password in clear, and so an open account.
 """
 
 import logging
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import msgspec
 from twisted.internet.defer import DeferredLock
 
-from delivery import headers
-from delivery.contacts.headers import outgoing
+from delivery.addressing.copies import Copies
+from delivery.addressing.sent import redacted
 from delivery.ordinary import smarthost
 from delivery.ordinary.smarthost import Login, Outcome
 from delivery.settings import RelaySettings, is_plain_address
@@ -39,12 +38,8 @@ _LAST_WORD, _LAST_REPLY = 3, 120
 
 
 class Relay:
-    """`owns` knows the account's registered names."""
-
-    def __init__(
-        self, account: Account, settings: RelaySettings | None, device: str, owns: Callable[[str], bool]
-    ) -> None:
-        self._account, self._settings, self._device, self._owns = account, settings, device, owns
+    def __init__(self, account: Account, settings: RelaySettings | None, device: str, copies: Copies) -> None:
+        self._account, self._settings, self._device, self._copies = account, settings, device, copies
         self._reactor = account.reactor
         self._tasks, self._turn, self._news = Tasks(), DeferredLock(), Signal(self._reactor)
         self._failing: dict[str, tuple[float, float, str]] = {}  # Since when, until when, and why.
@@ -191,20 +186,15 @@ class Relay:
     async def _send(self, entry: Submitted) -> dict[str, Outcome]:
         settings, login = self._configured(), self.login()
         header, blocks = await submitted.message(self._account, entry)
-        header = await outgoing(self._account, header)
-        own = [f"{self._account.public.fingerprint}(?:\\+[^@<> ]{{0,64}})?@[a-z0-9.-]+"]
-        if (author := headers.author(header)) and self._owns(author):
-            own.append(re.escape(author))
-        header = headers.readdressed(header, re.compile("|".join(own).encode(), re.IGNORECASE), login.sender)
+        header = await self._copies.clear(header, login.sender)
         spelled = {one.typed: _ascii_domain(one.typed) for one in entry.waiting}
-        message = self._unless_stopping(header, blocks)
+        message = self._unless_stopping(redacted(header, blocks))
         recipients = list(dict.fromkeys(spelled.values()))
         outcomes = await in_thread(smarthost.send, settings, login, recipients, message, not header.isascii())
         return {typed: outcomes[address] for typed, address in spelled.items()}
 
-    def _unless_stopping(self, start: bytes, blocks: Iterator[bytes]) -> Iterator[bytes]:
+    def _unless_stopping(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
         """Runs in a thread. It and `stop` each set their flag before they read the other's."""
-        yield start
         yield from blocks
         self._handed_over = True
         if self._stopping:

@@ -4,7 +4,6 @@ The entry in the account is the authority. Envelopes are made from it, and made 
 device that took the message stays away. Ids come from the entry, so the recipient ignores every repetition.
 """
 
-import itertools
 import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -13,8 +12,9 @@ from contextlib import contextmanager
 from twisted.internet.defer import DeferredLock
 from twisted.internet.task import deferLater
 
+from delivery.addressing.copies import Copies
+from delivery.addressing.sent import redacted
 from delivery.book import AddressBook
-from delivery.contacts.headers import outgoing
 from delivery.incoming.offices import Offices
 from delivery.outgoing.queue import Job, Queue, Unsealed
 from delivery.outgoing.recipients import Recipients
@@ -47,9 +47,10 @@ class Outbox:
         offices: Offices,
         book: AddressBook,
         recipients: Recipients,
+        copies: Copies,
     ) -> None:
         self._account, self._sender, self._queue, self._offices = account, sender, queue, offices
-        self._book, self._recipients = book, recipients
+        self._book, self._recipients, self._copies = book, recipients, copies
         self._reactor, self._owner = account.reactor, box_of(account.public.fingerprint)
         self._news = queue.news(self._owner)
         self._tasks, self._turn = Tasks(), DeferredLock()
@@ -167,9 +168,10 @@ class Outbox:
 
     async def _payload(self, entry: Submitted) -> Payload:
         header, blocks = await submitted.message(self._account, entry)
+        header = await self._copies.sealed(header, [one.address for one in entry.waiting], entry.also_clear)
         payload = Payload(self._queue.folder)
         try:
-            await in_thread(_pack, payload, await outgoing(self._account, header), blocks)
+            await in_thread(_pack, payload, header, blocks)
         except BaseException:
             payload.close()
             raise
@@ -237,6 +239,6 @@ class Outbox:
 
 
 def _pack(payload: Payload, start: bytes, blocks: Iterator[bytes]) -> None:
-    for block in itertools.chain([start], blocks):
+    for block in redacted(start, blocks):
         payload.write(block)
     payload.finish()

@@ -2,16 +2,16 @@
 
 import enum
 import re
-import unicodedata
 from collections.abc import Collection
 
 import msgspec
 
+from delivery.addressing.kinds import canonical, is_near_miss
 from delivery.book import AddressBook
 from delivery.ordinary.relay import Relay
 from delivery.outgoing.keys import KeyLookup
 from delivery.state import keyring
-from delivery.wire.addresses import LOCAL, Address, checked_domain, is_alt
+from delivery.wire.addresses import LOCAL, Address, is_alt
 from delivery.wire.records import KeyRecord
 from storage.account import Account
 from storage.errors import Invalid, NotFound
@@ -19,7 +19,6 @@ from storage.keys import FINGERPRINT_LENGTH
 
 _SLIP = 3  # Characters lost or doubled in copying.
 _NEARLY_A_HASH = re.compile(rf"[a-z0-9]{{{FINGERPRINT_LENGTH - _SLIP},{FINGERPRINT_LENGTH + _SLIP}}}")
-_MISTYPED_SUFFIX = re.compile(r"(?:^|\.)hashpost\.alt\.")
 
 
 class Kind(enum.Enum):
@@ -35,16 +34,6 @@ class Recipient(msgspec.Struct, frozen=True):
     record: KeyRecord | None = None
 
 
-def canonical(typed: str) -> str:
-    """Without the quoting, width and case that would hide what kind of address it is."""
-    local, at, domain = unicodedata.normalize("NFKC", typed).rpartition("@")
-    if not (at and local):
-        raise Invalid("an address has the form name@domain")
-    if local.startswith('"'):
-        local = re.sub(r"\\(.)", r"\1", local[1:-1])
-    return f"{local.strip().lower()}@{checked_domain(domain)}"
-
-
 def classify(address: str, offices: Collection[str]) -> Address | Kind:
     """`address` is canonical. `offices` are the domains known to have a post office."""
     local, _, domain = address.rpartition("@")
@@ -56,8 +45,8 @@ def classify(address: str, offices: Collection[str]) -> Address | Kind:
         return parsed
     if domain == LOCAL or (domain in offices and _NEARLY_A_HASH.fullmatch(local.partition("+")[0])):
         raise NotFound(f"a hash address has {FINGERPRINT_LENGTH} characters, a to z and 2 to 7, before the @")
-    if _MISTYPED_SUFFIX.search(domain):
-        raise NotFound("nothing follows hashpost.alt in an address")
+    if is_near_miss(domain):
+        raise NotFound(f"{domain} looks like a mistyped hashpost.alt, so it gets no mail in clear")
     return Kind.ORDINARY
 
 

@@ -7,12 +7,15 @@ from typing import Any
 
 from twisted.internet.defer import Deferred
 
-from delivery import headers
-from delivery.contacts.headers import outgoing
+from delivery import headers, keywords
+from delivery.addressing.copies import Copies
+from delivery.addressing.sent import Redaction
 from delivery.ordinary.relay import Relay
+from delivery.outgoing.confirmation import confirm
 from delivery.outgoing.outbox import Outbox
 from delivery.outgoing.queue import Queue
 from delivery.outgoing.recipients import Recipient
+from delivery.settings import DeliverySettings
 from delivery.state import keyring, reports, submitted
 from delivery.state.submitted import Addressee, Submitted
 from delivery.transport.sealing import Payload
@@ -47,6 +50,8 @@ class Submission:
         queue: Queue,
         outbox: Outbox,
         relay: Relay,
+        copies: Copies,
+        settings: DeliverySettings,
         interrupted: Interrupted,
         tasks: Tasks,
         hold: Callable[[], Lease],
@@ -54,6 +59,7 @@ class Submission:
     ) -> None:
         self._account, self._queue, self._outbox, self._relay = account, queue, outbox, relay
         self._interrupted, self._tasks, self._hold = interrupted, tasks, hold
+        self._copies, self._settings = copies, settings
         # Two ways to write one key's address make one envelope.
         self._sealed = {one.address.fingerprint: one for one in recipients if one.address}.values()
         self._ordinary = dict.fromkeys(one.typed for one in recipients if not one.address)
@@ -61,7 +67,7 @@ class Submission:
         self._spool = self._account.spool()
         self._payload = Payload(queue.folder) if self._sealed else None
         self._start: bytearray | None = bytearray()
-        self._excerpt = b""
+        self._excerpt, self._redaction = b"", Redaction(b"")
 
     async def write(self, data: bytes) -> None:
         await self._spool.write(data)
@@ -76,17 +82,25 @@ class Submission:
         if self._start is not None:
             header, rest = headers.split(bytes(self._start))
             self._start, self._excerpt = None, await in_thread(headers.excerpt, header)
-            await self._pack(await outgoing(self._account, header) + rest)
+            if self._payload:
+                to = [str(one.address) for one in self._sealed]
+                header = await self._copies.sealed(header, to, also_clear=bool(self._ordinary))
+                self._redaction = await in_thread(Redaction, header)
+                await self._pack(header + rest)
 
-    async def _pack(self, data: bytes) -> None:
+    async def _pack(self, data: bytes, last: bool = False) -> None:
+        def pack(payload: Payload) -> None:
+            payload.write(self._redaction.feed(data, last))
+            if last:
+                payload.finish()
+
         if self._payload:
-            await in_thread(self._payload.write, data)
+            await in_thread(pack, self._payload)
 
     async def finish(self) -> None:
         """Once this returns, the message is durable, and will arrive or be reported on."""
         await self._end_header()
-        if self._payload:
-            await in_thread(self._payload.finish)
+        await self._pack(b"", last=True)
         draft = await self._spool.finish()
         summary = draft.summary
         name = hashlib.sha256(summary.digest + "\0".join(self._typed).encode()).hexdigest()
@@ -95,6 +109,7 @@ class Submission:
         if ids is not None and not self._account.peek(lambda reader: reports.any_filed(reader, ids)):
             log.info("a client repeated a message that was taken just before a restart")
             return
+        await confirm(self._account, self._settings, draft, self._ordinary, bool(self._sealed))
         sealed_id = new_id()
         with self._outbox.holding(sealed_id):
             sealed = await self._account.write(
@@ -121,12 +136,14 @@ class Submission:
     def _record(self, writer: Writer, draft: Draft, sealed_id: str, name: str) -> Submitted | None:
         def entry(entry_id: str, waiting: list[Addressee]) -> Submitted:
             device, run = self._queue.device, self._queue.run
-            made = Submitted(entry_id, writer.keep(draft), now, device, run, name, self._excerpt, waiting)
+            kept, clear = writer.keep(draft), bool(self._ordinary)
+            made = Submitted(entry_id, kept, now, device, run, name, self._excerpt, waiting, clear)
             submitted.put(writer, made)
             return made
 
         now = self._account.reactor.seconds()
-        writer.file_sent(draft)
+        ways = {keywords.SEALED: self._sealed, keywords.CLEAR: self._ordinary}
+        writer.file_sent(draft, [keyword for keyword, recipients in ways.items() if recipients])
         if self._ordinary:
             entry(new_id(), [Addressee(typed) for typed in self._ordinary])
         for one in self._sealed:

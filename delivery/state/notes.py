@@ -4,6 +4,7 @@ import hashlib
 import textwrap
 from email.utils import formatdate
 
+from delivery.keywords import VERIFIED
 from storage.account import Account, Draft, Writer
 
 
@@ -40,4 +41,4 @@ class Note:
 
     def file(self, writer: Writer) -> None:
         inbox = next(box for box in writer.mailboxes().values() if box.name == "INBOX")
-        writer.append(inbox.id, self._draft, token=b"note")
+        writer.append(inbox.id, self._draft, writer.fitting(inbox.id, [VERIFIED]), token=b"note")

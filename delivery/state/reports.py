@@ -7,6 +7,7 @@ import msgspec
 from nacl.exceptions import CryptoError
 from nacl.secret import SecretBox
 
+from delivery.keywords import VERIFIED
 from delivery.wire.addresses import LOCAL, Tag, tag
 from delivery.wire.envelope import BadEnvelope
 from delivery.wire.errors import one_line
@@ -51,7 +52,7 @@ def file_report(writer: Writer, account: Account, note: ReturnNote, refusal: Ref
     assert inbox is not None
     if writer.record(_REPORTED, note.id) is None:
         draft = prepare(report(f"{account.public.fingerprint}@{LOCAL}", note, refusal))
-        writer.append(inbox.id, draft, token=bytes.fromhex(note.id))
+        writer.append(inbox.id, draft, writer.fitting(inbox.id, [VERIFIED]), token=bytes.fromhex(note.id))
         writer.put_record(_REPORTED, note.id, b"")
 
 

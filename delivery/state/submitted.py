@@ -36,6 +36,7 @@ class Submitted(msgspec.Struct, frozen=True):
     submission: str  # A hash of the message and its recipients, if it has a Message-ID.
     excerpt: bytes
     waiting: list[Addressee]
+    also_clear: bool = False  # Whether sealed mail has ordinary recipients too.
 
     @property
     def relayed(self) -> bool:

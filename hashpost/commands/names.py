@@ -61,6 +61,7 @@ class OwnName(msgspec.Struct):
     route: str
     key_server: str
     problem: str | None = None
+    full_address: str | None = None  # With the key server in it.
 
 
 class Removed(msgspec.Struct):
@@ -141,15 +142,18 @@ async def register_name(call: Call, account: str, password: str, text: str, toke
 
     wanted = spelling.person(text)
     held = await (await open_book(call, account, password)).names.register(wanted, token, call.progress)
-    return OwnName(str(wanted), held.route, held.server)
+    return OwnName(str(wanted), held.route, held.server, None, spelling.at_server(wanted, held.server))
 
 
 @operation
 async def list_names(call: Call, account: str, password: str) -> list[OwnName]:
+    from delivery.names.spelling import at_server, person
+
     book = await open_book(call, account, password)
     await book.catch_up()
     return [
-        OwnName(text, held.route, held.server, held.lost) for text, held in sorted(book.names.held().items())
+        OwnName(text, held.route, held.server, held.lost, at_server(person(text), held.server))
+        for text, held in sorted(book.names.held().items())
     ]
 
 
@@ -160,7 +164,7 @@ async def show_name(
     from delivery.names import spelling
 
     book = await open_book(call, account, password)
-    return await _describe(call, await book.pins.current(spelling.person(text)), dns)
+    return await _describe(call, await book.pins.current(spelling.anywhere(text)), dns)
 
 
 @operation
@@ -170,7 +174,7 @@ async def trust_name(
     from delivery.names import spelling
 
     book = await open_book(call, account, password)
-    return await _describe(call, await book.trust(spelling.person(text), key), dns)
+    return await _describe(call, await book.trust(spelling.anywhere(text), key), dns)
 
 
 @operation
@@ -198,7 +202,10 @@ def name() -> None:
 def register(account: str, text: str, token: str | None) -> None:
     """Register a name. Run it again to point the name at a new `home`."""
     own = register_name.run(account, console.password(account), text, token)
-    console.report(own, f"You are {own.address}. Your mail client may use it in From:.")
+    text = f"You are {own.address}. Your mail client may use it in From:."
+    if own.full_address:
+        text += f"\nPeople who use another key server write to {own.full_address}."
+    console.report(own, text)
 
 
 @name.command("list")
@@ -207,7 +214,7 @@ def register(account: str, text: str, token: str | None) -> None:
 def list_(account: str) -> None:
     """List an account's names, and check that they are still its own."""
     names = list_names.run(account, console.password(account))
-    rows = [(own.address, own.route, own.problem or "") for own in names]
+    rows = [(own.address, own.route, own.problem or own.full_address or "") for own in names]
     console.report(names, console.table(rows) if rows else "No names.")
 
 

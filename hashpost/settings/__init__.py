@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import msgspec
 import platformdirs
 
-from delivery.settings import DeliverySettings, RelaySettings
+from delivery.settings import ConfirmClear, DeliverySettings, RelaySettings
 from hashpost.settings.listen import Listen
 from hashpost.settings.reader import read
 from postoffice.settings import OfficeSettings
@@ -75,6 +75,7 @@ class Settings(_Place, kw_only=True):
     peers: dict[str, str] = msgspec.field(default_factory=dict)
     ca_file: Path | None = None
     relay: RelaySettings | None = None
+    confirm_clear: ConfirmClear = "never"
 
     post_office: OfficeSettings = msgspec.field(default_factory=OfficeSettings)
 
@@ -113,6 +114,7 @@ class Settings(_Place, kw_only=True):
             peers=self.peers,
             ca_file=ca_file,
             relay=self.relay,
+            confirm_clear=self.confirm_clear,
             shared_store=hosted is None,
         )
 

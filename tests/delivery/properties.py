@@ -12,6 +12,7 @@ import msgspec
 import zstandard
 
 from delivery import headers
+from delivery.addressing import parties, received, sent
 from delivery.incoming import opening
 from delivery.state import reports
 from delivery.wire import envelope
@@ -79,8 +80,14 @@ def check_header(data):
     assert parsed.get_all("Hashpost-Sender") == ["unauthenticated"]
     if headers.author(header) is not None:
         assert len(parsed.get_all("From", [])) <= 1
-    hidden = headers.without_bcc(header)
-    assert not any(line.lower().startswith(b"bcc:") for line in hidden.split(b"\n"))
+    assert parties.rewritten(header, lambda party: party) == header
+    received.claims(header), received.marked_as_stranger(header)
+    for copy in (
+        sent.sealed(header, sent.Meanings(), FROM_ALICE, True),
+        sent.clear(header, sent.Meanings(), "a@b"),
+    ):
+        assert not any(line.lower().startswith(b"bcc:") for line in copy.split(b"\n"))
+        assert not any(party.address.endswith("@contact.hashpost.alt") for party in parties.parties(copy))
     note = reports.ReturnNote("0" * 40, data[:60].decode(errors="replace"), 0, headers.excerpt(header))
     refusal = Refusal("5.0.0", data.decode(errors="replace"))
     with suppress(Invalid):

@@ -120,7 +120,7 @@ async def test_office_can_write_only_as_itself_or_as_nobody(world):
     operator.plant(bob, forged(bob, properties.ALICE, lie))
     await bob.courier.exchange()
     disarmed = lie.replace(b"Hashpost-Sender", b"Disarmed-Sender")
-    assert await bob.inbox(2) == [
+    assert await bob.inbox(2, "Junk") == [
         b"Hashpost-Sender: unauthenticated\r\n" + disarmed,
         f"Hashpost-Sender: {properties.FROM_ALICE}; from=mismatch\r\n".encode() + disarmed,
     ]

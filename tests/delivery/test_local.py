@@ -103,7 +103,7 @@ async def test_one_key_written_twice_gets_one_copy_and_a_message_sent_twice_two(
 async def test_from_and_a_claimed_verdict_are_not_believed(world):
     alice, bob = await pair(world)
     await alice.send(bob.address, letter(bob.address, bob.address, extra=stamp(bob).decode()))
-    (message,) = await bob.inbox()
+    (message,) = await bob.inbox(1, "Junk")
     assert message.startswith(stamp(alice, "mismatch")) and message.count(b"Hashpost-Sender") == 1
 
 
@@ -291,4 +291,4 @@ async def test_lmtp_seals_for_a_locked_account_and_vouches_for_nothing(world):
     await bob.unlock()
     added = b"Hashpost-Sender: unauthenticated\r\nReturn-Path: <x@example.org>\r\n"
     expected = [added + message.replace(b"Hashpost-Sender", b"Disarmed-Sender")]
-    assert (await bob.inbox(), await alice.inbox()) == (expected, expected)
+    assert (await bob.inbox(1, "Junk"), await alice.inbox(1, "Junk")) == (expected, expected)

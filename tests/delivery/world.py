@@ -95,11 +95,11 @@ class User:
         numbers = self.account.peek(lambda reader: reader.db.execute(query, (box,)).fetchall())
         return [await self.account.content(number) for (number,) in numbers]
 
-    async def inbox(self, count=1):
+    async def inbox(self, count=1, mailbox="INBOX"):
         """Wait for that many messages, and for the drop boxes to be empty."""
-        await until(lambda: self.account.mailbox("INBOX").messages >= count, f"{count} message(s)")
+        await until(lambda: self.account.mailbox(mailbox).messages >= count, f"{count} message(s)")
         await self.courier.exchange()
-        messages = await self.messages()
+        messages = await self.messages(mailbox)
         assert len(messages) == count
         return messages
 

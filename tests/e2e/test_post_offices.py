@@ -48,9 +48,9 @@ def town(tmp_path_factory):
         yield SimpleNamespace(a=a, b=b, here=here, there=there, to_a=to_a, to_b=to_b, lmtp=lmtp, **users)
 
 
-def found(daemon, name, text):
+def found(daemon, name, text, mailbox="INBOX"):
     with daemon.imap(name) as imap:
-        imap.select("INBOX", readonly=True)
+        imap.select(mailbox, readonly=True)
         numbers = imap.search(None, "SUBJECT", f'"{text}"')[1][0].split()
         return [imap.fetch(number, "(BODY.PEEK[])")[1][0][1] for number in numbers]
 
@@ -231,7 +231,7 @@ def test_fetchmail_delivers_by_lmtp_while_the_account_is_locked(town, tmp_path, 
         done = subprocess.run(command, env={"HOME": str(tmp_path)}, capture_output=True, timeout=DEADLINE)
         assert done.returncode == 0 and pop.deleted, done
     assert holds(town.b, b"Sloes") == holds(town.there, b"Sloes") == []
-    (raw,) = wait_until(lambda: found(town.there, "carol", subject))
+    (raw,) = wait_until(lambda: found(town.there, "carol", subject, "Junk"))
     assert email.message_from_bytes(raw).get_all("Hashpost-Sender") == ["unauthenticated"]
     assert raw.endswith(b"\r\n\r\nGin\r\n")
 

@@ -38,7 +38,7 @@ async def test_a_name_receives_mail_and_verifies_its_holder(world):
     answer = await alice.gets(await john.send(alice.address, "john@hashpost.alt"))
     assert answer["Hashpost-Sender"] == f"{john.address}; from=match"
     for claimed in ("john@hashpost.alt", "nobody@hashpost.alt", "john@a.b.hashpost.alt"):
-        forged = await john.gets(await alice.send(john.address, claimed))
+        forged = await john.gets(await alice.send(john.address, claimed), "Junk")
         assert forged["Hashpost-Sender"] == f"{alice.address}; from=mismatch"
 
 
@@ -249,7 +249,7 @@ async def test_the_key_server_is_shown_no_name_and_keeps_no_token_or_user_hash(w
 async def test_a_name_that_looks_like_a_hash_is_a_name(world):
     alice, mallory, long = await world.user("alice"), await world.user("mallory"), "a" * 26
     for claimed in (f"{mallory.key}@acme.hashpost.alt", f"{mallory.key}+ceo@hashpost.alt"):
-        forged = await alice.gets(await mallory.send(alice.address, claimed))
+        forged = await alice.gets(await mallory.send(alice.address, claimed), "Junk")
         assert forged["Hashpost-Sender"].endswith("from=mismatch")
     await mallory.register(long)
     assert mallory.courier.owns(f"{long}@hashpost.alt")

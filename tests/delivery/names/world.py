@@ -85,10 +85,10 @@ class Device:
         await self.delivery.queue.tried(self.courier.address.box, 30)
         return subject
 
-    def inbox(self):
+    def inbox(self, mailbox="INBOX"):
         def read(reader):
             query = "SELECT message FROM entry WHERE mailbox = ? ORDER BY uid"
-            numbers = [row[0] for row in reader.db.execute(query, (self.account.mailbox("INBOX").id,))]
+            numbers = [row[0] for row in reader.db.execute(query, (self.account.mailbox(mailbox).id,))]
             return [email.message_from_bytes(body) for body in reader.bodies(numbers).values()]
 
         return self.account.peek(read)
@@ -102,8 +102,10 @@ class Device:
         objects |= {name: backend.get_blob(name) for name in backend.list_blobs("checkpoint/")}
         return b"".join(decompress(sealer.open_frame(name, sealed)) for name, sealed in objects.items())
 
-    async def gets(self, subject):
-        return await until(lambda: next((m for m in self.inbox() if m["Subject"] == subject), None), subject)
+    async def gets(self, subject, mailbox="INBOX"):
+        return await until(
+            lambda: next((m for m in self.inbox(mailbox) if m["Subject"] == subject), None), subject
+        )
 
     async def register(self, name, token=None):
         return await self.book.names.register(spelling.person(name), token, quietly)

@@ -1,0 +1,103 @@
+"""A submitted message as its recipients get it. The copy in Sent keeps the client's own bytes."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+
+from delivery.addressing import sent
+from delivery.addressing.kinds import NOBODY, canonical, key_of, mentioned
+from delivery.addressing.parties import parties
+from delivery.addressing.sent import Meanings
+from delivery.book import AddressBook
+from delivery.contacts.formats import Card
+from delivery.names import spelling
+from delivery.wire.addresses import LOCAL, Address
+from storage.account import Account
+from storage.errors import HashpostError, Invalid, Unavailable
+from storage.threads import in_thread
+
+
+class Copies:
+    """`at_relay` gives the account's ordinary address, if it has one."""
+
+    def __init__(self, account: Account, book: AddressBook, at_relay: Callable[[], str | None]) -> None:
+        self._book, self._at_relay = book, at_relay
+        self._key = account.public.fingerprint
+
+    async def clear(self, header: bytes, own: str) -> bytes:
+        """`own` is the address under which it leaves."""
+        return await in_thread(sent.clear, header, (await self._known(header))[0], own)
+
+    async def sealed(self, header: bytes, to: Iterable[str], also_clear: bool) -> bytes:
+        """`to` are the hash addresses that it goes to."""
+        meanings, typed, cards = await self._known(header)
+        own = str(Address(self._key, self._book.names.mailbox or LOCAL))
+        await self._pin([text for text in typed if spelling.is_name(text)])
+        for text in typed:
+            card = cards.get(text)
+            address = card.hash_address if card else text
+            if name := card.registered_name if card else spelling.is_name(text) and text:
+                address = self._named(name, key_of(address), meanings) or address
+            elif key_of(address) == self._key and not self._is_current(address.rpartition("@")[2]):
+                address = own
+            meanings.public[text] = address
+        if any(not address.endswith(f"@{LOCAL}") for address in to):
+            await self._from_afar(meanings.public)
+        return await in_thread(sent.sealed, header, meanings, own, also_clear)
+
+    async def _known(self, header: bytes) -> tuple[Meanings, list[str], dict[str, Card]]:
+        """What needs no server; the addresses in the header; and the contacts, by their pet addresses."""
+        found = await in_thread(parties, header)
+        typed = list(dict.fromkeys(one.address for one in found if one.address))
+        contacts = await self._book.contacts() if found else []
+        uses = Counter(card.name for card in contacts)  # Two devices may have given one name to two people.
+        cards = {card.address: card for card in contacts if uses[card.name] == 1}
+        own = {card.address for card in cards.values() if card.fingerprint == self._key}
+        with suppress(Invalid):
+            own.add(canonical(self._at_relay() or ""))
+        shown = await in_thread(lambda: {address for one in found for address in mentioned(one.display)})
+        own.update(text for text in {*typed, *shown} if key_of(text) == self._key or self._book.owns(text))
+        public = {text: card.hash_address for text, card in cards.items()}
+        return Meanings(public, {}, {card.fingerprint: card.name for card in contacts}, own), typed, cards
+
+    def _is_current(self, domain: str) -> bool:
+        """A client may have been set up before there was a home, or before a move."""
+        routes = {held.route for held in self._book.names.held().values()}
+        return not self._book.names.mailbox or domain in {self._book.home, *routes}
+
+    async def _pin(self, texts: list[str]) -> None:
+        """The recipients' names were pinned a moment ago, at RCPT. A header may have a few others."""
+        pins, left = self._book.pins, sent.MAX_NAMES
+        for text in texts:
+            with suppress(HashpostError):
+                if left and not (name := spelling.anywhere(text)).server and not pins.pinned(name):
+                    left -= 1
+                    await pins.resolve(name, hurried=True)
+
+    def _named(self, text: str, key: str | None, meanings: Meanings) -> str | None:
+        """The hash address behind a name, or else the name with its key server. None if it is not `key`'s."""
+        try:
+            name = spelling.anywhere(text)
+            server = self._book.pins.server_of(name)
+        except Invalid:
+            return None if key else NOBODY
+        found = self._book.pins.last_seen(name)
+        if found and key in (None, found.fingerprint):
+            meanings.names.setdefault(found.address, f"{name.at('')} {server}")
+            return found.address
+        return None if key else spelling.at_server(name, server) or NOBODY
+
+    async def _from_afar(self, public: dict[str, str]) -> None:
+        """Outside this store, its other accounts are reached through the home that they share with us."""
+        home, answering = self._book.home, True
+        for text, address in public.items():
+            if home and (local := Address.parse(address)) and local.domain == LOCAL:
+                at_home = Address(local.fingerprint, home)
+                try:
+                    if answering:
+                        await self._book.key_of(at_home)
+                except Unavailable:
+                    answering = False  # A client is waiting, and that they do share it is the best guess.
+                except HashpostError:
+                    continue
+                public[text] = str(at_home)

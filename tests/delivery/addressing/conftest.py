@@ -1,0 +1,3 @@
+from tests.delivery.test_relay import smarthost
+
+__all__ = ["smarthost"]
