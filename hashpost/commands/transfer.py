@@ -16,6 +16,7 @@ from hashpost.transfer.mail import Failure, Source
 from hashpost.transfer.tally import Tally
 from hashpost.transfer.target import Format, Target
 from hashpost.transfer.tree import Tree
+from hashpost.transfer.vouchers import Vouchers
 from hashpost.units import counted
 from storage.account import Account
 from storage.errors import Invalid, Unavailable
@@ -73,7 +74,7 @@ async def run_import(call: Call, name: str, password: str, origin: Files | Serve
 @operation
 async def run_export(call: Call, name: str, password: str, directory: Path, form: Format) -> Exported:
     account = await _open_current(call, name, password)
-    target = await in_thread(Target, directory, form)
+    target = await in_thread(Target, directory, form, Vouchers(account.keys).issue)
     progress, failed = partial(call.progress, "Exporting"), partial(_name_failure, call, "export")
     try:
         return await export_mail(account, target, progress, failed)

@@ -1,14 +1,17 @@
 """Filing a source's mail in an account, many messages to a transaction."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 
 import msgspec
 
 from hashpost.transfer.mail import Date, Failure, Mail, Source
 from hashpost.transfer.tally import Tally
-from storage.account import Account, Draft, Writer
+from hashpost.transfer.vouchers import Vouchers
+from storage.account import Account, Draft, Reader, Writer
 from storage.errors import Invalid
+from storage.mime.summary import new_digest
+from storage.replica import listing
 from storage.replica.messages import prepare
 from storage.threads import in_thread
 
@@ -49,7 +52,7 @@ async def import_mail(
     failed: Callable[[Failure], None],
 ) -> Imported:
     """What a run has filed stays filed if it is cut short, and the next run passes over it."""
-    result, reading, done = Imported(ignored_files=source.ignored), source.read(), 0
+    result, reading, done = Imported(ignored_files=source.ignored), _admitted(account, source.read()), 0
 
     def record(failures: list[Failure]) -> None:
         for failure in failures:
@@ -68,6 +71,20 @@ async def import_mail(
         done += batch.read
         progress(min(done, source.total), source.total)
     return result
+
+
+def _admitted(account: Account, reading: Iterator[Mail | Failure | None]) -> Iterator[Mail | Failure | None]:
+    """Is read in a thread."""
+    vouchers, digests = Vouchers(account.keys), cache(lambda: account.peek(_digests))
+
+    def is_held(data: bytes) -> bool:
+        return new_digest(data).digest() in digests()
+
+    return (vouchers.admitted(mail, is_held) if isinstance(mail, Mail) else mail for mail in reading)
+
+
+def _digests(reader: Reader) -> set[bytes]:
+    return {row[0] for box in reader.mailboxes() for row in listing.likenesses(reader, box)}
 
 
 def _next_batch(reading: Iterator[Mail | Failure | None], tally: Tally) -> _Batch:

@@ -24,6 +24,7 @@ class Mail(msgspec.Struct, frozen=True):
     data: bytes
     flags: frozenset[str]
     date: Date
+    voucher: str = ""  # See `vouchers`.
 
 
 class Failure(msgspec.Struct, frozen=True):

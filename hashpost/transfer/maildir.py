@@ -8,12 +8,14 @@ from pathlib import Path
 
 from hashpost.transfer.mail import ANSWERED, DELETED, DRAFT, FLAGGED, FORWARDED, SEEN, Date
 from hashpost.transfer.marks import keyword
+from hashpost.transfer.vouchers import PATTERN, Issue
 
 PARTS = ("cur", "new", "tmp")
 KEYWORDS_FILE = "dovecot-keywords"  # Says what the lower-case letters stand for.
 
 _LETTERS = {"D": DRAFT, "F": FLAGGED, "P": FORWARDED, "R": ANSWERED, "S": SEEN, "T": DELETED}
 _INFO = re.compile(r"[:;!\uf022\uf03a]2,([A-Za-z]*)(?:,.*)?$")  # Windows allows no colon in a name.
+_VOUCHER = re.compile(rf"\.hashpost-({PATTERN})")
 
 
 def is_maildir(path: Path) -> bool:
@@ -37,11 +39,15 @@ def flags(name: str, meanings: dict[str, str]) -> frozenset[str] | None:
     return frozenset(meanings[letter] for letter in info[1] if letter in meanings) if info else None
 
 
+def voucher(name: str) -> str:
+    return found[1] if (found := _VOUCHER.search(name)) else ""
+
+
 class Writer:
     """Fills a new Maildir. Of `keywords`, the first 26 get a letter, and the rest are `left_out`."""
 
-    def __init__(self, path: Path, keywords: Sequence[str]) -> None:
-        self._path = path
+    def __init__(self, path: Path, keywords: Sequence[str], issue: Issue | None = None) -> None:
+        self._path, self._issue = path, issue
         self._letters = _LETTERS | dict(zip(string.ascii_lowercase, keywords, strict=False))
         self.left_out = [word for word in keywords if word not in self._letters.values()]
         for part in PARTS:
@@ -51,7 +57,8 @@ class Writer:
                 file.writelines(f"{number} {word}\n" for number, word in enumerate(named))
 
     def add(self, unique: str, data: bytes, flags: frozenset[str], date: Date) -> None:
-        name = f"{max(date.seconds, 0)}.{unique}.hashpost,S={len(data)}"
+        issued = self._issue(data, flags) if self._issue else ""
+        name = f"{max(date.seconds, 0)}.{unique}.hashpost{issued and '-'}{issued},S={len(data)}"
         info = "".join(letter for letter, flag in self._letters.items() if flag in flags)
         draft = self._path / "tmp" / name
         with open(draft, "xb", opener=owner_only) as file:

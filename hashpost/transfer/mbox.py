@@ -10,6 +10,7 @@ import msgspec
 
 from hashpost.transfer.mail import Date, check_size
 from hashpost.transfer.marks import Marks, parse_date
+from hashpost.transfer.vouchers import PATTERN, Issue
 from storage.errors import Invalid
 
 CHUNK = 1 << 20
@@ -27,7 +28,7 @@ _QUOTED = re.compile(rb"^>(?=>*+From )", re.MULTILINE)
 _QUOTED_ONCE = re.compile(rb"^>(?=From )", re.MULTILINE)
 _TO_QUOTE = re.compile(rb"^(?=>*+From )", re.MULTILINE)
 # Our separator says how many marks were added to the header, so that an import can take them off again.
-_OURS = re.compile(rb"From hashpost-([0-4]) ")
+_OURS = re.compile(rb"From hashpost-([0-4]) (?:[ -~]{24} (%s))?" % PATTERN.encode())
 
 
 class Message(msgspec.Struct, frozen=True):
@@ -35,6 +36,7 @@ class Message(msgspec.Struct, frozen=True):
     flags: frozenset[str]
     date: Date | None
     labels: list[str]  # Gmail's, as folders.
+    voucher: str = ""
 
 
 def separator(text: bytes, at: int = 0, *, after_blank: bool = True) -> bytes | None:
@@ -105,7 +107,7 @@ def read(file: BinaryIO, start: int, end: int, *, mboxo: bool = False) -> Messag
     marks = Marks(data)
     flags, date = marks.flags(), separator_date(line) or marks.date()
     if ours := _OURS.match(line):
-        return Message(marks.without_added(int(ours[1])), flags, date, [])
+        return Message(marks.without_added(int(ours[1])), flags, date, [], (ours[2] or b"").decode())
     if marks.is_leftover:
         return None
     labels, labelled = (not marks.from_thunderbird and marks.labels()) or ([], frozenset())
@@ -113,11 +115,17 @@ def read(file: BinaryIO, start: int, end: int, *, mboxo: bool = False) -> Messag
 
 
 def write(
-    file: BinaryIO, data: bytes, flags: frozenset[str], date: Date, keywords: Iterable[str] = ()
+    file: BinaryIO,
+    data: bytes,
+    flags: frozenset[str],
+    date: Date,
+    keywords: Iterable[str] = (),
+    issue: Issue | None = None,
 ) -> None:
     """`keywords` are those of the whole file, and are given with its first message."""
     data, added = Marks(data if data.endswith(b"\n") else data + b"\n").restated(flags, keywords)
     when = time.asctime(time.gmtime(max(date.seconds, 0)))
-    file.write(f"From hashpost-{added} {when}\n".encode())
+    voucher = issue(Marks(data).without_added(added), flags) if issue else ""  # For what `read` will give.
+    file.write(f"From hashpost-{added} {when} {voucher}".rstrip().encode() + b"\n")
     file.write(_TO_QUOTE.sub(b">", data) if b"From " in data else data)
     file.write(b"\n" if data else b"\n\n")  # A message of nothing but stale marks is still a message.

@@ -134,7 +134,8 @@ class Tree:
                     yield None
                     continue
                 folders = tuple(dict.fromkeys(self._folder((label,)) for label in entry.labels))
-                yield Mail(origin, folders or (name,), entry.data, entry.flags, entry.date or modified)
+                date = entry.date or modified
+                yield Mail(origin, folders or (name,), entry.data, entry.flags, date, entry.voucher)
 
 
 def _maildir_message(path: Path, name: str, meanings: dict[str, str]) -> Reading:
@@ -142,9 +143,8 @@ def _maildir_message(path: Path, name: str, meanings: dict[str, str]) -> Reading
     if flags is None and path.suffix == ".eml":  # Thunderbird's kind of Maildir.
         yield from _single_message(path, name)
     else:
-        yield Mail(
-            _shown(path), (name,), files.read_message(path), flags or frozenset(), files.modified(path)
-        )
+        data, voucher = files.read_message(path), maildir.voucher(path.name)
+        yield Mail(_shown(path), (name,), data, flags or frozenset(), files.modified(path), voucher)
 
 
 def _single_message(path: Path, name: str) -> Reading:
