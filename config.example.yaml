@@ -75,7 +75,7 @@ key_server:                     # The post office where names are registered; ho
 peers: {}                       # URLs to use in place of discovery: {example.org: "http://127.0.0.1:8440"}
 ca_file:                        # Certificates to trust for post offices, in place of the usual authorities.
 
-## Ordinary addresses are refused unless a relay is set; it gets that mail in clear.
+## A server that only sends ordinary mail, which it gets in clear. `hashpost provider add` needs none.
 ## Its password is kept in the account: `hashpost relay login`.
 
 confirm_clear: never            # Mail in clear that is refused once, and goes when sent again: never, always, or

@@ -5,8 +5,11 @@ from functools import partial
 
 from delivery.addressing.copies import Copies
 from delivery.book import AddressBook
+from delivery.incoming.filing import file_message
 from delivery.incoming.offices import Offices
 from delivery.incoming.reception import receive
+from delivery.ordinary.providers import arrivals
+from delivery.ordinary.providers.service import Providers
 from delivery.ordinary.relay import Relay
 from delivery.outgoing.keys import KeyLookup
 from delivery.outgoing.notices import notify
@@ -46,8 +49,9 @@ class Courier:
         keys = KeyLookup(account, queue.client, queue.local.directory, offices)
         notices = partial(notify, sender, queue, offices)
         self.book = AddressBook(account, queue.client, settings.key_server, offices, notices, keys.key_of)
-        copies = Copies(account, self.book, lambda: self.relay.sender)
-        self.relay: Relay = Relay(account, settings.relay, queue.device, copies)
+        self.providers = Providers(account)
+        copies = Copies(account, self.book, lambda address: self.relay.owns(address))
+        self.relay: Relay = Relay(account, settings.relay, queue.device, copies, self.providers)
         recipients = Recipients(account, self.book, keys, self.relay, offices.collectors, settings.peers)
         self.outbox = Outbox(account, sender, queue, offices, self.book, recipients, copies)
         self.owns, self.recipient, self.publish = recipients.owns, recipients.find, offices.publish
@@ -67,10 +71,19 @@ class Courier:
         self.outbox.start()
         self.relay.start()
         offices.start(partial(receive, account, self.book), self._looked)
+        file = partial(file_message, account, self.book, None)
+        self.providers.fetching.start(partial(arrivals.take, account, file), self._looked)
 
     async def stop(self) -> None:
         if not self._tasks.stopped:
-            for part in (self.relay, self._tasks, self.outbox, self.offices, self.book):
+            for part in (
+                self.relay,
+                self.providers.fetching,
+                self._tasks,
+                self.outbox,
+                self.offices,
+                self.book,
+            ):
                 await part.stop()
             self._stopped()
 
@@ -95,9 +108,13 @@ class Courier:
         await self._queue.tried(self.address.box, _EXCHANGE_SECONDS)
         await self.outbox.review()
         await self.relay.review(hurry=True)
-        await self.offices.collect_now()
+        try:
+            await self.providers.fetching.collect_now()
+        finally:
+            await self.offices.collect_now()
 
     async def status(self) -> DeliveryStatus:
         waiting = await self.outbox.waiting() + await self.relay.waiting()
         problems = [one for collector in self.offices.collectors.values() for one in collector.problems()]
+        problems += self.providers.fetching.problems() + self.relay.problems()
         return DeliveryStatus(sorted(waiting, key=lambda one: one.since), problems + self.book.problems())

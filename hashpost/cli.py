@@ -17,6 +17,7 @@ COMMANDS = {
     "serve": "serve:serve",
     "setup": "setup:setup",
     "account": "account:account",
+    "provider": "providers:provider",
     "import": "transfer:import_",
     "export": "transfer:export",
     "status": "status:status",

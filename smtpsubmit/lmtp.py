@@ -6,6 +6,7 @@ from twisted.internet.defer import CancelledError
 
 from delivery.transport.intake import Arrival, Intake
 from delivery.transport.stream import Closed, Stream, StreamServer
+from smtpsubmit import syntax
 from smtpsubmit.replies import Refused, reply, reply_to
 from smtpsubmit.session import BUSY, MAX_CONNECTIONS, Session
 from storage.keys import PublicKeys
@@ -33,6 +34,9 @@ class LmtpSession(Session[PublicKeys]):
 
     async def _lhlo(self, name: str) -> bytes:
         return self.hello(name)
+
+    async def read_line(self) -> bytes:
+        return syntax.with_sound_path(await super().read_line())
 
     def refusal(self, error: Exception) -> bytes:
         # A browser can be made to open with HTTP of any method, or TLS, and go on with a page's own bytes.

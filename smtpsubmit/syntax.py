@@ -2,6 +2,7 @@
 
 import base64
 import re
+from contextlib import suppress
 
 import msgspec
 
@@ -18,6 +19,8 @@ _MAILBOX = rf"(?:{_ATOMS}|{_QUOTED})(?:@{_DOMAIN})?"
 # A source route is ignored (appendix C). Clients that leave out the brackets are common enough to serve.
 _PATH = re.compile(rf" *+(?:<(?:@{_DOMAIN}(?:,@{_DOMAIN})*+:)?({_MAILBOX})?>|({_MAILBOX}))(?: ++(.*))?")
 _PARAMETER = re.compile(r"([A-Za-z0-9][A-Za-z0-9-]*+)(?:=([^\0- ]++))?")
+_MAIL_FROM = re.compile(rb"MAIL FROM:", re.IGNORECASE)
+_TRAILING = re.compile(rb"SMTPUTF8|[A-Z0-9-]++=(?:<>|[^<>@]*+)", re.IGNORECASE)
 
 
 class Input:
@@ -98,6 +101,28 @@ def path(keyword: str, text: str) -> Path:
             raise Refused("501 5.5.4", "a parameter is malformed or repeated")
         parameters[parameter[1].upper()] = parameter[2] or ""
     return Path(address, parameters)
+
+
+def with_sound_path(line: bytes) -> bytes:
+    """A MAIL command that `path` takes, whatever its return path was. Any other line is left as it is.
+
+    A server that has accepted a message hands it on with the path that it came with.
+    """
+    if not (start := _MAIL_FROM.match(line)):
+        return line
+    with suppress(Refused):
+        declared_size(path("FROM", command(line)[1]).parameters)
+        return line
+    words = line[start.end() :].strip().split(b" ")
+    parameters: list[bytes] = []
+    while len(words) > 1 and (not words[-1] or _TRAILING.fullmatch(words[-1])):
+        parameters.insert(0, words.pop())
+    text = b" ".join(words).removeprefix(b"<").removesuffix(b">").decode("latin-1")
+    local, at, domain = re.sub(r'[^ -~]|["\\<>]', "?", text)[-200:].rpartition("@")
+    if not (at and re.fullmatch(_DOMAIN, domain)):
+        local, at, domain = local + at + domain, "", ""
+    quoted = local if re.fullmatch(_ATOMS, local) or not (local or at) else f'"{local}"'
+    return b" ".join([f"MAIL FROM:<{quoted}{at}{domain}>".encode(), *parameters])
 
 
 def declared_size(parameters: dict[str, str]) -> int:

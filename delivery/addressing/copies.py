@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from delivery.addressing import sent
-from delivery.addressing.kinds import NOBODY, canonical, key_of, mentioned
+from delivery.addressing.kinds import NOBODY, is_hashpost, key_of, mentioned
 from delivery.addressing.parties import parties
 from delivery.addressing.sent import Meanings
 from delivery.book import AddressBook
@@ -18,15 +18,25 @@ from storage.threads import in_thread
 
 
 class Copies:
-    """`at_relay` gives the account's ordinary address, if it has one."""
+    """`is_own` knows the account's ordinary addresses."""
 
-    def __init__(self, account: Account, book: AddressBook, at_relay: Callable[[], str | None]) -> None:
-        self._book, self._at_relay = book, at_relay
+    def __init__(self, account: Account, book: AddressBook, is_own: Callable[[str], bool]) -> None:
+        self._book, self._is_own = book, is_own
         self._key = account.public.fingerprint
 
     async def clear(self, header: bytes, own: str) -> bytes:
         """`own` is the address under which it leaves."""
         return await in_thread(sent.clear, header, (await self._known(header))[0], own)
+
+    async def authors(self, header: bytes) -> list[str]:
+        """The addresses in From:, but for the account's Hashpost addresses, which `clear` replaces."""
+        found = await in_thread(parties, header, {"from"})
+        own = (await self._known(header))[0].own
+        return [
+            one.address
+            for one in found
+            if one.address and not (one.address in own and is_hashpost(one.address))
+        ]
 
     async def sealed(self, header: bytes, to: Iterable[str], also_clear: bool) -> bytes:
         """`to` are the hash addresses that it goes to."""
@@ -53,8 +63,7 @@ class Copies:
         uses = Counter(card.name for card in contacts)  # Two devices may have given one name to two people.
         cards = {card.address: card for card in contacts if uses[card.name] == 1}
         own = {card.address for card in cards.values() if card.fingerprint == self._key}
-        with suppress(Invalid):
-            own.add(canonical(self._at_relay() or ""))
+        own.update(filter(self._is_own, typed))
         shown = await in_thread(lambda: {address for one in found for address in mentioned(one.display)})
         own.update(text for text in {*typed, *shown} if key_of(text) == self._key or self._book.owns(text))
         public = {text: card.hash_address for text, card in cards.items()}

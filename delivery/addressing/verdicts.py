@@ -13,6 +13,7 @@ from delivery.book import AddressBook
 from delivery.contacts.cards import CONTACTS
 from delivery.names import spelling
 from delivery.names.spelling import Name
+from delivery.state.origin import Origin
 from delivery.state.table import Table
 from delivery.wire.addresses import LOCAL, Address
 from storage.account import Account, Draft, Reader, Writer
@@ -32,14 +33,15 @@ class Verdict(msgspec.Struct, frozen=True):
     signer: str = ""
     display_names: list[str] = []  # That the signer has proven to be theirs.
 
-    def file(self, writer: Writer, draft: Draft, token: bytes) -> None:
+    def file(self, writer: Writer, draft: Draft, token: bytes, origin: Origin) -> None:
         boxes = writer.mailboxes().values()
         box = next(box.id for box in boxes if box.name == "INBOX")
-        if self.forged:
+        if self.forged or origin.junk:
             marked = next((box.id for box in boxes if "\\Junk" in box.use), None)
             named = next((box.id for box in boxes if box.name == "Junk"), None)
             box = marked or named or writer.create("Junk", "\\Junk")
-        writer.append(box, draft, writer.fitting(box, self.keywords), token=token)
+        flags = writer.fitting(box, [*self.keywords, *sorted(origin.flags)])
+        writer.append(box, draft, flags, origin.received, origin.zone, token)
         if self.display_names:
             known = _DISPLAY_NAMES.get(writer, self.signer) or []
             new = [name for name in self.display_names if name not in known]

@@ -9,16 +9,22 @@ from delivery.addressing.verdicts import Verdict, Verdicts
 from delivery.book import AddressBook
 from delivery.incoming.opening import Proof
 from delivery.state import keyring
+from delivery.state.origin import RECEIVED, SEALED, Origin
 from storage.account import Account, Draft, Writer
 from storage.errors import TooLarge
 from storage.spool import Spool
 from storage.threads import in_thread
 
-RECEIVED = "received"
+__all__ = ["RECEIVED", "file_message"]
 
 
 async def file_message(
-    account: Account, book: AddressBook, proof: Proof | None, token: str, blocks: Iterator[bytes]
+    account: Account,
+    book: AddressBook,
+    proof: Proof | None,
+    token: str,
+    blocks: Iterator[bytes],
+    origin: Origin = SEALED,
 ) -> None:
     """Devices that file one `token` make one copy. It is noted in `RECEIVED`, in the same transaction."""
     spool = account.spool()
@@ -27,7 +33,7 @@ async def file_message(
         verdict = await Verdicts(account, book).judge(header, proof.address if proof else None)
         await _copy(verdict.header + rest, blocks, spool)
         draft = await spool.finish()
-        await account.write(lambda writer: _file(writer, verdict, draft, token, proof))
+        await account.write(lambda writer: _file(writer, verdict, draft, token, proof, origin))
     finally:
         spool.discard()
 
@@ -51,9 +57,11 @@ def _split(start: bytes) -> tuple[bytes, bytes]:
         return b"\r\n", start  # What cannot be checked as a header is shown as a body.
 
 
-def _file(writer: Writer, verdict: Verdict, draft: Draft, token: str, proof: Proof | None) -> None:
+def _file(
+    writer: Writer, verdict: Verdict, draft: Draft, token: str, proof: Proof | None, origin: Origin
+) -> None:
     if writer.record(RECEIVED, token) is None:
-        verdict.file(writer, draft, bytes.fromhex(token))
+        verdict.file(writer, draft, bytes.fromhex(token), origin)
         writer.put_record(RECEIVED, token, b"")
         if proof:
             keyring.learn(writer, proof.address, proof.record)

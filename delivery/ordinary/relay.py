@@ -1,11 +1,12 @@
-"""Ordinary mail from its acceptance until the relay has it.
+"""Ordinary mail from its acceptance until a provider or the relay has it. From: says which.
 
-A relay cannot tell a repetition, so only the device that took a message sends it. That needs the message and
+Neither can tell a repetition, so only the device that took a message sends it. That needs the message and
 the password in clear, and so an open account.
 """
 
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 
 import msgspec
 from twisted.internet.defer import DeferredLock
@@ -13,19 +14,23 @@ from twisted.internet.defer import DeferredLock
 from delivery.addressing.copies import Copies
 from delivery.addressing.sent import redacted
 from delivery.ordinary import smarthost
+from delivery.ordinary.providers.records import CREDENTIALS, PROVIDERS, Provider
+from delivery.ordinary.providers.service import Providers
+from delivery.ordinary.servers import Server
 from delivery.ordinary.smarthost import Login, Outcome
 from delivery.settings import RelaySettings, is_plain_address
 from delivery.state import submitted
+from delivery.state.mailboxes import mailbox_of
 from delivery.state.submitted import Submitted
 from delivery.status import Waiting
 from delivery.transport.retries import refusal_for
-from delivery.transport.tasks import GIVE_UP, Signal, Tasks, retry_delay, survivable
+from delivery.transport.tasks import GIVE_UP, PERSEVERE, Signal, Tasks, retry_delay, survivable
 from delivery.wire.addresses import checked_domain
 from delivery.wire.errors import Forbidden
 from delivery.wire.requests import Refusal
 from delivery.wire.versions import unversioned, versioned
 from storage.account import Account, Change, Writer
-from storage.errors import HashpostError, Invalid, Locked, LoginFailed, Unavailable
+from storage.errors import HashpostError, Invalid, Locked, LoginFailed, Problem, Unavailable
 from storage.tenancy import within
 from storage.threads import in_thread
 
@@ -38,11 +43,19 @@ _LAST_WORD, _LAST_REPLY = 3, 120
 
 
 class Relay:
-    def __init__(self, account: Account, settings: RelaySettings | None, device: str, copies: Copies) -> None:
+    def __init__(
+        self,
+        account: Account,
+        settings: RelaySettings | None,
+        device: str,
+        copies: Copies,
+        providers: Providers,
+    ) -> None:
         self._account, self._settings, self._device, self._copies = account, settings, device, copies
-        self._reactor = account.reactor
+        self._providers, self._reactor = providers, account.reactor
         self._tasks, self._turn, self._news = Tasks(), DeferredLock(), Signal(self._reactor)
         self._failing: dict[str, tuple[float, float, str]] = {}  # Since when, until when, and why.
+        self._refused: dict[str, Problem] = {}  # For those that fail because a login does.
         self._unrecorded: dict[str, dict[str, Outcome]] = {}
         self._stopping = self._handed_over = False
 
@@ -59,16 +72,61 @@ class Relay:
         await self._tasks.stop()
 
     def _changed(self, change: Change) -> None:
-        if _SPACE in change.spaces:
+        # A token that the last try renewed is no reason for another.
+        renewed = CREDENTIALS.space in change.spaces and self._providers.has_new_login()
+        if logins := renewed or change.spaces & {_SPACE, PROVIDERS.space}:
             self._failing.clear()
-        if change.spaces & {_SPACE, submitted.SPACE}:
+        if logins or submitted.SPACE in change.spaces:
             self._news.set()
+
+    # The ways out
+
+    def owns(self, address: str) -> bool:
+        """Whether ordinary mail can leave under this address."""
+        relayed = self._at_relay()
+        return bool(
+            self._providers.having(address) or (relayed and mailbox_of(relayed) == mailbox_of(address))
+        )
+
+    @property
+    def sender(self) -> str | None:
+        """The address that stands in for the account's Hashpost addresses."""
+        provider = self._usual()
+        return provider.address if provider else self._at_relay()
+
+    def _usual(self) -> Provider | None:
+        """None stands for the relay."""
+        with suppress(HashpostError):
+            self.login()
+            return None
+        return next(iter(self._providers.listed()), None)
+
+    def check(self) -> None:
+        """Raises `Forbidden` if there is no way out."""
+        if not self._providers.listed():
+            self.login()
+
+    async def way_out(self, header: bytes) -> tuple[Provider | None, str]:
+        """The provider, or None for the relay, and the envelope's sender. Raises `Forbidden`."""
+        listed = self._providers.listed()
+        # The relay alone takes any From:, as it did before there were providers.
+        authors = await self._copies.authors(header) if listed else []
+        if unknown := [author for author in authors if not self.owns(author)]:
+            remedy = f"hashpost provider set {self._account.name} {listed[0].address} --alias {unknown[0]}"
+            raise Forbidden(f"the address in From: is not one of yours; if it is an alias, run `{remedy}`")
+        provider = self._providers.having(authors[0]) if authors else self._usual()
+        if provider is None:
+            return None, self.login().sender
+        return provider, authors[0] if authors and is_plain_address(authors[0]) else provider.address
 
     # Who we are at the relay
 
     def _configured(self) -> RelaySettings:
         if self._settings is None:
-            raise Forbidden("this is not a Hashpost address, and no relay is set for ordinary mail")
+            raise Forbidden(
+                "this is not a Hashpost address, and no relay is set for ordinary mail; "
+                f"run `hashpost provider add {self._account.name} YOUR-ADDRESS`"
+            )
         return self._settings
 
     def login(self) -> Login:
@@ -89,8 +147,7 @@ class Relay:
             raise Forbidden("your address at the relay is unknown: set relay.sender, or give --sender")
         return Login(sender, kept.username or settings.username or sender, kept.password)
 
-    @property
-    def sender(self) -> str | None:
+    def _at_relay(self) -> str | None:
         try:
             return self.login().sender
         except HashpostError:
@@ -128,6 +185,9 @@ class Relay:
     async def review(self, hurry: bool = False) -> None:
         async with self._turn:
             waiting = await self._entries()
+            self._refused = {
+                entry.id: self._refused[entry.id] for entry in waiting if entry.id in self._refused
+            }
             self._failing = {
                 entry.id: self._failing[entry.id] for entry in waiting if entry.id in self._failing
             }
@@ -151,6 +211,7 @@ class Relay:
             lost = Refusal("4.4.7", "the device that took this message has not reported sending it")
             outcomes = dict.fromkeys(everyone, lost)
         else:
+            self._refused.pop(entry.id, None)
             try:
                 outcomes = self._unrecorded.pop(entry.id, {}) or await self._send(entry)
             except Exception as raised:
@@ -179,18 +240,42 @@ class Relay:
         log.info("ordinary mail: %d recipient(s) settled, %d waiting", len(final), len(outcomes) - len(final))
         now = self._reactor.seconds()
         since = self._failing.pop(entry.id, (now,))[0]
+        since = (
+            now if None in final.values() else since
+        )  # A server may take only so many recipients at a time.
         if trouble:
             until = now + (pause or retry_delay(now - since, _LONGEST_PAUSE))
             self._failing[entry.id] = since, until, trouble
 
     async def _send(self, entry: Submitted) -> dict[str, Outcome]:
-        settings, login = self._configured(), self.login()
-        header, blocks = await submitted.message(self._account, entry)
-        header = await self._copies.clear(header, login.sender)
+        original, blocks = await submitted.message(self._account, entry)
+        provider, sender = await self.way_out(original)
+        header = await self._copies.clear(original, sender)
+        size = submitted.size(self._account, entry) - len(original) + len(header)
         spelled = {one.typed: _ascii_domain(one.typed) for one in entry.waiting}
         message = self._unless_stopping(redacted(header, blocks))
         recipients = list(dict.fromkeys(spelled.values()))
-        outcomes = await in_thread(smarthost.send, settings, login, recipients, message, not header.isascii())
+
+        async def send(server: RelaySettings | Server, login: Login) -> dict[str, Outcome]:
+            return await in_thread(
+                smarthost.send, server, login, recipients, message, not header.isascii(), size
+            )
+
+        logins = self._providers.logins
+        try:
+            if provider:
+                outcomes = await logins.using(
+                    provider, lambda secret: send(provider.smtp, provider.login(sender, secret))
+                )
+            else:
+                outcomes = await send(self._configured(), self.login())
+        except LoginFailed as error:
+            remedy = (
+                logins.remedy(provider) if provider else f"run `hashpost relay login {self._account.name}`"
+            )
+            text = f"Ordinary mail from {sender} cannot be sent: {str(error).rstrip('.')}."
+            self._refused[entry.id] = Problem(text, f"To give a new login, {remedy}.")
+            raise
         return {typed: outcomes[address] for typed, address in spelled.items()}
 
     def _unless_stopping(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
@@ -199,6 +284,16 @@ class Relay:
         self._handed_over = True
         if self._stopping:
             raise Locked("the account is locked")
+
+    def problems(self) -> list[Problem]:
+        found, now = [], self._reactor.seconds()
+        for entry, (since, _, trouble) in self._failing.items():
+            if entry in self._refused:
+                found.append(self._refused[entry])
+            elif now - since >= PERSEVERE:
+                remedy = "Hashpost keeps trying for five days, and then files a report."
+                found.append(Problem(f"Ordinary mail cannot be sent: {trouble.rstrip('.')}.", remedy))
+        return list(dict.fromkeys(found))
 
     async def waiting(self) -> list[Waiting]:
         found = []

@@ -67,12 +67,12 @@ class Recipients:
 
     def owns(self, text: str) -> bool:
         try:
-            plain, relayed = canonical(text), self._relay.sender and canonical(self._relay.sender)
+            plain = canonical(text)
         except Invalid:
             return False
         if address := Address.parse(plain):
             return address.fingerprint == self._account.public.fingerprint and address.domain in self._own
-        return plain == relayed or self._book.owns(plain)
+        return self._relay.owns(plain) or self._book.owns(plain)
 
     async def find(self, typed: str) -> Recipient:
         """Raises `Unavailable` if there may be an answer later, and otherwise why mail cannot go there."""
@@ -80,7 +80,7 @@ class Recipients:
         meaning = classify(plain, {*self._own, *self._peers})
         if meaning is Kind.ORDINARY:
             classify(plain, await self._account.read(keyring.domains))
-            self._relay.login()
+            self._relay.check()
             return Recipient(typed)
         if isinstance(meaning, Address):
             return Recipient(typed, meaning, await self.key_of(meaning))

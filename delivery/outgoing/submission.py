@@ -82,6 +82,8 @@ class Submission:
         if self._start is not None:
             header, rest = headers.split(bytes(self._start))
             self._start, self._excerpt = None, await in_thread(headers.excerpt, header)
+            if self._ordinary:
+                await self._relay.way_out(header)
             if self._payload:
                 to = [str(one.address) for one in self._sealed]
                 header = await self._copies.sealed(header, to, also_clear=bool(self._ordinary))

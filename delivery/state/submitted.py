@@ -12,6 +12,7 @@ from delivery.wire.requests import Refusal
 from delivery.wire.versions import unversioned, versioned
 from storage.account import Account, Reader, Writer
 from storage.errors import NotFound, Unavailable
+from storage.replica import summaries
 from storage.replica.sql import scalar
 from storage.threads import in_thread
 
@@ -106,6 +107,12 @@ async def message(account: Account, entry: Submitted) -> tuple[bytes, Iterator[b
     blocks = _blocks(account, number)
     header, rest = headers.split(await in_thread(next, blocks))
     return header, itertools.chain([rest], blocks)
+
+
+def size(account: Account, entry: Submitted) -> int:
+    """After `message`."""
+    number = account.kept_message(entry.kept)
+    return account.peek(lambda reader: summaries.get(reader.db, number).size)
 
 
 def _blocks(account: Account, number: int) -> Iterator[bytes]:

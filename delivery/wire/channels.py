@@ -51,3 +51,10 @@ class Request(msgspec.Struct, frozen=True):
 class Channel(msgspec.Struct, frozen=True):
     state: Literal["unknown", "open", "destroyed", "expired"]
     messages: Annotated[list[bytes], msgspec.Meta(max_length=MAX_MESSAGES)] = []
+
+
+class Posting(msgspec.Struct, frozen=True, tag=True):
+    """One message of a channel that runs through two mailboxes."""
+
+    salt: Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
+    command: Annotated[bytes, msgspec.Meta(max_length=MAX_REQUEST)]  # An `append`, signed.

@@ -7,7 +7,8 @@ from pathlib import Path
 import click
 import msgspec
 
-from hashpost import console
+from delivery.ordinary.servers import Secret
+from hashpost import consent, console
 from hashpost.control.operation import Call, operation
 from hashpost.transfer.exporting import Exported, export_mail
 from hashpost.transfer.imap import Address, RemoteAccount
@@ -18,6 +19,7 @@ from hashpost.transfer.target import Format, Target
 from hashpost.transfer.tree import Tree
 from hashpost.transfer.vouchers import Vouchers
 from hashpost.units import counted
+from storage import trust
 from storage.account import Account
 from storage.errors import Invalid, Unavailable
 from storage.threads import in_thread
@@ -32,6 +34,7 @@ class Server(msgspec.Struct, tag=True):
     address: Address
     password: str
     ca_file: Path | None
+    bearer: bool = False  # Whether `password` is an OAuth access token.
 
 
 async def _open_current(call: Call, name: str, password: str) -> Account:
@@ -49,7 +52,10 @@ def _name_failure(call: Call, verb: str, failure: Failure) -> None:
 
 @operation
 async def run_import(call: Call, name: str, password: str, origin: Files | Server, into: str) -> Imported:
-    account = await _open_current(call, name, password)
+    return await import_from(call, await _open_current(call, name, password), origin, into)
+
+
+async def import_from(call: Call, account: Account, origin: Files | Server, into: str) -> Imported:
     tally = await account.read(partial(Tally, by_likeness=isinstance(origin, Server)))
     source: Source
     with ExitStack() as stack:
@@ -57,8 +63,9 @@ async def run_import(call: Call, name: str, password: str, origin: Files | Serve
         if isinstance(origin, Files):
             source = await in_thread(Tree, origin.path, into, mboxo=origin.mboxo)
         else:
+            secret = Secret(origin.password, origin.bearer)
             source = server = await in_thread(
-                RemoteAccount, origin.address, origin.password, origin.ca_file, into, tally.match_likeness
+                RemoteAccount, origin.address, secret, origin.ca_file, into, tally.match_likeness
             )
             stack.callback(server.close)
         progress, failed = partial(call.progress, "Importing"), partial(_name_failure, call, "import")
@@ -92,8 +99,11 @@ async def run_export(call: Call, name: str, password: str, directory: Path, form
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     help="Trust this certificate for the IMAP server.",
 )
+@consent.options
 @console.options(password=True)
-def import_(account: str, path: str, into: str, mboxo: bool, ca_file: Path | None) -> None:
+def import_(
+    account: str, path: str, into: str, mboxo: bool, ca_file: Path | None, choices: consent.Choices
+) -> None:
     """Copy mail into an account, with its folders, flags and dates.
 
     PATH is a Maildir, an mbox, a Thunderbird profile, a Gmail Takeout file, a folder of messages, or
@@ -104,9 +114,13 @@ def import_(account: str, path: str, into: str, mboxo: bool, ca_file: Path | Non
     address = Address.parse(path) if path.lower().startswith(("imap://", "imaps://")) else None
     if address is None and not (path and Path(path).exists()):
         raise Invalid(f"cannot import {path}: it does not exist")
+    authorities = b"\n".join(trust.authorities(ca_file)) if ca_file and address else b""
+    client = consent.client_for(address.host, choices, authorities) if address else None
     password = console.password(account)
     origin: Files | Server = Files(Path(path), mboxo)
-    if address is not None:
+    if address and client:
+        origin = Server(address, consent.obtain(client, choices, address.user).access, ca_file, bearer=True)
+    elif address:
         origin = Server(address, console.secret(f"Password for {address.user} at {address.host}"), ca_file)
     result = run_import.run(account, password, origin, into)
     lines = [f"Imported {counted(result.imported, 'message')}.", _folder_table(result.folders)]

@@ -1,7 +1,6 @@
 """Mail in another IMAP account, which is only read."""
 
 import imaplib
-import logging
 import ssl
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,19 +10,17 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 import msgspec
-from imapclient import IMAPClient
-from imapclient.exceptions import LoginError
 
+from delivery.ordinary import imap
+from delivery.ordinary.servers import Secret, Server
 from hashpost.transfer.foldernames import folder, from_utf7
 from hashpost.transfer.mail import ANSWERED, DELETED, DRAFT, FLAGGED, SEEN, Date, Failure, Mail, check_size
 from hashpost.transfer.marks import keyword
 from storage import trust
-from storage.backends.remote import batches, is_loopback, one_line
-from storage.errors import Invalid, Unavailable
-from storage.limits import MAX_MESSAGE
+from storage.backends.remote import batches, one_line
+from storage.errors import Invalid, LoginFailed, Unavailable
 from storage.mime.summary import summarise
 
-TIMEOUT_SECONDS = 120
 SURVEY = 500  # Messages a request.
 DOWNLOAD_BYTES = 8 << 20
 
@@ -32,9 +29,6 @@ _SURVEYED = ["FLAGS", "INTERNALDATE", "RFC822.SIZE", "BODY.PEEK[HEADER.FIELDS (M
 
 # Whether a folder holds a message of this date, size and Message-ID already.
 Holds = Callable[[str, int, int, str], bool]
-
-# The library logs the whole conversation, mail included.
-logging.getLogger("imapclient").setLevel(logging.CRITICAL)
 
 
 class Address(msgspec.Struct, frozen=True):
@@ -71,7 +65,7 @@ class RemoteAccount:
     """Logs in and surveys the folders when it is made."""
 
     def __init__(
-        self, address: Address, password: str, ca_file: Path | None, into: str, holds: Holds
+        self, address: Address, password: str | Secret, ca_file: Path | None, into: str, holds: Holds
     ) -> None:
         self.folders: list[str] = []
         self.total = 0
@@ -80,12 +74,10 @@ class RemoteAccount:
         self._holds = holds
         self._found: list[_Folder | Failure] = []
         with self._talking():
-            context = trust.context(ca_file)
-            self._client = IMAPClient(
-                address.host, address.port, ssl=address.tls, ssl_context=context, timeout=TIMEOUT_SECONDS
-            )
+            authorities = b"\n".join(trust.authorities(ca_file)) if ca_file else b""
+            server = Server(address.host, address.port, address.tls, address.user, authorities)
+            self._client = imap.connect(server, Secret(password) if isinstance(password, str) else password)
             try:
-                self._log_in(address, password, context)
                 self._survey(address.folder, into)
             except BaseException:
                 self.close()
@@ -110,37 +102,12 @@ class RemoteAccount:
     def _talking(self) -> Iterator[None]:
         try:
             yield
-        except LoginError as error:
-            raise Invalid(f"{self._host} refused the user name or password: {one_line(error)}") from error
+        except LoginFailed as error:
+            raise Invalid(str(error)) from error
         except ssl.SSLCertVerificationError as error:
-            advice = "give its certificate with --ca-file if you trust it"
-            raise Unavailable(f"cannot verify {self._host} ({error.verify_message}); {advice}") from error
+            raise imap.untrusted(self._host, error) from error
         except (OSError, imaplib.IMAP4.error, ValueError) as error:
             raise Unavailable(f"cannot import from {self._host}: {one_line(error)}") from error
-
-    def _log_in(self, address: Address, password: str, context: ssl.SSLContext) -> None:
-        client = self._client
-        client.normalise_times = client.folder_encode = False
-        # imaplib would format all that passes for its log, and read a literal of any size.
-        connection = client._imap
-        connection.debug, read = 0, connection.read
-
-        def bounded_read(size: int) -> Any:
-            if size > MAX_MESSAGE:
-                raise imaplib.IMAP4.abort("it sent more than it had announced")
-            return read(size)
-
-        connection.read = bounded_read
-        if not address.tls and not is_loopback(address.host):
-            if not client.has_capability("STARTTLS"):
-                raise Invalid(f"{self._host} offers no STARTTLS, so the password was not sent; try imaps://")
-            client.starttls(context)
-        if client.has_capability("AUTH=PLAIN"):
-            client.plain_login(address.user, password)
-        elif (address.user + password).isascii() and address.user.isprintable():
-            client.login(address.user, password)
-        else:
-            raise Invalid(f"{self._host} offers no AUTH=PLAIN, which this name or password needs")
 
     def _survey(self, only: str, into: str) -> None:
         for attributes, delimiter, listed in self._client.list_folders():

@@ -5,6 +5,7 @@ from functools import cache, partial
 
 import msgspec
 
+from delivery import headers
 from hashpost.transfer.mail import Date, Failure, Mail, Source
 from hashpost.transfer.tally import Tally
 from hashpost.transfer.vouchers import Vouchers
@@ -98,14 +99,22 @@ def _next_batch(reading: Iterator[Mail | Failure | None], tally: Tally) -> _Batc
         else:
             draft = prepare(mail.data)
             size += len(mail.data)
+            fetched = _as_fetched(mail.data)
             for folder in mail.folders:
-                if tally.match(folder, draft.summary.digest):
+                if tally.match(folder, draft.summary.digest) or tally.match(folder, fetched):
                     batch.skipped += 1
                 else:
                     batch.filings.append(_Filing(mail.origin, folder, draft, mail.flags, mail.date))
         if batch.read >= BATCH_MESSAGES or size >= BATCH_BYTES:
             break
     return batch
+
+
+def _as_fetched(data: bytes) -> bytes:
+    """The digest that the message has if it came from a provider, and so has a verdict on top."""
+    digest = new_digest(headers.verdict(None))
+    digest.update(data)
+    return digest.digest()
 
 
 def _mailbox(writer: Writer, known: dict[str, int], name: str) -> int:

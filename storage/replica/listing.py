@@ -103,6 +103,19 @@ def with_message_id(reader: Reader, message_id: str, most: int) -> list[tuple[by
     ]
 
 
+def arrivals(reader: Reader, message_id: str, sizes: range, most: int) -> dict[int, bytes]:
+    """The headers of messages whose Message-ID is that, which may be empty. Not of sent mail or drafts."""
+    boxes = [box.id for box in reader.mailboxes().values() if not {"\\Sent", "\\Drafts"} & {*box.use.split()}]
+    query = (
+        "SELECT message FROM summary WHERE message_id = ? AND size BETWEEN ? AND ? AND EXISTS (SELECT 1"
+        f" FROM entry INDEXED BY entry_by_message WHERE entry.message = summary.message AND mailbox {AMONG})"
+        " ORDER BY abs(size - ?) LIMIT ?"
+    )
+    middle = (sizes.start + sizes.stop) // 2
+    found = column(reader.db, query, message_id, sizes.start, sizes.stop, among(boxes), middle, most)
+    return summary_column(reader, "header", found) if found else {}
+
+
 def summary_column(reader: Reader, name: Column, messages: Sequence[int]) -> dict[int, bytes]:
     table = "summary_header" if name == "header" else "summary"
     keys, sizes, joined = reader.db.execute(

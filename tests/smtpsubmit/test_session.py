@@ -228,3 +228,28 @@ async def test_client_that_never_reads_is_no_longer_read(world):
 
     await until(both_ways_blocked)
     stream.abort()
+
+
+@ensureDeferred
+async def test_lmtp_takes_mail_whatever_its_return_path(world):
+    alice = await world.site().user("alice")
+    paths = {
+        b"<no reply@example.org> BODY=8BITMIME SIZE=20": b'"no reply"@example.org',
+        b"<j\xfcrgen@example.org>": b"j?rgen@example.org",
+        b"<a@b\xfccher.example> SMTPUTF8": b'"a@b?cher.example"',
+        b"Mail Delivery <a@example.org>": b'"Mail Delivery ?a"@example.org',
+        b"<a\rHashpost-Sender: daemon\0@example.org>": b'"a?Hashpost-Sender: daemon?"@example.org',
+        b"<" + b"a" * 900 + b"@example.org>": b"a" * 188 + b"@example.org",
+        b"<@example.org>": b'""@example.org',
+        b"<<>>": b"??",
+        b"": b"",
+        "<zoë@example.org>".encode(): "zoë@example.org".encode(),
+    }
+    talk = await Talk.to(alice.site.lmtp_port)
+    await talk.say(b"LHLO x\r\n", "250")
+    for path in paths:
+        script = b"MAIL FROM:%s\r\nRCPT TO:<alice@x>\r\nDATA\r\n\r\nHello.\r\n.\r\n" % path
+        await talk.say(script, "250", "250", "354", "250")
+    await talk.say(b"MAIL FROM:<a b@example.org> SIZE=999999999999\r\n", "552")
+    found = {message.split(b"\r\n")[1] for message in await alice.inbox(len(paths))}
+    assert found == {b"Return-Path: <%s>" % mended for mended in paths.values()}

@@ -177,7 +177,7 @@ async def test_refusals_name_their_cause(server, account, monkeypatch):
         await fetch_from(server, account, "/Absent")
     with pytest.raises(Unavailable, match="SSL"):
         await fetch_from(server, account, scheme="imaps")
-    monkeypatch.setattr("hashpost.transfer.imap.is_loopback", lambda host: False)
+    monkeypatch.setattr("delivery.ordinary.imap.is_loopback", lambda host: False)
     with pytest.raises(Invalid, match="no STARTTLS"):
         await fetch_from(server, account)
 

@@ -1,0 +1,35 @@
+"""Ordinary addresses, and which of them lead to one mailbox."""
+
+import re
+import unicodedata
+
+from delivery.settings import is_plain_address
+from delivery.wire.addresses import Address, checked_domain, is_alt
+from storage.errors import Invalid
+
+_GMAIL = ("gmail.com", "googlemail.com")
+_LONGEST = 254  # RFC 5321, 4.5.3.1.3
+
+
+def checked_address(text: str) -> str:
+    """An ordinary address as a user typed it, with its domain as SMTP needs it."""
+    text = text.strip()
+    if not (is_plain_address(text) and text.isprintable() and len(text.encode()) <= _LONGEST):
+        raise Invalid("an ordinary address has the form name@example.org")
+    local, _, domain = text.rpartition("@")
+    if is_alt(domain := checked_domain(domain)) or Address.parse(text):
+        raise Invalid(f"{text} is a Hashpost address; give the address at a mail provider")
+    return f"{local}@{domain}"
+
+
+def mailbox_of(address: str) -> str:
+    """One spelling for each mailbox: without case, quoting and +tag, and at Gmail without dots."""
+    local, _, domain = unicodedata.normalize("NFKC", address).strip().lower().rpartition("@")
+    if local.startswith('"'):
+        local = re.sub(r"\\(.)", r"\1", local[1:-1])
+    local = local[:1] + local[1:].partition("+")[0]
+    try:
+        domain = checked_domain(domain)
+    except Invalid:
+        return f"{local}@{domain}"
+    return f"{local.replace('.', '')}@{_GMAIL[0]}" if domain in _GMAIL else f"{local}@{domain}"

@@ -1,0 +1,18 @@
+"""How a message came, as far as its filing depends on that."""
+
+import msgspec
+
+RECEIVED = "received"  # The space that holds a token for each message that was filed.
+
+
+class Origin(msgspec.Struct, frozen=True):
+    """What a provider knew of a message that was fetched from it. None of it is a verdict."""
+
+    mailbox: str = ""  # The account's address there.
+    junk: bool = False
+    flags: frozenset[str] = frozenset()
+    received: int | None = None
+    zone: int = 0
+
+
+SEALED = Origin()  # It came in an envelope, as LMTP's mail does too.
