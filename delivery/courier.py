@@ -5,6 +5,8 @@ from functools import partial
 
 from delivery.addressing.copies import Copies
 from delivery.book import AddressBook
+from delivery.filters import scripts
+from delivery.filters.arrivals import settle_differences
 from delivery.incoming.filing import file_message
 from delivery.incoming.offices import Offices
 from delivery.incoming.reception import receive
@@ -68,6 +70,7 @@ class Courier:
             hold,
         )
         find_interrupted(account, queue, interrupted)
+        settle_differences(account, self._tasks)
         self.outbox.start()
         self.relay.start()
         offices.start(partial(receive, account, self.book), self._looked)
@@ -117,4 +120,5 @@ class Courier:
         waiting = await self.outbox.waiting() + await self.relay.waiting()
         problems = [one for collector in self.offices.collectors.values() for one in collector.problems()]
         problems += self.providers.fetching.problems() + self.relay.problems()
+        problems += scripts.problems(self.account)
         return DeliveryStatus(sorted(waiting, key=lambda one: one.since), problems + self.book.problems())

@@ -30,6 +30,7 @@ COMMANDS = {
     "invite": "invitations:invite",
     "accept": "invitations:accept",
     "contact": "contacts:contact",
+    "filter": "filters:filter_",
     "relay": "relay:relay",
     "client-config": "clients:client_config",
     "service": "service:service",

@@ -13,10 +13,9 @@ from delivery.book import AddressBook
 from delivery.contacts.cards import CONTACTS
 from delivery.names import spelling
 from delivery.names.spelling import Name
-from delivery.state.origin import Origin
 from delivery.state.table import Table
 from delivery.wire.addresses import LOCAL, Address
-from storage.account import Account, Draft, Reader, Writer
+from storage.account import Account, Reader, Writer
 from storage.errors import HashpostError, Invalid, NotFound, Unavailable
 from storage.threads import in_thread
 
@@ -33,15 +32,7 @@ class Verdict(msgspec.Struct, frozen=True):
     signer: str = ""
     display_names: list[str] = []  # That the signer has proven to be theirs.
 
-    def file(self, writer: Writer, draft: Draft, token: bytes, origin: Origin) -> None:
-        boxes = writer.mailboxes().values()
-        box = next(box.id for box in boxes if box.name == "INBOX")
-        if self.forged or origin.junk:
-            marked = next((box.id for box in boxes if "\\Junk" in box.use), None)
-            named = next((box.id for box in boxes if box.name == "Junk"), None)
-            box = marked or named or writer.create("Junk", "\\Junk")
-        flags = writer.fitting(box, [*self.keywords, *sorted(origin.flags)])
-        writer.append(box, draft, flags, origin.received, origin.zone, token)
+    def remember(self, writer: Writer) -> None:
         if self.display_names:
             known = _DISPLAY_NAMES.get(writer, self.signer) or []
             new = [name for name in self.display_names if name not in known]

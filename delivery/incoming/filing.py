@@ -1,4 +1,4 @@
-"""From an opened envelope to a message in INBOX or Junk, under its verdict."""
+"""From an opened envelope to a message under its verdict, in INBOX, in Junk or where the filter says."""
 
 from collections.abc import Iterator
 
@@ -7,9 +7,12 @@ from twisted.internet.defer import Deferred
 from delivery import headers
 from delivery.addressing.verdicts import Verdict, Verdicts
 from delivery.book import AddressBook
+from delivery.filters.arrivals import Placing, place
 from delivery.incoming.opening import Proof
+from delivery.incoming.twins import Twins
 from delivery.state import keyring
 from delivery.state.origin import RECEIVED, SEALED, Origin
+from delivery.wire.addresses import LOCAL, Address
 from storage.account import Account, Draft, Writer
 from storage.errors import TooLarge
 from storage.spool import Spool
@@ -30,10 +33,14 @@ async def file_message(
     spool = account.spool()
     try:
         header, rest = _split(await in_thread(next, blocks))
-        verdict = await Verdicts(account, book).judge(header, proof.address if proof else None)
-        await _copy(verdict.header + rest, blocks, spool)
+        signer = proof.address if proof else None
+        verdict = await Verdicts(account, book).judge(header, signer)
+        twins = Twins(header, verdict.header, signer, book.contact_name(verdict.signer))
+        await _copy(verdict.header + twins.feed(rest), twins.fed(blocks), spool)
         draft = await spool.finish()
-        await account.write(lambda writer: _file(writer, verdict, draft, token, proof, origin))
+        own = origin.mailbox or str(Address(account.public.fingerprint, book.home or LOCAL))
+        placing = await place(account, draft, verdict.keywords, verdict.forged, own, origin, twins.digests())
+        await account.write(lambda writer: _file(writer, verdict, placing, draft, token, proof))
     finally:
         spool.discard()
 
@@ -58,10 +65,11 @@ def _split(start: bytes) -> tuple[bytes, bytes]:
 
 
 def _file(
-    writer: Writer, verdict: Verdict, draft: Draft, token: str, proof: Proof | None, origin: Origin
+    writer: Writer, verdict: Verdict, placing: Placing, draft: Draft, token: str, proof: Proof | None
 ) -> None:
     if writer.record(RECEIVED, token) is None:
-        verdict.file(writer, draft, bytes.fromhex(token), origin)
+        placing.file(writer, draft, bytes.fromhex(token))
+        verdict.remember(writer)
         writer.put_record(RECEIVED, token, b"")
         if proof:
             keyring.learn(writer, proof.address, proof.record)

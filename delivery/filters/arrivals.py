@@ -1,0 +1,137 @@
+"""Filing an arriving message where the script says, once, however many devices collect it.
+
+A device that knows no filter, or whose script keeps the message, makes the *plain entry* in INBOX. One that
+files it elsewhere removes the plain entry, whether or not it exists yet. Its own entries' ids follow from the
+message and from all the folders chosen, so devices that agree make the same entries, and devices that differ
+share none. Each notes its outcome, and whoever sees two for one message removes the entries of the lesser.
+"""
+
+import logging
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+import msgspec
+
+from delivery.filters import deciding, scripts
+from delivery.filters.deciding import Decision
+from delivery.state.origin import Origin
+from delivery.state.table import Table
+from delivery.transport.tasks import Tasks
+from storage.account import Account, Change, Draft, Reader, Writer
+from storage.errors import Invalid, NewerFormat
+from storage.replica import bodies, folders
+from storage.replica.operations import derived_id
+from storage.sealing import decompress
+
+log = logging.getLogger(__name__)
+
+_OUTCOMES = "filed "  # Each message has a space of its own, so that a change names the message.
+
+
+class _Outcome(msgspec.Struct, frozen=True, array_like=True):
+    # In the order of rank. One that removed the plain entry must win, or no copy might be left.
+    left_inbox: bool
+    script_time: float
+    entries: list[str]  # Without the plain one.
+
+
+class Placing(msgspec.Struct, frozen=True):
+    decision: Decision
+    script_time: float
+    marks: list[str]
+    forged: bool
+    origin: Origin
+    twins: Sequence[bytes]
+
+    def file(self, writer: Writer, draft: Draft, token: bytes) -> None:
+        default = inbox = deciding.made(writer, "INBOX")
+        if (self.forged or self.origin.junk) and None in self.decision.copies:
+            default = deciding.made(writer, deciding.special(writer.mailboxes().values(), "Junk"))
+        targets = deciding.targets(writer, self.decision, default)
+        outcome = bytes.fromhex(derived_id(token.hex(), *sorted(_folder(writer, box) for box in targets)))
+        origin = self.origin
+        for box, added in targets.items():
+            wanted = [*self.marks, *added, *sorted(origin.flags)]
+            system = [flag for flag in wanted if flag.startswith("\\")]
+            flags = writer.fitting(box, wanted) or [*writer.fitting(box, self.marks), *system]
+            writer.append(box, draft, flags, origin.received, origin.zone, token if box == inbox else outcome)
+        digest = draft.summary.digest
+        for plain in self.twins if inbox in targets else [digest, *self.twins]:
+            writer.release(_entry(writer, inbox, token, plain))
+        if entries := sorted(_entry(writer, box, outcome, digest) for box in targets if box != inbox):
+            noted = _Outcome(inbox not in targets, self.script_time, entries)
+            _outcomes(_OUTCOMES + token.hex()).put(writer, derived_id(*entries), noted)
+        if self.decision.failure:
+            scripts.note_failure(writer, self.decision.failure)
+
+
+def _folder(writer: Writer, mailbox: int) -> str:
+    return folders.home(writer, mailbox)[1].id
+
+
+def _entry(writer: Writer, mailbox: int, token: bytes, digest: bytes) -> str:
+    """The id that `Writer.append` gives."""
+    return derived_id("entry", _folder(writer, mailbox), token.hex(), digest.hex())
+
+
+def _outcomes(space: str) -> Table[_Outcome]:
+    return Table(space, _Outcome, "a filter's outcome")
+
+
+async def place(
+    account: Account,
+    draft: Draft,
+    marks: list[str],
+    forged: bool,
+    own: str,
+    origin: Origin,
+    twins: Sequence[bytes],
+) -> Placing:
+    """`own` is the account's address. `twins` are other digests that the plain entry may have."""
+
+    def decide(reader: Reader) -> tuple[Decision, float]:
+        try:
+            if (saved := scripts.saved(reader)) is None:
+                return deciding.unfiltered(), 0
+            script = scripts.compiled(account, saved.text)
+        except (Invalid, NewerFormat) as error:  # A later release may know more of the language.
+            return deciding.unfiltered(str(error)), 0
+        message = deciding.message_of(draft.summary, partial(_read, reader, draft), own)
+        return deciding.decide(script, message, reader.mailboxes(), marks, forged), saved.time
+
+    return Placing(*await account.read(decide), marks, forged, origin, twins)
+
+
+def _read(reader: Reader, draft: Draft, start: int, end: int) -> bytes:
+    first, last = start // bodies.CHUNK, (end - 1) // bodies.CHUNK
+    staged = draft.staged
+    frames = (
+        draft.frames[first : last + 1] if staged is None else bodies.frames(reader.db, staged, first, last)
+    )
+    return b"".join(map(decompress, frames))[start - first * bodies.CHUNK : end - first * bodies.CHUNK]
+
+
+def settle_differences(account: Account, tasks: Tasks) -> None:
+    """From now until the account is locked."""
+
+    async def settle(spaces: list[str]) -> None:
+        if surplus := await account.read(lambda reader: _surplus(reader, spaces)):
+            log.info("devices had filed a message differently; keeping one result")
+            await account.write(partial(_remove, surplus))
+
+    def changed(change: Change) -> None:
+        if spaces := [space for space in change.spaces if space.startswith(_OUTCOMES)]:
+            tasks.start(settle(spaces))
+
+    account.watch(changed)
+
+
+def _remove(entries: Iterable[str], writer: Writer) -> None:
+    for entry in entries:
+        writer.release(entry)
+
+
+def _surplus(reader: Reader, spaces: Iterable[str]) -> list[str]:
+    ranked = (sorted(_outcomes(space).all(reader).values(), key=msgspec.structs.astuple) for space in spaces)
+    lesser = (entry for outcomes in ranked for outcome in outcomes[:-1] for entry in outcome.entries)
+    return [entry for entry in lesser if not reader.is_removed(entry)]
