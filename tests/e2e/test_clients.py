@@ -194,3 +194,12 @@ def test_mutt_completes_a_contact(daemon):
         screen.type("Q")
         screen.answer("Query: ", "rob")
         screen.expect("robert@contact.hashpost.alt")
+        screen.type("m")
+        screen.answer("To: ", "")
+        screen.answer("Subject: ", "Completed")
+        screen.expect("y:Send")
+        screen.type("y")
+        screen.expect("Mail sent")
+    assert "robert" not in arrived(daemon, "bob", "Completed").as_string()
+    [own] = with_subject(daemon, "carol", "Completed", "Sent")
+    assert own["To"].addresses[0].display_name.strip() == ""

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from delivery import keywords
 from tests import programs
 from tests.daemon import DEADLINE, PASSWORD, Daemon, accepts, append, free_port, wait_until
 from tests.namespace import assert_isolated, run_isolated
@@ -108,6 +109,14 @@ def session(folder):
             smtp.sendmail(bob, [alice], letter("News", bob))
         wait_until(lambda: step("subjects", "INBOX") == ["Lunch", "News"], "new mail to show by itself")
         assert found("Sent", "SUBJECT Finished") == 1
+
+        assert [step("tags", "INBOX", one, keywords.ALL) for one in ("Lunch", "News")] == [[], ["$Verified"]]
+        wait_until(lambda: step("open", "Sent") or step("subjects", "Sent"), "the copy in Sent")
+        assert step("tags", "Sent", "Finished", keywords.ALL) == ["$Sealed"]
+
+        daemon.run("contact", "add", "alice", "nosy-landlord", bob, password=PASSWORD)
+        vcard = daemon.json("contact", "export", "alice", password=PASSWORD)["vcard"]
+        assert set(step("complete", vcard, "nosy")) == {"nosy-landlord@contact.hashpost.alt", bob}
 
 
 @pytest.mark.timeout(600)

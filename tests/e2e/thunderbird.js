@@ -63,6 +63,24 @@ const steps = {
 
   subjects: name => [...folder(name).messages].map(each => each.mime2DecodedSubject).sort(),
 
+  // The tags that its list of messages shows, once the user has made them by name.
+  tags(name, subject, made) {
+    made.filter(tag => !MailServices.tags.getKeyForTag(tag)).forEach(tag => MailServices.tags.addTag(tag, "#008000", ""));
+    const keys = header(name, subject).getStringProperty("keywords").split(" ");
+    return keys.filter(key => MailServices.tags.isValidKey(key)).map(key => MailServices.tags.getTagForKey(key));
+  },
+
+  // What the address book offers for some typed letters, after it has imported a vCard.
+  async complete(vcard, typed) {
+    const { VCardUtils } = ChromeUtils.importESModule("resource:///modules/VCardUtils.sys.mjs");
+    MailServices.ab.getDirectory("jsaddrbook://abook.sqlite").addCard(VCardUtils.vCardToAbCard(vcard));
+    const search = Cc["@mozilla.org/autocomplete/search;1?name=addrbook"].getService(Ci.nsIAutoCompleteSearch);
+    const found = await new Promise(resolve =>
+      search.startSearch(typed, JSON.stringify({ type: "addr_to" }), null, { onSearchResult: (_, result) => resolve(result) })
+    );
+    return Array.from({ length: found.matchCount }, (_, at) => found.getValueAt(at));
+  },
+
   read(name, subject) {
     const message = header(name, subject);
     const uri = message.folder.getUriForMsg(message);
