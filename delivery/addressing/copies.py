@@ -9,19 +9,33 @@ from delivery.addressing.kinds import NOBODY, is_hashpost, key_of, mentioned
 from delivery.addressing.parties import parties
 from delivery.addressing.sent import Meanings
 from delivery.book import AddressBook
+from delivery.contacts.cards import CONTACTS
+from delivery.contacts.cards import card as card_of
 from delivery.contacts.formats import Card
 from delivery.names import spelling
 from delivery.wire.addresses import LOCAL, Address
-from storage.account import Account
+from storage.account import Account, Reader
 from storage.errors import HashpostError, Invalid, Unavailable
 from storage.threads import in_thread
+
+
+def _contacts(reader: Reader, typed: set[str]) -> tuple[dict[str, str], dict[str, Card]]:
+    """Every pet name by its fingerprint, and the cards of those that were typed, by their addresses."""
+    contacts = CONTACTS.all(reader)
+    uses = Counter(one.name for one in contacts.values())  # Two devices may give two people one name.
+    wanted = (
+        card_of(reader, key, one)
+        for key, one in contacts.items()
+        if uses[one.name] == 1 and f"{one.name}@{spelling.CONTACTS}" in typed
+    )
+    return {key: one.name for key, one in contacts.items()}, {card.address: card for card in wanted}
 
 
 class Copies:
     """`is_own` knows the account's ordinary addresses."""
 
     def __init__(self, account: Account, book: AddressBook, is_own: Callable[[str], bool]) -> None:
-        self._book, self._is_own = book, is_own
+        self._account, self._book, self._is_own = account, book, is_own
         self._key = account.public.fingerprint
 
     async def clear(self, header: bytes, own: str) -> bytes:
@@ -59,15 +73,13 @@ class Copies:
         """What needs no server; the addresses in the header; and the contacts, by their pet addresses."""
         found = await in_thread(parties, header)
         typed = list(dict.fromkeys(one.address for one in found if one.address))
-        contacts = await self._book.contacts() if found else []
-        uses = Counter(card.name for card in contacts)  # Two devices may have given one name to two people.
-        cards = {card.address: card for card in contacts if uses[card.name] == 1}
+        pet_names, cards = await self._account.read(lambda reader: _contacts(reader, set(typed)))
         own = {card.address for card in cards.values() if card.fingerprint == self._key}
         own.update(filter(self._is_own, typed))
         shown = await in_thread(lambda: {address for one in found for address in mentioned(one.display)})
         own.update(text for text in {*typed, *shown} if key_of(text) == self._key or self._book.owns(text))
         public = {text: card.hash_address for text, card in cards.items()}
-        return Meanings(public, {}, {card.fingerprint: card.name for card in contacts}, own), typed, cards
+        return Meanings(public, {}, pet_names, own), typed, cards
 
     def _is_current(self, domain: str) -> bool:
         """A client may have been set up before there was a home, or before a move."""

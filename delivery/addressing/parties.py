@@ -12,7 +12,7 @@ from email.utils import quote
 
 import msgspec
 
-from delivery.addressing.kinds import canonical
+from delivery.addressing.kinds import canonical, mentioned
 from storage.errors import Invalid
 from storage.mime.charsets import decode_words
 from storage.mime.headers import fields
@@ -32,7 +32,7 @@ _LEXEME = re.compile(rb"\\.|[()]|%s|\[[^\[\]]*+\]" % QUOTED, re.DOTALL)
 _IN_COMMENT = re.compile(rb"\\.|[()]", re.DOTALL)
 _END = re.compile(rb"<\s*+@[^<>:]*+:|[,:;]")  # The first is a route, whose punctuation ends nothing.
 _ANGLES = re.compile(rb"<([^<>]*+)")
-_DOTTED = re.compile(rb"(?:[^\s.@]++|\s{0,80}+[.@]\s{0,80}+)++")
+_DOTTED = re.compile(rb'(?:[^\s.@<>"]++|\s{0,80}+[.@]\s{0,80}+)++')
 _SPACE = re.compile(rb"\s+")
 _PUNCTUATION = re.compile(r'[\s"()<>]+')
 
@@ -79,8 +79,11 @@ def _address(text: bytes, masked: bytes) -> str:
         text = bytes(byte for byte, mask in zip(text, masked, strict=True) if mask not in b" \t\r\n")
     address = unescape(text.replace(b'"', b"")).decode(errors="replace")
     with suppress(Invalid):
-        return canonical(address)
-    return address.lower()
+        address = canonical(address)
+        if address.count("@") == 1:
+            return address
+    # Another reader might find one of our addresses in a malformed one, so that counts as a display name.
+    return "" if mentioned(address) else address.lower()
 
 
 def _items(name: str, value: bytes) -> Iterator[_Item]:
@@ -89,8 +92,10 @@ def _items(name: str, value: bytes) -> Iterator[_Item]:
     for stop, separator in [*ends, (len(value), b"")]:
         text, mask = value[at:stop], masked[at:stop]
         start, end = _span(mask)
+        if not (address := _address(text[start:end], mask[start:end])):
+            start = end = 0
         display = _PUNCTUATION.sub(" ", decode_words(unescape(text[:start] + b" " + text[end:]))).strip()
-        party = Party(name, _address(text[start:end], mask[start:end]), display)
+        party = Party(name, address, display)
         yield _Item(text, start, end, separator, in_group, party)
         at, in_group = stop + 1, separator == b":" or (in_group and separator != b";")
 

@@ -28,7 +28,10 @@ MAX_NAMES = 20
 
 _PRIVATE = {"bcc", "resent-bcc", NAME.lower(), CLEAR_COPY.lower()}
 _CONTACT = re.compile(rb'(\nHashpost-Sender: [!-~]{1,300} from=\w{1,8}); contact="[^"\n]{0,200}"')
-_LONGEST_VERDICT = 600
+_ENCLOSED = re.compile(rb"\ncontent-type:\s{0,8}message/(?:rfc822|global)", re.IGNORECASE)
+_RECIPIENTS = re.compile(rb"\n(?:to|cc|bcc|reply-to):[^\n]*+(?:\n[ \t][^\n]*+)*+", re.IGNORECASE)
+_LAST_FIELD = re.compile(rb".*(?=\n[^ \t])", re.DOTALL)
+_LONGEST_FIELD = 16 << 10
 
 
 class Meanings(msgspec.Struct):
@@ -96,9 +99,14 @@ def clear(header: bytes, meanings: Meanings, own: str) -> bytes:
     return rewritten(without(header, _PRIVATE | {"hashpost-sender"}), change)
 
 
-class Redaction:
-    """Takes the pet name out of the verdict on a message that is forwarded or quoted, as the bytes go by.
+def _unnamed(old: Party) -> Party:
+    return _as(old, NOBODY, Meanings()) if spelling.is_pet(old.address) else old
 
+
+class Redaction:
+    """Takes pet names out of forwarded mail, where the sender does not see them, as the bytes go by.
+
+    They are in the verdict on a received message, and among the recipients of an attached copy from Sent.
     A message that the client has signed is left alone, since any change would break the signature.
     """
 
@@ -106,15 +114,28 @@ class Redaction:
         kinds = (field.value.lower() for field in fields(header) if field.name == "content-type")
         self._signed = any(kind.startswith(b"multipart/signed") for kind in kinds)
         self._held, self._skip = b"\n", 1  # The first line starts as the others do.
+        self._enclosed = False
 
     def feed(self, data: bytes, last: bool = False) -> bytes:
         if self._signed:
             return data
-        data = _CONTACT.sub(rb"\1", self._held + data)
-        cut = -1 if last else data.rfind(b"\n", -_LONGEST_VERDICT)
-        ready, self._held = (data, b"") if cut < 0 else (data[:cut], data[cut:])
+        data = self._held + data
+        whole = None if last else _LAST_FIELD.match(data, max(len(data) - _LONGEST_FIELD, 0))
+        cut = whole.end() if whole else len(data) if last else max(len(data) - _LONGEST_FIELD, 0)
+        ready, self._held = data[:cut], data[cut:]
         skip, self._skip = self._skip, self._skip and not ready
-        return ready[skip:]
+        return self._without_pet_names(_CONTACT.sub(rb"\1", ready))[skip:]
+
+    def _without_pet_names(self, data: bytes) -> bytes:
+        start = 0
+        if not self._enclosed:
+            if (found := _ENCLOSED.search(data)) is None:
+                return data
+            self._enclosed, start = True, found.end()
+        names = {"to", "cc", "bcc", "reply-to"}
+        return data[:start] + _RECIPIENTS.sub(
+            lambda field: rewritten(field[0], _unnamed, names), data[start:]
+        )
 
 
 def redacted(header: bytes, rest: Iterable[bytes]) -> Iterator[bytes]:

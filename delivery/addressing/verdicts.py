@@ -22,6 +22,7 @@ from storage.threads import in_thread
 # By fingerprint, the latest names that a key has signed mail under. Its owner may become a contact later.
 _DISPLAY_NAMES: Table[list[str]] = Table("display names", list[str])
 _NAMES_KEPT = 8
+_LONGEST_HEADER = 256 << 10  # A longer one is judged, but its addresses would take too long to mend.
 _ROOM = 16 << 10  # By which one step may lengthen a header. A sender leaves 64 KiB for all of them.
 
 
@@ -58,7 +59,8 @@ class Verdicts:
             forged = bool(await in_thread(received.claims, header))
             return Verdict(headers.stamped(headers.verdict(None), header), forged)
         key, contact = signer.fingerprint, self._book.contact_name(signer.fingerprint)
-        header = await _readdressed(header, await self._as_meant(header, signer, contact is not None))
+        if mend := len(header) <= _LONGEST_HEADER:
+            header = await _readdressed(header, await self._as_meant(header, signer, contact is not None))
         claims, author = await in_thread(received.claims, header), await in_thread(headers.author, header)
         proven = {claim for claim in sorted(claims)[:MAX_NAMES] if await self._proves(claim, key)}
         matches = claims == proven and bool(author and (author.lower() in proven or key_of(author) == key))
@@ -72,9 +74,9 @@ class Verdicts:
         def leads_back(address: str) -> bool:
             return is_hashpost(address) and (bool(key_of(address)) or address not in claims - proven)
 
-        header = await in_thread(with_way_back, header, str(signer), leads_back)
-        header = await self._with_names(header)
-        if borrowed:
+        if mend:
+            header = await self._with_names(await in_thread(with_way_back, header, str(signer), leads_back))
+        if borrowed and (mend or matches):
             header = await in_thread(received.marked_as_stranger, header)
         field = headers.verdict(str(signer), matches, contact)
         used = names if matches and not borrowed else []

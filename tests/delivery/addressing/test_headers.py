@@ -44,6 +44,8 @@ def check(rule, before, after):
         (f'To: "[not your contact] Eve" <{BOB}>', f"To: {BOB}"),
         (f"To: x@y.test (or {PET})", "To: x@y.test"),
         (f"To: x@y.test {PET}", "To: x@y.test"),
+        (f"To: {PET}>, x@y.test", f"To: {BOB}>, x@y.test"),
+        (f"To: {PET}], x@y.test", "To: x@y.test"),
         ("To: enemy <enemy@contact.hashpost.alt>", f"To: {NOBODY}"),
         (f"Disposition-Notification-To: {PET}", f"Disposition-Notification-To: {BOB}"),
         ('From: "alice@hashpost.alt" <Alice@hashpost.alt>', f"From: {ME}"),
@@ -165,13 +167,19 @@ def test_borrowed_names(name, borrowed):
     assert received.borrows(names, ["Alice Adams", "boss"]) == borrowed
 
 
-def test_a_forwarded_verdict_loses_its_pet_name_however_the_message_is_cut():
-    verdict, chance = f"Hashpost-Sender: {BOB}; from=match".encode(), random.Random(1)
-    lines = [verdict + b'; contact="nosy-landlord"', b"x" * 700, b"", b'say contact="this"']
-    for _ in range(200):
-        message = b"\r\n".join(chance.choices(lines, k=6))
-        cuts = sorted(chance.choices(range(len(message) + 1), k=8))
-        redaction = Redaction(b"")
+def test_forwarded_mail_loses_its_pet_names_however_the_message_is_cut():
+    verdict, chance = f"Hashpost-Sender: {BOB}; from=match", random.Random(1)
+    kept = ["x" * 20_000, "", 'say contact="this"', f"Write to {PET}"]
+    anywhere = [(f'{verdict}; contact="nosy-landlord"', verdict), *((line, line) for line in kept)]
+    to = f"To: x@y.test,\r\n nosy-landlord <{PET}>"
+    for _ in range(100):
+        lines = chance.choices([*anywhere, (to, to)], k=4)
+        lines.append(2 * ("Content-Type: message/rfc822",))
+        lines += chance.choices([*anywhere, (to, f"To: x@y.test,\r\n {NOBODY}")], k=4)
+        message, expected = ("\r\n".join(side).encode() for side in zip(*lines, strict=True))
+        near_text = [at for at in range(len(message)) if not message.startswith(b"xxx", at)]
+        cuts, redaction = sorted(chance.choices(near_text, k=12)), Redaction(b"")
         pieces = [redaction.feed(message[a:b]) for a, b in zip([0, *cuts], [*cuts, None], strict=True)]
-        assert b"".join(pieces) + redaction.feed(b"", last=True) == message.replace(lines[0], verdict)
-    assert Redaction(b"Content-Type: multipart/signed\r\n").feed(lines[0]) == lines[0]
+        assert b"".join(pieces) + redaction.feed(b"", last=True) == expected
+    signed = anywhere[0][0].encode()
+    assert Redaction(b"Content-Type: multipart/signed\r\n").feed(signed) == signed
