@@ -90,6 +90,7 @@ def test_mutt_with_a_large_attachment_cc_and_bcc_wakes_idle_elsewhere(town, tmp_
         subprocess.run(
             command, input=b"Marmalade follows.\n", env=town.here.env, check=True, timeout=DEADLINE
         )
+        assert b"$Verified" in imap.readline() and b"PERMANENTFLAGS" in imap.readline()  # A new keyword.
         assert imap.readline().endswith(b" EXISTS\r\n")
         imap.send(b"DONE\r\n")
         while not imap.readline().startswith(b"i OK"):

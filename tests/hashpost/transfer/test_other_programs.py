@@ -15,6 +15,7 @@ from hashpost.transfer.imap import Address, RemoteAccount
 from hashpost.transfer.importing import import_mail
 from hashpost.transfer.tally import Tally
 from hashpost.transfer.target import Target
+from hashpost.transfer.vouchers import Vouchers
 from storage.errors import Invalid, Unavailable
 from tests.dovecot import Dovecot
 from tests.hashpost.transfer.samples import ARRIVED, found, ignore, message, put
@@ -28,7 +29,11 @@ def crlf(data):
 MAIL = [
     ("INBOX", crlf(message("new")), set()),
     ("INBOX", message("read", "X-Status: D"), {"\\Seen", "\\Answered", "work"}),
-    ("INBOX", crlf(message("flagged", body="Hi.\n\nFrom a@b Tue Nov 14 22:15:00 2023\n")), {"\\Flagged"}),
+    (
+        "INBOX",
+        crlf(message("flagged", body="Hi.\n\nFrom a@b Tue Nov 14 22:15:00 2023\n")),
+        {"\\Flagged", "$Verified"},
+    ),
     ("Entwürfe", crlf(message("draft")), {"\\Draft", "\\Deleted", "$Forwarded"}),
     ("Entwürfe/2023", crlf(message("old")), {"\\Seen"}),
 ]
@@ -58,7 +63,7 @@ def contents(dovecot):
 async def export(account, directory, form):
     for folder, data, flags in MAIL:
         await put(account, folder, data, flags)
-    await export_mail(account, Target(directory, form), ignore, ignore)
+    await export_mail(account, Target(directory, form, Vouchers(account.keys).issue), ignore, ignore)
 
 
 @pytest.mark.parametrize("form", LOCATIONS)
