@@ -7,6 +7,8 @@ from collections.abc import Collection
 import msgspec
 
 from delivery import headers, keywords
+from delivery.addressing.kinds import is_hashpost
+from delivery.addressing.parties import parties
 from delivery.settings import DeliverySettings
 from delivery.wire.errors import Forbidden
 from storage.account import Account, Draft, Reader, Writer
@@ -32,6 +34,15 @@ class Unconfirmed(Forbidden):
         super().__init__(f"this would go in clear to {', '.join(recipients)}; send it again to confirm")
 
 
+def _was_sealed(header: bytes, flags: str) -> bool:
+    if header.startswith(headers.verdict(None)):
+        return False
+    if headers.is_signed(header) or keywords.SEALED.lower() in flags.lower().split():
+        return True
+    # A copy in Sent from the first release has no keyword, and mail from another account has no verdict.
+    return any(is_hashpost(one.address) for one in parties(header, {"to", "cc", "bcc"}))
+
+
 def _answers_sealed_mail(reader: Reader, draft: Draft, also_sealed: bool) -> bool:
     """Whether it replies to, forwards or resends a message that came or went sealed."""
     found = {field.name: field.value for field in fields(draft.summary.header)}
@@ -45,10 +56,7 @@ def _answers_sealed_mail(reader: Reader, draft: Draft, also_sealed: bool) -> boo
     ]
     if not parents:  # It may be expunged, or have had no Message-ID. The recipients tell what it was.
         return also_sealed and bool(ids or draft.summary.sort.is_reply)
-    return any(
-        headers.is_signed(header) or keywords.SEALED.lower() in flags.lower().split()
-        for header, flags in parents
-    )
+    return any(_was_sealed(header, flags) for header, flags in parents)
 
 
 def _likeness(reader: Reader, draft: Draft, recipients: Collection[str]) -> bytes:

@@ -8,6 +8,7 @@ from pytest_twisted import ensureDeferred
 from tests.delivery.addressing.people import by_lmtp, composed, filed, gets, register, write
 from tests.delivery.test_relay import SECRET, SENDER, logged_in
 from tests.delivery.world import until
+from tests.hashpost.transfer.samples import put
 
 PLAIN = "x@example.org"
 
@@ -122,12 +123,15 @@ async def test_a_reply_to_sealed_mail_goes_in_clear_only_when_it_is_sent_again(w
 async def test_what_counts_as_a_reply_to_sealed_mail(world, smarthost):
     _, alice, bob = await pair(world, smarthost, confirm_clear="replies")
     came, went = await write(bob, alice.address, f"From: {SENDER}"), await write(alice, bob.address, "X: y")
-    ordinary = await by_lmtp(alice, f"Hashpost-Sender: {bob.address}; from=match\nFrom: {PLAIN}")
+    ordinary = await by_lmtp(alice, f"Hashpost-Sender: {bob.address}; from=match\nTo: {alice.address}")
     await gets(alice, came), await gets(alice, ordinary)
+    unmarked, older = composed(f"To: {bob.address}")
+    await put(alice.account, "Sent", unmarked)
     for number, (to, header) in enumerate(
         [
             (PLAIN, f"References: {came}\n <other@test>"),
             (PLAIN, f"in-reply-to: {went} (mine)"),
+            (PLAIN, f"In-Reply-To: {older}"),
             (PLAIN, f"X-Forwarded-Message-Id: {came}"),
             ([PLAIN, bob.address], "In-Reply-To: <expunged@test>"),
             ([PLAIN, bob.address], "Subject: Re: had no id"),
