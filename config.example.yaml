@@ -29,7 +29,8 @@ tls:
 lock_after: 5m                  # Keys are dropped this long after the last connection or command.
 cache_size: 2 GiB               # Bodies kept on this device, for each account. What awaits upload is always kept.
 poll: 3s                        # How often to look for other devices' changes, in a store that cannot push them.
-grace: 7d                       # How long expunged mail stays in the store.
+grace: 7d                       # How long expunged mail stays in the store, where `hashpost undelete` finds it.
+scrub: 128 MiB                  # How much of the store is read each day, to find rot in time. 0 reads none.
 
 ## Where the ciphertext is kept. To change this for an existing account, use `hashpost store move`.
 

@@ -32,7 +32,7 @@ class Delivery:
         self.accounts, self.settings = accounts, settings
         self.client = OfficeClient(reactor, settings.peers, settings.ca_file)
         store = accounts.store if settings.shared_store else LocalStore(data_dir / "dropboxes.sqlite")
-        self.local = LocalPost(reactor, store, poll * _POLLS_BETWEEN_LOOKS)
+        self.local = LocalPost(reactor, store, poll * _POLLS_BETWEEN_LOOKS, self._check_owner)
         self.queue = Queue(reactor, data_dir / "outbox", self.client, self.local, settings.home)
         self.intake = Intake(self.queue.folder, self._local_recipient, self.local.deposit)
         self._couriers: dict[Account, Courier] = {}
@@ -88,7 +88,15 @@ class Delivery:
         for user in (address, name, name.partition("+")[0]):
             if known := self.accounts.find(user):
                 return known.public
+        for user in dict.fromkeys((address, name, name.partition("+")[0])):
+            await self.accounts.check_present(user)  # A bounce is for good, so be sure first.
         raise NotFound("there is no such account on this device")
+
+    async def _check_owner(self, box: str) -> None:
+        """Mail left in a store that is not the account's would never be collected."""
+        for known in self.accounts.known() if self.settings.shared_store else ():
+            if box_of(known.public.fingerprint) == box:
+                await self.accounts.check_present(known.name)
 
     async def stop(self) -> None:
         if self._starting.active():

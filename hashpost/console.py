@@ -16,7 +16,7 @@ import msgspec
 
 from hashpost.settings import Settings, load, load_data_dir
 from hashpost.settings.reader import MissingSecret
-from storage.errors import HashpostError, Invalid
+from storage.errors import HashpostError, Invalid, NewerFormat
 
 if TYPE_CHECKING:
     from rich.progress import Progress, TaskID
@@ -150,6 +150,8 @@ def explain(error: Exception) -> str:
     """An error as one line."""
     if isinstance(error, HashpostError):
         text = str(error)
+    elif isinstance(error, msgspec.ValidationError):  # Whatever is decoded has passed its seal.
+        text = str(NewerFormat("a record that another device made"))
     elif isinstance(error, OSError) and error.strerror:
         named = isinstance(error.filename, str | bytes | Path)
         text = f"{os.fsdecode(error.filename)}: {error.strerror}" if named else error.strerror

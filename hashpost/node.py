@@ -4,7 +4,7 @@ from twisted.internet.defer import Deferred, DeferredList
 
 from delivery.service import Delivery
 from hashpost.settings import Settings
-from storage.accounts import Accounts
+from storage.accounts import Accounts, has_accounts
 from storage.backends.settings import open_store
 from storage.reactor import Reactor
 
@@ -16,7 +16,9 @@ class Node:
         self.reactor = reactor
         self.settings = settings
         self.serving = serving
-        store = open_store(settings.store, settings.data_dir, settings.peers)
+        store = open_store(
+            settings.store, settings.data_dir, settings.peers, expected=has_accounts(settings.data_dir)
+        )
         self.accounts = Accounts(reactor, settings.data_dir, store, settings.account_options())
         self.delivery = Delivery(
             reactor, self.accounts, settings.delivery(), settings.data_dir, settings.poll

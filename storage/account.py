@@ -2,7 +2,7 @@
 
 import logging
 import socket
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from typing import TypeVar
@@ -12,7 +12,7 @@ from twisted.internet.defer import Deferred
 from twisted.internet.threads import deferToThreadPool
 from twisted.python.threadpool import ThreadPool
 
-from storage import spool
+from storage import health, spool
 from storage.backends.base import Backend
 from storage.errors import (
     DiskFull,
@@ -21,21 +21,23 @@ from storage.errors import (
     Locked,
     LoginFailed,
     NotFound,
+    NotInStore,
     Problem,
+    ReplicaDamaged,
     Unavailable,
 )
 from storage.home import Home, Status
 from storage.keys import Keys
 from storage.options import Options
 from storage.reactor import Reactor
-from storage.replica import folders, lineage, places
+from storage.replica import folders, lineage
 from storage.replica.messages import Draft
 from storage.replica.reader import Reader
 from storage.replica.replica import Replica
 from storage.replica.transaction import Commit
 from storage.replica.uidindex import Mailbox
 from storage.replica.writer import Writer
-from storage.sync import audit, collect, devices
+from storage.sync import audit, devices, packs
 from storage.sync.audit import Report
 from storage.sync.engine import Engine, Progress
 from storage.sync.worker import Worker
@@ -45,8 +47,6 @@ __all__ = ["Account", "Change", "Draft", "Mailbox", "Reader", "Writer"]
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
-
-_AWAY = 3 * 86400  # An open device renews its record daily.
 
 
 class Change(msgspec.Struct, frozen=True):
@@ -65,18 +65,21 @@ class Account:
         self.reactor, self.name, self.keys, self.public = reactor, name, keys, keys.public
         self.home, self.backend, self._options = home, backend, options
         self._replica = Replica(home.directory, keys.subkey("replica"))
-        self._engine = Engine(self._replica, backend, keys, options, socket.gethostname())
+        self._engine = self._replica.mending(
+            lambda: Engine(self._replica, backend, keys, options, socket.gethostname(), name)
+        )
         self._worker = Worker(self._engine, backend, options, lambda: self._keep_status(exact=False))
         self._worker.last_sync = home.status().last_sync
         # Pools of their own, so that a store that hangs cannot hold up what the replica can answer.
         self._writes, self._reads = ThreadPool(0, 1, "replica write"), ThreadPool(0, 8, "replica read")
         self._watchers: dict[object, Callable[[Change], None]] = {}
         self._closed = False
-        with self._replica.reading() as reader:
-            self.mailboxes = reader.mailboxes()
-            self._recent = reader.first_recent()
+        self.mailboxes, self._recent = self._replica.mending(
+            lambda: self.peek(lambda reader: (reader.mailboxes(), reader.first_recent()))
+        )
         self._replica.on_commit = self._committed
-        self._engine.problems.on_new = lambda problem: reactor.callFromThread(
+        self._replica.on_damage = self._worker.poke
+        self._engine.problems.on_new = self._worker.on_problem = lambda problem: reactor.callFromThread(
             self._tell, Change(alerts=(f"{problem.text} See `hashpost status`.",))
         )
         self._worker.on_refused = lambda: reactor.callFromThread(self._tell, Change(refused=True))
@@ -124,16 +127,28 @@ class Account:
     async def _in(self, pool: ThreadPool, work: Callable[[], T]) -> T:
         if self._closed:
             raise Locked("the account is locked")
-        result: T = await deferToThreadPool(self.reactor, pool, work)
+        result: T = await self.mending(lambda: deferToThreadPool(self.reactor, pool, work))
         return result
+
+    async def mending(self, work: Callable[[], Awaitable[T]]) -> T:
+        """Work that meets damage in the replica is done again, once that has been rebuilt."""
+        try:
+            return await work()
+        except ReplicaDamaged:
+            await in_thread(self._engine.mend)
+        if self._closed:
+            raise Locked("the account is locked")
+        return await work()
 
     def _committed(self, commit: Commit) -> None:
         if commit.queued:
             self._worker.poke()
-        if commit.mailboxes or commit.dropped or commit.spaces:
+        if commit.mailboxes or commit.dropped or commit.spaces or commit.anew:
             self.reactor.callFromThread(self._publish, commit)
 
     def _publish(self, commit: Commit) -> None:
+        if commit.anew:
+            commit.dropped = self.mailboxes.keys() - commit.mailboxes.keys()
         for mailbox in commit.dropped:
             self.mailboxes.pop(mailbox, None)
         self.mailboxes.update(commit.mailboxes)
@@ -186,7 +201,7 @@ class Account:
     async def fetch(self, nums: Sequence[int]) -> None:
         """Make bodies local for the next seconds at least. Raises `Unavailable` or `Damaged`."""
         try:
-            await in_thread(self._engine.cache.fetch, nums)
+            await self.mending(lambda: in_thread(self._engine.cache.fetch, nums))
         except LoginFailed:
             raise Unavailable("the store no longer takes this password; log in with the new one") from None
         self._worker.cache_grew()
@@ -224,6 +239,16 @@ class Account:
         )
         return result
 
+    async def with_engine(self, work: Callable[[Engine], T], alone: bool = True) -> T:
+        """Repair and backup. Work that need not have the engine `alone` runs beside sync."""
+        if alone:
+            return await self._job(lambda: work(self._engine))
+        return await self.mending(lambda: in_thread(work, self._engine))
+
+    def recognise(self, key_box: dict[str, bytes], refusal: NotInStore | None) -> None:
+        """What a login has learned of the store: rows that it should have, or that it is the wrong one."""
+        self._engine.ownership.rows, self._engine.ownership.refusal = key_box, refusal
+
     def _reporter(self, progress: Progress | None) -> Progress:
         def report(done: int, total: int) -> None:
             if progress is not None:
@@ -239,7 +264,8 @@ class Account:
     @property
     def complete(self) -> bool:
         """Whether the store gave all that other devices are known to have done, when it was last asked."""
-        return not (self._engine.findings.lacks or self._engine.findings.rolled_back)
+        findings = self._engine.findings
+        return not (findings.lacks or findings.rolled_back or self.peek(lambda r: r.meta(lineage.PARTIAL)))
 
     @contextmanager
     def urgently(self) -> Iterator[None]:
@@ -277,39 +303,35 @@ class Account:
         return await self.read(devices.listed)
 
     async def forget_device(self, device: str) -> None:
+        if any(one.id == device and one.incomplete for one in await self.devices()):
+            # Once its missing changes are given up, collection takes whatever is in no folder.
+            await self._job(lambda: audit.recover_mail(self._engine, packs.listed(self.backend)))
         await self.write(lambda writer: devices.forget(writer, device))
 
     def problems(self) -> list[Problem]:
         """What is wrong with the store."""
-        return self._engine.problems.standing
+        return [*self._engine.problems.standing, *filter(None, [self._worker.last_problem])]
 
     async def status(self) -> Status:
         return await in_thread(self._status)
 
     def _status(self) -> Status:
-        with self._replica.reading() as reader:
-            unsent, queued, known = places.unsent(reader.db), lineage.backlog(reader), devices.active(reader)
-            away = [key for key in collect.awaited(reader) if known[key].active < self._replica.now() - _AWAY]
-        notes = [
-            Problem(
-                f"Expunged mail stays in the store until device {key} has synced.",
-                f"Log in there. If it is gone for good, run `hashpost device forget {self.name} {key}`.",
-            )
-            for key in away
-        ]
-        return Status(
+        try:
+            status = self.peek(lambda reader: health.figures(reader, self.name, self._replica.now()))
+        except ReplicaDamaged:
+            status = msgspec.structs.replace(self.home.status(), problems=[], exact=False)
+        return msgspec.structs.replace(
+            status,
             open=True,
             last_sync=self._worker.last_sync,
             last_error=self._worker.last_error,
-            waiting_messages=len(unsent),
-            waiting_operations=queued,
-            cache_bytes=self._engine.cache.used(),
+            explained=self._worker.last_problem is not None,
             cache_size=self._options.cache_size,
-            uncached_messages=self._engine.cache.missing(),
-            problems=[*self.problems(), *notes],
+            problems=[*(health.addressed(one, self.name) for one in self.problems()), *status.problems],
         )
 
     def _keep_status(self, exact: bool) -> None:
         """For `status` while the account is locked."""
         with suppress(DiskFull, Locked):
-            self.home.keep_status(msgspec.structs.replace(self._status(), open=False, exact=exact))
+            status = self._status()
+            self.home.keep_status(msgspec.structs.replace(status, open=False, exact=exact and status.exact))

@@ -4,26 +4,39 @@ import gc
 import logging
 import os
 import re
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from pathlib import Path
 
+import msgspec
 from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
 
-from storage import keybox, memory, names, oldslots, passwords
+from storage import health, keybox, memory, names, oldslots, passwords, unlock
 from storage.account import Account
 from storage.backends.base import Backend, Store
-from storage.errors import AlreadyExists, DiskFull, HashpostError, Locked, LoginFailed, Problem, Unavailable
+from storage.errors import (
+    AlreadyExists,
+    DiskFull,
+    HashpostError,
+    Locked,
+    LoginFailed,
+    NeedsRepair,
+    NotInStore,
+    Problem,
+    Unavailable,
+)
 from storage.home import Home, Known, Status
 from storage.keys import FINGERPRINT_LENGTH
 from storage.options import Options
 from storage.reactor import Reactor
 from storage.search.index import Indexer
+from storage.sync import ownership, slots
 from storage.tenancy import Lease, Service, Tenancy, within
 from storage.threads import in_thread
 from storage.turns import Turns
-from storage.unlock import Source, unlock
+from storage.unlock import Source
 
 __all__ = ["Accounts", "Created", "Known", "Lease", "Service"]
 
@@ -33,6 +46,8 @@ log = logging.getLogger(__name__)
 REFUSAL, _LONGEST_REFUSAL, _CALM = 1.0, 8.0, 60.0
 _FIRST_PULL = 1.0  # How long a login waits for news from the store, if there is a replica to serve from.
 _LAST_PUSH = 3.0
+_STATUS_PATIENCE = 2.0
+_SPACE = re.compile("[0-9a-f]{32}")
 _ADDRESS = re.compile(rf"([a-z2-7]{{{FINGERPRINT_LENGTH}}})@.+")
 
 
@@ -44,6 +59,16 @@ def _tidy() -> None:
 
 class Created(Known, frozen=True):
     recovery_code: str
+
+
+class Seeded(msgspec.Struct):
+    lease: Lease
+    was_absent: bool
+    recovery_code: str | None = None
+
+
+def has_accounts(data_dir: Path) -> bool:
+    return any((data_dir / "accounts").glob("*/keybox"))
 
 
 class Accounts:
@@ -102,6 +127,48 @@ class Accounts:
         status.problems = status.problems + oldslots.problems(self._home(space), name)
         return status
 
+    async def check_present(self, user: str) -> None:
+        """Raises `Unavailable` unless mail for an account may be left in the store. Needs no password."""
+        home = self._home(await self._space(user))
+        backend = self.store.space(home.space)
+        if copy := home.copy():
+            await in_thread(unlock.check_present, copy, backend, self.store.domain)
+            return
+        box = (
+            {}
+            if self.store.domain
+            else await in_thread(backend.get_rows, keybox.PARTITION, ["salt", "public"])
+        )
+        if box or home.directory.exists() or self.nameless():
+            raise NeedsRepair("this device does not have that account's keys yet", "Log in to it once.")
+
+    async def trouble(self, name: str) -> list[Problem]:
+        """What a look at the store shows to be wrong with an account, if the store answers soon."""
+        found: list[Problem] = []
+
+        async def look() -> None:
+            try:
+                await self.check_present(name)
+            except NeedsRepair as error:
+                found.append(health.addressed(error.problem, name))
+
+        await within(self.reactor, _STATUS_PATIENCE, Deferred.fromCoroutine(look()))
+        return found
+
+    def nameless(self) -> list[Problem]:
+        """Accounts whose copy of the key box is damaged, so that not even their names are known."""
+        damaged = [path for path in self._directory.glob("*/keybox") if not Home(path.parent).copy()]
+        remedy = "Log in to that account, or run `hashpost sync` for it. That writes the file again."
+        return [
+            Problem(f"{path} is damaged.", remedy) for path in damaged if _SPACE.fullmatch(path.parent.name)
+        ]
+
+    def note_host(self) -> None:
+        """Call it before the store is changed, so that an account which is left behind can be told."""
+        for home in (self._home(names.space_of(known.name)) for known in self.known()):
+            if (copy := home.copy()) and copy.host is None:
+                home.keep_rows(copy.name, {}, set(), self.store.domain)
+
     def old_slots(self, user: str) -> list[Problem]:
         """The warning, if the store keeps what a removed password or recovery code opens."""
         known = self.find(user)
@@ -133,15 +200,16 @@ class Accounts:
         keybox.check_password(password)
         space = names.space_of(name)
         async with self._turns.take(space):
-            if self.find(name):
+            if self.find(name) or (self._home(space).directory / "keybox").exists():
                 raise AlreadyExists(f"an account named {name} exists")
             backend = self.store.space(space)
             opened, rows = await in_thread(keybox.initialise, backend, name, password, code)
             # The account exists now, and its code must reach the user whatever else fails.
             try:
-                await in_thread(self._home(space).keep_rows, name, opened.rows, set())
+                await in_thread(self._home(space).keep_rows, name, opened.rows, set(), self.store.domain)
                 await in_thread(self.store.remember, opened.keys.public.fingerprint, space)
-                lease = await self._enter(space, backend, opened, Source.STORE, password, rows)
+                record = partial(passwords.record, rows=rows)
+                lease = await self._enter(space, backend, opened, Source.STORE, password, record)
                 lease.release()
             except HashpostError as error:
                 log.warning("the new account could not be opened yet: %s", error)
@@ -162,9 +230,12 @@ class Accounts:
         tenancy = self._open.get(space)
         return tenancy.lease() if tenancy and tenancy.admits(password) else None
 
+    def _backend(self, space: str) -> Backend:
+        return self._open[space].account.backend if space in self._open else self.store.space(space)
+
     async def _unlock(self, space: str, kind: keybox.Kind, secret: str) -> tuple[Lease, keybox.Opened]:
-        backend = self._open[space].account.backend if space in self._open else self.store.space(space)
-        opened, source = await in_thread(unlock, self._home(space), backend, kind, secret)
+        backend, home = self._backend(space), self._home(space)
+        opened, source = await in_thread(unlock.unlock, home, backend, kind, secret, self.store.domain)
         return await self._enter(
             space, backend, opened, source, secret if kind == "password" else None
         ), opened
@@ -176,7 +247,7 @@ class Accounts:
         opened: keybox.Opened,
         source: Source,
         password: str | None,
-        new_rows: dict[str, bytes] | None = None,
+        first: Callable[[Account], Awaitable[object]] | None = None,
     ) -> Lease:
         if self._closed:
             raise Locked("Hashpost is shutting down")
@@ -188,10 +259,13 @@ class Accounts:
         tenancy = self._open[space]
         lease = tenancy.lease()
         try:
-            if new_rows:
-                await passwords.record(tenancy.account, new_rows)
-            await self._confirm(tenancy.account, opened, source, password is not None)
-            if password is not None:
+            account = tenancy.account
+            refusal = ownership.elsewhere(opened.name, self.store.domain)
+            account.recognise(dict(opened.rows), refusal if source is Source.ELSEWHERE else None)
+            if first:
+                await first(account)
+            await account.mending(lambda: self._confirm(account, opened, source, password is not None))
+            if password is not None and opened.slot not in passwords.revoked(account):
                 tenancy.admit(opened.slot, password)
             if not tenancy.serving:
                 tenancy.serving = True
@@ -206,18 +280,59 @@ class Accounts:
         if not account.ready:
             await account.flush()
         elif source is Source.DISPUTED or opened.slot in passwords.revoked(account):
-            await account.receive()
+            with suppress(NotInStore):  # Then the store has no say, and the replica serves alone.
+                await account.receive()
         else:
             patience = 0 if source is Source.OFFLINE else _FIRST_PULL
             await within(self.reactor, patience, Deferred.fromCoroutine(account.receive()))
         if source is Source.DISPUTED and opened.slot not in passwords.revoked(account):
-            await account.audit()
+            with suppress(NotInStore):
+                await account.audit()
+        if opened.flawed:
+            opened.rows |= {key: row for key, row in account.peek(slots.rows).items() if key in opened.rows}
         rows = {key: row for key, row in opened.rows.items() if keep or key != opened.slot}
+        host = self.store.domain if source in (Source.STORE, Source.BACKUP) else None
         with suppress(DiskFull):
-            await in_thread(account.home.keep_rows, account.name, rows, passwords.revoked(account))
+            await in_thread(account.home.keep_rows, account.name, rows, passwords.revoked(account), host)
         # Last, with no wait after it: a revocation that comes later must find the password admitted.
-        if opened.slot in passwords.revoked(account):
+        if source is not Source.BACKUP and opened.slot in passwords.revoked(account):
             raise LoginFailed
+
+    async def reseed(self, user: str, password: str) -> Seeded:
+        """Fill a store that has lost an account from this device."""
+        space = await self._space(user)
+        async with self._slowed(), self._turns.take(space):
+            opened = await in_thread(unlock.from_copy, self._home(space), "password", password, LoginFailed())
+            seeded = await self._seed(space, opened, password, opened.rows, Source.STORE)
+            if seeded.was_absent and self.store.domain:  # An office lets in only the secrets it is told of.
+                seeded.recovery_code = await passwords.new_code(seeded.lease.account, opened)
+            return seeded
+
+    async def open_from_backup(self, opened: keybox.Opened, secret: str, rows: dict[str, bytes]) -> Seeded:
+        """Open an account with keys from a backup, and start it anew in a store that does not have it."""
+        space = names.space_of(opened.name)
+        async with self._turns.take(space):
+            unlock.check_same(self._home(space), opened, "backup")
+            return await self._seed(space, opened, secret, rows, Source.BACKUP)
+
+    async def _seed(
+        self, space: str, opened: keybox.Opened, secret: str, rows: dict[str, bytes], source: Source
+    ) -> Seeded:
+        backend, was_absent = self._backend(space), False
+
+        async def fill(account: Account) -> None:
+            nonlocal was_absent
+            if was_absent := await account.with_engine(lambda engine: engine.reseed(rows)):
+                await in_thread(backend.grant, opened.slot, secret)
+                await in_thread(self.store.remember, opened.keys.public.fingerprint, space)
+
+        await in_thread(self.store.mend)
+        await in_thread(unlock.sign_in_or_enrol, backend, secret, self.store.domain)
+        is_password = opened.slot.startswith("password:")
+        return Seeded(
+            await self._enter(space, backend, opened, source, secret if is_password else None, fill),
+            was_absent,
+        )
 
     @asynccontextmanager
     async def _with_secret(

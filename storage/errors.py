@@ -25,6 +25,29 @@ class Unavailable(HashpostError):
     """The store cannot serve this now. Trying again later may work."""
 
 
+class NeedsRepair(Unavailable):
+    """Waiting will not help. In the remedy, ACCOUNT stands for the account's name."""
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(f"{cause}. {remedy}")
+        self.cause, self.remedy = cause, remedy
+
+    @property
+    def problem(self) -> "Problem":
+        return Problem(f"{self.cause[0].upper()}{self.cause[1:]}.", self.remedy)
+
+
+class NotInStore(NeedsRepair):
+    """The store that the settings name is not the one that holds the account."""
+
+
+class ReplicaDamaged(Unavailable):
+    """Not a `Damaged`, which blames the store. The work can be repeated once the replica is rebuilt."""
+
+    def __init__(self) -> None:
+        super().__init__("this device's copy of the account is damaged and is being rebuilt; try again")
+
+
 class NotFound(HashpostError):
     """The store answered, and holds no such object."""
 
@@ -36,8 +59,14 @@ class Damaged(HashpostError):
 class NewerFormat(HashpostError):
     """The data was written by a later release, and is left untouched."""
 
-    def __init__(self, what: str, version: int) -> None:
-        super().__init__(f"{what} has format {version}, which is newer than this Hashpost; upgrade Hashpost")
+    def __init__(self, what: str, version: int | None = None) -> None:
+        has = "a format that" if version is None else f"format {version}, which"
+        super().__init__(f"{what} has {has} is newer than this Hashpost; upgrade Hashpost")
+
+
+def is_later(version: int, known: int) -> bool:
+    """For a version that no seal covers. One that is a bit away from ours is damage, and never issued."""
+    return version > known and (version ^ known).bit_count() > 1
 
 
 class DiskFull(HashpostError):

@@ -1,8 +1,10 @@
-"""Small owner-only files that are replaced whole."""
+"""Owner-only files that are replaced whole."""
 
 import errno
+import itertools
 import os
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from storage.errors import DiskFull
@@ -42,3 +44,28 @@ def replace(path: Path, data: bytes) -> None:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise DiskFull(f"the disk that holds {path.parent} is full") from error
         raise
+
+
+def unused(path: Path, label: str) -> Path:
+    """A free name beside `path`."""
+    names = (path.with_name(f"{path.name}.{label}-{number}") for number in itertools.count(1))
+    return next(name for name in names if not name.exists())
+
+
+def remove_database(path: Path) -> None:
+    for suffix in ("-wal", "-shm", ""):
+        Path(f"{path}{suffix}").unlink(missing_ok=True)
+
+
+def swap_database(path: Path, new: Path, aside: Path) -> None:
+    """Put one closed database in the place of another, whose write-ahead log must not be replayed into it."""
+    with suppress(FileNotFoundError):
+        os.rename(f"{path}-wal", f"{aside}-wal")
+    with suppress(FileNotFoundError):
+        try:
+            os.link(path, aside)  # So that a crash leaves one of the two in place.
+        except PermissionError:  # The file system has no links.
+            os.rename(path, aside)
+    Path(f"{path}-shm").unlink(missing_ok=True)
+    os.rename(new, path)
+    sync_directory(path.parent)

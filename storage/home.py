@@ -1,13 +1,14 @@
 """An account's directory on this device: the replica, and two small files that hold no secret."""
 
+import hashlib
 import threading
 from pathlib import Path
 from typing import TypeVar
 
 import msgspec
 
-from storage import files, keybox
-from storage.errors import Damaged, NewerFormat, Problem
+from storage import files, keybox, names
+from storage.errors import Damaged, NewerFormat, Problem, is_later
 from storage.keys import PublicKeys
 
 T = TypeVar("T")
@@ -33,6 +34,8 @@ class Status(msgspec.Struct):
     uncached_messages: int = 0
     problems: list[Problem] = []
     exact: bool = True  # False if the account was never locked in order, so that these figures are older.
+    last_backup: float | None = None
+    explained: bool = False  # `problems` has `last_error`, with a remedy of its own.
 
 
 class Copy(msgspec.Struct):
@@ -40,6 +43,12 @@ class Copy(msgspec.Struct):
 
     name: str
     rows: dict[str, bytes]
+    check: bytes = b""  # Mail is sealed to `public` without a password, so it had better be right.
+    host: str | None = None  # The `domain` of the store that last gave these rows. Level 1 does not say.
+
+    @property
+    def digest(self) -> bytes:
+        return hashlib.blake2b(msgspec.msgpack.encode(self.rows, order="sorted"), digest_size=16).digest()
 
     @property
     def known(self) -> Known:
@@ -52,33 +61,40 @@ class Home:
         self.space = directory.name
 
     def _load(self, name: str, kind: type[T]) -> T | None:
+        """A file that is damaged counts as absent: the next login makes it again."""
         path = self.directory / name
         try:
             version, value = msgspec.msgpack.decode(path.read_bytes(), type=tuple[int, msgspec.Raw])
-            if version > VERSION:
+            if is_later(version, VERSION):
                 raise NewerFormat(str(path), version)
             return msgspec.msgpack.decode(value, type=kind)
-        except FileNotFoundError:
+        except (FileNotFoundError, ValueError):
             return None
-        except ValueError:
-            raise Damaged(f"{path} is damaged; delete it, and the next login makes it again") from None
 
     def _save(self, name: str, value: object) -> None:
         files.replace(self.directory / name, msgspec.msgpack.encode((VERSION, value)))
 
     def copy(self) -> Copy | None:
-        return self._load("keybox", Copy)
+        copy = self._load("keybox", Copy)
+        try:
+            if copy and copy.check in (b"", copy.digest) and names.space_of(copy.known.name) == self.space:
+                return copy
+        except Damaged:
+            pass
+        return None
 
-    def keep_rows(self, name: str, rows: dict[str, bytes], without: set[str]) -> None:
+    def keep_rows(
+        self, name: str, rows: dict[str, bytes], without: set[str], host: str | None = None
+    ) -> None:
         with _rewriting:
-            before = self.copy()
-            merged = {**(before.rows if before else {}), **rows}
-            after = Copy(name, {key: row for key, row in merged.items() if key not in without})
+            before = self.copy() or Copy(name, {})
+            after = Copy(name, {key: row for key, row in (before.rows | rows).items() if key not in without})
+            after.check, after.host = after.digest, before.host if host is None else host
             if after != before and "public" in after.rows:
                 self._save("keybox", after)
 
     def status(self) -> Status:
-        return self._load("status", Status) or Status()
+        return self._load("status", Status) or Status(exact=not (self.directory / "status").exists())
 
     def keep_status(self, status: Status) -> None:
         self._save("status", status)

@@ -7,14 +7,15 @@ import base64
 import os
 import threading
 import unicodedata
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Literal
 
 import msgspec
 from argon2.low_level import Type, hash_secret_raw
 
 from storage.backends.base import Backend
-from storage.errors import AlreadyExists, Damaged, Invalid, LoginFailed, NewerFormat
+from storage.errors import AlreadyExists, Damaged, HashpostError, Invalid, LoginFailed, NewerFormat, is_later
 from storage.keys import Keys, PublicKeys
 from storage.limits import MAX_PASSWORD
 from storage.names import space_of
@@ -34,6 +35,7 @@ class Cost(msgspec.Struct, frozen=True):
 FLOOR = Cost(memory=64 << 10, passes=3, lanes=1)
 CEILING = Cost(memory=1 << 20, passes=16, lanes=16)
 _LANES = 4
+_MOST_TRIES = 16
 _one_at_a_time = threading.Lock()  # A burst of logins must not take 64 MiB each.
 
 
@@ -65,6 +67,7 @@ class Opened(msgspec.Struct):
     keys: Keys
     slot: str
     rows: dict[str, bytes]  # `salt`, `public` and the slot: enough to open the box again.
+    flawed: bool = False  # It opened although `salt` or `public` is damaged.
 
 
 def new_recovery_code() -> str:
@@ -91,7 +94,7 @@ def new_salt() -> Salt:
 def _read_salt(row: bytes) -> Salt:
     try:
         version = msgspec.msgpack.decode(row, type=_Versioned).version
-        if version > VERSION:
+        if is_later(version, VERSION):
             raise NewerFormat("the key box", version)
         salt = msgspec.msgpack.decode(row, type=Salt)
     except ValueError:
@@ -142,20 +145,61 @@ def initialise(backend: Backend, name: str, password: str, code: str) -> tuple[O
 
 
 def open_box(
-    read: Callable[[Collection[str]], Mapping[str, bytes]], space: str, kind: Kind, secret: str
+    read: Callable[[Collection[str]], Mapping[str, bytes]],
+    space: str,
+    kind: Kind,
+    secret: str,
+    listed: Callable[[], Iterable[str]] = tuple,
+    is_owner: Callable[[Keys], bool] = lambda keys: False,
 ) -> Opened:
-    """Open the box whose rows `read` gives. An absent account costs as much time as a wrong secret."""
-    rows = dict(read(["salt", "public"]))
-    salt = _read_salt(rows["salt"]) if "salt" in rows else new_salt()
+    """Open the box whose rows `read` gives.
+
+    `salt` only says which slot to ask for, and `public` follows from the keys. In case they are damaged, the
+    slots that are `listed` are tried too. A creation that was cut short may have left one with other keys, so
+    what such a slot holds must fit `public`, or else satisfy `is_owner`.
+    """
+    rows, salt = dict(read(["salt", "public"])), new_salt()
+    refusal: HashpostError = LoginFailed()
+    try:
+        salt = _read_salt(rows["salt"]) if "salt" in rows else salt
+    except Damaged as error:
+        refusal = error
+
+    def opened(slot: str, box: bytes, contents: _Contents, flawed: bool) -> Opened:
+        public = msgspec.msgpack.encode(contents.keys.public)
+        mended = {"salt": msgspec.msgpack.encode(salt), "public": public, slot: box}
+        flawed = flawed or not _is_public(rows, contents.keys)
+        return Opened(contents.name, contents.keys, slot, mended if flawed else {**rows, slot: box}, flawed)
+
     slot = salt.slot(kind, secret)
-    box = read([slot]).get(slot)
-    if box is None:
-        raise LoginFailed
-    sealer = Sealer(salt.stretch(secret, box[:32].ljust(32)))
-    contents = sealer.open(f"{space}/{PARTITION}/{slot}", box[32:], _Contents)
-    if public_keys(rows) != contents.keys.public:
-        raise Damaged("the key box's public keys do not belong to its private keys")
-    return Opened(contents.name, contents.keys, slot, {**rows, slot: box})
+    if (box := read([slot]).get(slot)) is not None:
+        for contents in _contents(space, slot, box, secret, [salt]):
+            return opened(slot, box, contents, flawed=False)
+        other = "the recovery code, with `hashpost account recover`" if kind == "password" else "a password"
+        raise Damaged(
+            f"the key box's slot for this secret is damaged; log in on another device, or use {other}"
+        )
+    slots = read([slot for slot in listed() if slot.startswith(f"{kind}:")][:_MOST_TRIES])
+    costs = {one.cost: one for one in (salt, new_salt())}.values()
+    for slot, box in slots.items():
+        for contents in _contents(space, slot, box, secret, costs):
+            if _is_public(rows, contents.keys) or is_owner(contents.keys):
+                return opened(slot, box, contents, flawed=True)
+    raise refusal
+
+
+def _contents(space: str, slot: str, box: bytes, secret: str, costs: Iterable[Salt]) -> Iterator[_Contents]:
+    for cost in costs:
+        with suppress(Damaged):
+            sealer = Sealer(cost.stretch(secret, box[:32].ljust(32)))
+            yield sealer.open(f"{space}/{PARTITION}/{slot}", box[32:], _Contents)
+
+
+def _is_public(rows: Mapping[str, bytes], keys: Keys) -> bool:
+    try:
+        return public_keys(rows) == keys.public
+    except Damaged:
+        return False
 
 
 def add_slot(backend: Backend, opened: Opened, kind: Kind, secret: str) -> tuple[str, bytes]:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from storage import keybox
 from storage.backends.base import Backend
 from storage.errors import AlreadyExists, Damaged, NotFound, Unavailable
-from storage.log.log import PARTITION as LOG
+from storage.log.checkpoints import PARTITION as LOG
 from storage.replica.sql import slices
 
 _PREFIXES = ("blob/", "summary/", "checkpoint/")

@@ -16,6 +16,7 @@ from nacl import bindings
 from nacl.exceptions import CryptoError
 
 from storage.errors import Damaged, NewerFormat
+from storage.keys import Keys
 from storage.padding import SMALLEST, size_class
 
 T = TypeVar("T")
@@ -82,4 +83,8 @@ class Sealer:
         try:
             return msgspec.msgpack.decode(decompress(self.open_frame(name, sealed)), type=kind)
         except msgspec.DecodeError:
-            raise Damaged(f"{name} does not hold what its name says") from None
+            raise NewerFormat(name) from None  # Its seal holds, so one of our own devices wrote it so.
+
+
+def store_sealer(keys: Keys) -> Sealer:
+    return Sealer(keys.subkey("store objects"))

@@ -1,44 +1,82 @@
 """Opening an account's key box from the store, or from this device's copy when the store fails to."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from enum import Enum
+from functools import partial
 
 from storage import keybox
 from storage.backends.base import Backend
-from storage.errors import Damaged, LoginFailed, Unavailable
-from storage.home import Home
+from storage.errors import AlreadyExists, Damaged, LoginFailed, NeedsRepair, Unavailable
+from storage.home import Copy, Home
+from storage.sealing import store_sealer
+from storage.sync import ownership
 
 
 class Source(Enum):
     STORE = "store"
     OFFLINE = "offline"  # The copy, since the store is unreachable.
     DISPUTED = "disputed"  # The copy, though the store says no. The log must show which of them is right.
+    ELSEWHERE = "elsewhere"  # The copy, since the store is a post office that the account has never been at.
+    BACKUP = "backup"
 
 
-def unlock(home: Home, backend: Backend, kind: keybox.Kind, secret: str) -> tuple[keybox.Opened, Source]:
+def unlock(
+    home: Home, backend: Backend, kind: keybox.Kind, secret: str, host: str = ""
+) -> tuple[keybox.Opened, Source]:
     """Blocks. Whether an account exists does not change which error is raised."""
     copy = home.copy()
     try:
         backend.sign_in(secret)
     except Unavailable as error:
-        return _from_copy(home, kind, secret, error), Source.OFFLINE
+        return from_copy(home, kind, secret, error), Source.OFFLINE
+    except LoginFailed as error:
+        opened = from_copy(home, kind, secret, error)
+        if copy and copy.host not in (None, host):
+            return opened, Source.ELSEWHERE
+        raise LoginFailed(
+            f"{error} at {host}, though this device knew it. If it was changed, use the new one."
+            f" {ownership.ways_back(opened.name)}"
+        ) from None
     try:
-        opened = keybox.open_box(
-            lambda keys: backend.get_rows(keybox.PARTITION, keys), home.space, kind, secret
-        )
+        opened = from_store(backend, home.space, kind, secret, copy)
     except Unavailable as error:
-        return _from_copy(home, kind, secret, error), Source.OFFLINE
+        return from_copy(home, kind, secret, error), Source.OFFLINE
     except (LoginFailed, Damaged) as error:
-        return _from_copy(home, kind, secret, error), Source.DISPUTED
-    if copy is not None and copy.known.public != opened.keys.public:
+        return from_copy(home, kind, secret, error), Source.DISPUTED
+    check_same(home, opened)
+    return opened, Source.DISPUTED if opened.flawed else Source.STORE
+
+
+def from_store(
+    backend: Backend, space: str, kind: keybox.Kind, secret: str, copy: Copy | None = None
+) -> keybox.Opened:
+    read = partial(backend.get_rows, keybox.PARTITION)
+
+    def listed() -> list[str]:
+        """Trying each slot is slow, and of no use where the salt is known to be right."""
+        is_right = copy is not None and read(["salt"]).get("salt") == copy.rows.get("salt")
+        return [] if is_right else backend.list_rows(keybox.PARTITION)
+
+    return keybox.open_box(
+        read, space, kind, secret, listed, lambda keys: ownership.opens_anything(backend, store_sealer(keys))
+    )
+
+
+def check_same(home: Home, opened: keybox.Opened, where: str = "store") -> None:
+    copy = home.copy()
+    if (
+        copy is not None
+        and copy.known.public != opened.keys.public
+        and not copy.rows.items() & opened.rows.items()
+    ):
         raise Damaged(
-            f"the store's account {opened.name} is not the one on this device;"
-            f" to use the store's, move {home.directory} away"
+            f"the {where}'s account {opened.name} is not the one on this device. To use it, stop Hashpost and"
+            f" move {home.directory} out of the data directory; keep it, as it may be the only copy of mail"
         )
-    return opened, Source.STORE
 
 
-def _from_copy(home: Home, kind: keybox.Kind, secret: str, cause: Exception) -> keybox.Opened:
+def from_copy(home: Home, kind: keybox.Kind, secret: str, cause: Exception) -> keybox.Opened:
     copy = home.copy()
     rows = copy.rows if copy else {}
 
@@ -48,8 +86,33 @@ def _from_copy(home: Home, kind: keybox.Kind, secret: str, cause: Exception) -> 
     try:
         return keybox.open_box(read, home.space, kind, secret)
     except LoginFailed:
-        if isinstance(cause, Unavailable):
+        if isinstance(cause, Unavailable) and not isinstance(cause, NeedsRepair):
             raise Unavailable(
                 f"{cause}; and no key box on this device opens with that name and password"
             ) from None
         raise cause from None
+
+
+def sign_in_or_enrol(backend: Backend, secret: str, host: str) -> None:
+    with suppress(LoginFailed):
+        if host:
+            return backend.sign_in(secret)
+    try:
+        backend.enrol(secret)
+    except AlreadyExists:
+        raise LoginFailed(f"{host} has an account of that name, and does not take this password") from None
+
+
+def check_present(copy: Copy, backend: Backend, host: str) -> None:
+    """Without a password: raises `NeedsRepair` unless the store is known to be the one with this account."""
+    name = copy.name
+    if host:
+        if copy.host not in (None, host):
+            raise ownership.elsewhere(name, host)
+        return
+    box = backend.get_rows(keybox.PARTITION, ["public", "salt"])
+    if box.get("public") == copy.rows["public"]:
+        return
+    if box.items() & copy.rows.items() or (not box and backend.list_rows("log")):
+        raise NeedsRepair(f"the key box of account {name} is damaged", f"Run `hashpost verify {name}`.")
+    raise ownership.foreign(name) if box else ownership.absent(name)

@@ -39,6 +39,7 @@ class LocalBox:
         self._listed = False
 
     async def publish(self) -> None:
+        await self._post.check(self._record.box)
         await in_thread(self._publish)
 
     def _publish(self) -> None:

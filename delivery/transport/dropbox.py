@@ -6,10 +6,11 @@ which are written first. All but `LocalPost` blocks.
 
 import re
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from typing import IO
 
 import msgspec
+from twisted.internet.defer import succeed
 
 from delivery.transport.scratch import pieces, size_of, write_all
 from delivery.transport.tasks import Signal
@@ -131,8 +132,15 @@ class Directory:
 class LocalPost:
     """What the accounts of one store have in place of an office. `poll` finds what other daemons left."""
 
-    def __init__(self, reactor: Reactor, store: Store, poll: float) -> None:
+    def __init__(
+        self,
+        reactor: Reactor,
+        store: Store,
+        poll: float,
+        check: Callable[[str], Awaitable[None]] = lambda box: succeed(None),
+    ) -> None:
         self._reactor, self.store, self.poll = reactor, store, poll
+        self.check = check  # Given a box, it raises `Unavailable` if its account is not in this store.
         self.directory = Directory(store)
         self._arrivals: dict[str, Signal] = {}
 
@@ -148,5 +156,6 @@ class LocalPost:
 
     async def deposit(self, box: str, envelope_id: str, envelope: IO[bytes]) -> None:
         """A repeated id is left for the recipient to ignore."""
+        await self.check(box)
         await in_thread(DropBox.of(self.store, box).put, envelope_id, envelope)
         self.arrivals(box).set()

@@ -8,6 +8,7 @@ import msgspec
 from hashpost import console
 from hashpost.control.operation import Call, operation
 from hashpost.units import format_duration
+from storage.replica.levels import LEVEL
 
 
 class Device(msgspec.Struct):
@@ -16,6 +17,7 @@ class Device(msgspec.Struct):
     active: int
     this: bool
     incomplete: bool
+    level: int = 1  # The format level that it reads.
 
 
 @operation
@@ -52,6 +54,11 @@ def list_(account: str) -> None:
         f"Some changes of {each.id} are missing from the store. Forgetting it gives them up."
         for each in devices
         if each.incomplete
+    ]
+    warnings += [
+        f"{each.name} ({each.id}) has an older Hashpost; some features wait until it is upgraded."
+        for each in devices
+        if each.active and each.level < LEVEL
     ]
     console.report(devices, "\n".join([console.table([("ID", "NAME", "LAST SEEN"), *rows]), *warnings]))
 

@@ -32,6 +32,7 @@ class AccountStatus(msgspec.Struct):
     uncached_messages: int
     outbox: list[Waiting]
     problems: list[Problem]
+    last_backup: float | None = None
 
 
 class DeviceStatus(msgspec.Struct):
@@ -49,7 +50,7 @@ class DeviceStatus(msgspec.Struct):
 async def read_status(call: Call) -> DeviceStatus:
     settings = call.node.settings
     accounts = [await _account(call, known.name) for known in call.node.accounts.known()]
-    problems = []
+    problems = call.node.accounts.nameless()
     if not call.in_daemon:
         problems.append(
             Problem(
@@ -57,13 +58,13 @@ async def read_status(call: Call) -> DeviceStatus:
                 "Run `hashpost serve`, or `hashpost service install` to start it at login.",
             )
         )
-    if not accounts:
+    if not accounts and not call.node.accounts.nameless():
         problems.append(Problem("This device has no account.", "Run `hashpost account create NAME`."))
     if (free := shutil.disk_usage(settings.data_dir).free) < _LOW_DISK:
         problems.append(
             Problem(
                 f"The disk has {format_size(free)} free; new mail is refused once it is full.",
-                "Free some space, or lower cache_size.",
+                "Free some space. Or lower cache_size, restart the daemon and log in.",
             )
         )
     return DeviceStatus(
@@ -79,15 +80,18 @@ async def read_status(call: Call) -> DeviceStatus:
 
 
 async def _account(call: Call, name: str) -> AccountStatus:
+    from storage.health import addressed
+
     node = call.node
     stored = await node.accounts.status(name)
     account = next((account for account in node.accounts.opened() if account.name == name), None)
     mail = await (
         node.delivery.status(account) if account else node.delivery.status_locked(call.known(name).public)
     )
-    problems = [*stored.problems, *mail.problems]
+    problems = list(dict.fromkeys([*await node.accounts.trouble(name), *stored.problems]))
+    problems += [addressed(problem, name) for problem in mail.problems]
     sync = f"`hashpost sync {name}`"
-    if stored.last_error:
+    if stored.last_error and not stored.explained:
         problems.append(
             Problem(
                 f"The last exchange with the store failed: {stored.last_error}",
@@ -116,6 +120,7 @@ async def _account(call: Call, name: str) -> AccountStatus:
         uncached_messages=stored.uncached_messages,
         outbox=mail.outbox,
         problems=problems,
+        last_backup=stored.last_backup,
     )
 
 
@@ -140,6 +145,10 @@ def render(status: DeviceStatus, now: float) -> str:
     ]
     for account in status.accounts:
         rows += [("", ""), *_account_rows(account, now)]
+        if account.last_backup:
+            rows.append(("  Last backup", f"{format_duration(now - account.last_backup)} ago"))
+        elif status.store == "local":
+            rows.append(("  Last backup", f"never; make one with `hashpost backup {account.name} FILE`"))
     problems = [("", problem) for problem in status.problems]
     problems += [(f"{each.name}: ", problem) for each in status.accounts for problem in each.problems]
     verdict = [f"! {whose}{problem.text}\n  {problem.remedy}" for whose, problem in problems]

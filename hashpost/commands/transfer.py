@@ -19,7 +19,7 @@ from hashpost.transfer.target import Format, Target
 from hashpost.transfer.tree import Tree
 from hashpost.transfer.vouchers import Vouchers
 from hashpost.units import counted
-from storage import trust
+from storage import health, trust
 from storage.account import Account
 from storage.errors import Invalid, Unavailable
 from storage.threads import in_thread
@@ -84,7 +84,12 @@ async def run_export(call: Call, name: str, password: str, directory: Path, form
     target = await in_thread(Target, directory, form, Vouchers(account.keys).issue)
     progress, failed = partial(call.progress, "Exporting"), partial(_name_failure, call, "export")
     try:
-        return await export_mail(account, target, progress, failed)
+        result = await export_mail(account, target, progress, failed)
+        reached = (await account.status()).last_error is None
+        result.omissions = await account.with_engine(
+            partial(health.omissions, ask_the_store=reached), alone=False
+        )
+        return result
     except (Unavailable, OSError) as error:
         raise Unavailable(f"the export in {directory} is incomplete: {console.explain(error)}") from error
 
@@ -145,6 +150,9 @@ def export(account: str, directory: Path, form: Format) -> None:
     result = run_export.run(account, console.password(account), directory, form)
     heading = f"Exported {counted(result.exported, 'message')} to {directory}, unencrypted."
     console.report(result, f"{heading}\n{_folder_table(result.folders)}")
+    if result.omissions:
+        lacks = ", and ".join(result.omissions)
+        raise Invalid(f"the export is incomplete: {lacks}; run `hashpost verify {account}`")
     if result.failed:
         raise Invalid(f"{result.failed} could not be exported; the rest is written")
 

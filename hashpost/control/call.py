@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import threading
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import msgspec
 
 from hashpost.control import wire
-from storage.errors import Invalid
+from storage.errors import Invalid, Locked
 
 if TYPE_CHECKING:
     from hashpost.node import Node
@@ -30,6 +32,7 @@ class Call:
         self._emit = emit
         self._releases: list[Callable[[], None]] = []
         self._last_progress = ("", 0.0)
+        self.account_name = "ACCOUNT"  # For remedies, which a store gives without knowing the name.
 
     @property
     def in_daemon(self) -> bool:
@@ -37,6 +40,7 @@ class Call:
 
     async def open(self, name: str, password: str) -> Account:
         """Log in, and keep the account open until the operation ends."""
+        self.account_name = name
         lease = await self.node.accounts.login(name, password)
         self._releases.append(lease.release)
         return lease.account
@@ -56,6 +60,21 @@ class Call:
         if label != last_label or done == total or now - last_time >= _PROGRESS_INTERVAL:
             self._last_progress = (label, now)
             self.node.reactor.callFromThread(self._emit, wire.Progress(wire.printable(label), done, total))
+
+    @contextmanager
+    def until_abandoned(self, label: str) -> Iterator[Callable[[int, int], None]]:
+        """`progress` for work in a thread, which cannot be cancelled: it raises once the block is left."""
+        abandoned = threading.Event()
+
+        def progress(done: int, total: int) -> None:
+            if abandoned.is_set():
+                raise Locked("the command was interrupted")
+            self.progress(label, done, total)
+
+        try:
+            yield progress
+        finally:
+            abandoned.set()
 
     def note(self, text: str) -> None:
         """Show one line on the command's standard error. May be called from any thread."""

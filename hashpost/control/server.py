@@ -31,7 +31,7 @@ async def execute(node: Node, request: wire.Request, emit: wire.Emit) -> wire.Do
     except Exception as error:
         if not isinstance(error, HashpostError | OSError):
             log.exception("%s failed", request.operation)
-        return wire.Failed(wire.printable(explain(error)))
+        return wire.Failed(wire.printable(explain(error).replace(" ACCOUNT`", f" {call.account_name}`")))
     finally:
         call.close()
 

@@ -68,6 +68,7 @@ class Settings(_Place, kw_only=True):
     cache_size: Annotated[int, msgspec.Meta(le=1 << 60, extra={"unit": "bytes"})] = _DEFAULTS.cache_size
     poll: Annotated[float, msgspec.Meta(gt=0, le=86400, extra={"unit": "seconds"})] = _DEFAULTS.poll
     grace: Annotated[float, msgspec.Meta(le=100 * _YEAR, extra={"unit": "seconds"})] = _DEFAULTS.grace
+    scrub: Annotated[int, msgspec.Meta(le=1 << 60, extra={"unit": "bytes"})] = _DEFAULTS.scrub
 
     home: str | None = None
     home_token: str | None = None
@@ -98,7 +99,7 @@ class Settings(_Place, kw_only=True):
         return {key: address for key, address in addresses.items() if address}
 
     def account_options(self) -> Options:
-        return Options(self.lock_after, self.cache_size, self.poll, self.grace)
+        return Options(self.lock_after, self.cache_size, self.poll, self.grace, scrub=self.scrub)
 
     def delivery(self) -> DeliverySettings:
         home, token, ca_file = self.home, self.home_token, self.ca_file

@@ -22,6 +22,7 @@ class Exported(msgspec.Struct):
     failed: int = 0
     folders: dict[str, int] = {}
     failures: list[Failure] = []
+    omissions: list[str] = []  # Signs that the account has more mail than its folders show.
 
 
 async def export_mail(

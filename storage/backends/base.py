@@ -8,6 +8,7 @@ Names are ASCII: letters, digits and `-_.:`, with `/` allowed in blob names.
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 from threading import Event
 
 import msgspec
@@ -92,6 +93,8 @@ class Backend(ABC):
 class Store(ABC):
     """A set of spaces that do not see each other's objects."""
 
+    domain = ""  # Of the post office, for a store that answers only to those who know a password.
+
     @abstractmethod
     def space(self, name: str) -> Backend:
         """Makes no request. A space exists once something is written to it."""
@@ -107,6 +110,10 @@ class Store(ABC):
     def pause(self, poll: float) -> float:
         """The seconds to leave between two looks at the store just now, where `poll` is the usual."""
         return poll
+
+    def mend(self) -> Path | None:
+        """Repair the file that holds the objects, if there is one. Returns where the damaged one now is."""
+        return None
 
     def close(self) -> None:  # noqa: B027
         """Release connections."""

@@ -13,12 +13,17 @@ __all__ = ["BucketSettings", "GarageSettings", "HostedSettings", "LocalSettings"
 StoreSettings = LocalSettings | S3Settings | GarageSettings | HostedSettings
 
 
-def open_store(settings: StoreSettings, data_dir: Path, peers: Mapping[str, str] | None = None) -> Store:
-    """Makes no request. `peers` maps a domain to its office's URL, in place of discovery."""
+def open_store(
+    settings: StoreSettings, data_dir: Path, peers: Mapping[str, str] | None = None, *, expected: bool = False
+) -> Store:
+    """Makes no request. `peers` maps a domain to its office's URL, in place of discovery.
+
+    A local store that is `expected` to exist is not made: its disk may only be unmounted.
+    """
     # Each client library is imported by the store that needs it, to keep start-up quick and memory low.
     match settings:
         case LocalSettings():
-            return LocalStore(settings.path or data_dir / "store.sqlite")
+            return LocalStore(settings.path or data_dir / "store.sqlite", expected=expected, patient=True)
         case S3Settings():
             from storage.backends.s3 import S3Store
 

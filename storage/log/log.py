@@ -1,24 +1,24 @@
 """Reading and writing the log in a store.
 
 The partition `log` holds batches (`<stamp>`) and the heads of checkpoints (`<stamp>.checkpoint`), so one
-listing shows all that is new. A checkpoint's parts are the blobs `checkpoint/<stamp>.<n>`. A head sorts
-after everything it covers, so a listing that runs while batches are deleted cannot miss both.
+listing shows all that is new. A head sorts after everything it covers, so a listing that runs while batches
+are deleted cannot miss both.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 
 import msgspec
 
 from storage.backends.base import Backend
-from storage.errors import Damaged, NotFound, Unavailable
+from storage.errors import Damaged, Unavailable
+from storage.log import checkpoints
+from storage.log.checkpoints import HEAD, PART_SIZE, PARTITION, Checkpoints
 from storage.log.stamps import covers, includes, is_stamp, join, writer_of
-from storage.log.state import Batch, Checkpoint, Ledger, State
-from storage.sealing import Sealer, compress
+from storage.log.state import Batch, Ledger, State
+from storage.sealing import Sealer
 
-PARTITION = "log"
-HEAD = ".checkpoint"
 _BATCH_SIZE = 512 << 10
-_PART_SIZE = 1 << 20
 _ROWS_AT_ONCE = 32
 _ATTEMPTS = 4
 
@@ -35,32 +35,12 @@ class Findings(msgspec.Struct):
         return sorted({*self.unreadable, *self.gaps})
 
 
-def _heads(listing: Iterable[str]) -> list[str]:
-    return [key[:32] for key in listing if key[32:] == HEAD and is_stamp(key[:32])]
-
-
-def _part(stamp: str, number: int) -> str:
-    return f"checkpoint/{stamp}.{number}"
-
-
-def _grouped(operations: Iterable[bytes], limit: int) -> Iterator[list[bytes]]:
-    group: list[bytes] = []
-    size = 0
-    for operation in operations:
-        group.append(operation)
-        size += len(operation)
-        if size >= limit:
-            yield group
-            group, size = [], 0
-    if group:
-        yield group
-
-
 class Log:
     """Not thread-safe: one call at a time."""
 
     def __init__(self, backend: Backend, sealer: Sealer, state: State) -> None:
         self._backend, self._sealer, self._state = backend, sealer, state
+        self._checkpoints = Checkpoints(backend, sealer)
         self.listing: list[str] = []  # The store's rows, as far as this device knows.
 
     def pull(self, listing: list[str] | None = None) -> Findings:
@@ -78,7 +58,7 @@ class Log:
     def _pull_listed(self) -> Findings:
         ledger, listed = self._state.ledger(), set(self.listing)
         saved = msgspec.msgpack.encode(ledger)
-        heads = _heads(self.listing)
+        heads = checkpoints.heads(self.listing)
         ledger.checkpoints = {stamp: marks for stamp, marks in ledger.checkpoints.items() if stamp in heads}
         unreadable = self._read_new(ledger, heads)
         cover = join(*ledger.checkpoints.values())
@@ -99,8 +79,11 @@ class Log:
             if stamp not in ledger.checkpoints:
                 try:
                     self._read_checkpoint(stamp, ledger)
-                except (Damaged, NotFound):
+                except Damaged:
                     unreadable.append(stamp + HEAD)
+        if unreadable:
+            self._stand_in_for_twins(ledger)
+            unreadable = [key for key in unreadable if key[:32] not in ledger.checkpoints]
         cover = join(ledger.folded, *ledger.checkpoints.values())
         new = [k for k in self.listing if is_stamp(k) and k not in ledger.batches and not includes(cover, k)]
         for at in range(0, len(new), _ROWS_AT_ONCE):
@@ -114,6 +97,12 @@ class Log:
             self._apply(batches, ledger)
         return unreadable
 
+    def _stand_in_for_twins(self, ledger: Ledger) -> None:
+        for stamp, marks in list(ledger.checkpoints.items()):
+            with suppress(Damaged):
+                if (twin := self._checkpoints.head(stamp).twin) + HEAD in self.listing:
+                    ledger.checkpoints[twin] = marks
+
     def _apply(self, batches: Sequence[Batch], ledger: Ledger) -> None:
         operations: list[bytes] = []
         for batch in batches:
@@ -122,7 +111,7 @@ class Log:
                 self._renew(ledger)
             ledger.note(batch)
             operations += batch.operations
-            if sum(map(len, operations)) >= _PART_SIZE:
+            if sum(map(len, operations)) >= PART_SIZE:
                 self._flush(operations, ledger)
         if batches:
             self._flush(operations, ledger)
@@ -145,24 +134,14 @@ class Log:
     def _batch(self, key: str, rows: Mapping[str, bytes]) -> Batch:
         return self._sealer.open(f"{PARTITION}/{key}", rows.get(key, b""), Batch)
 
-    def _head(self, stamp: str) -> Checkpoint:
-        key = stamp + HEAD
-        row = self._backend.get_rows(PARTITION, [key]).get(key, b"")
-        return self._sealer.open(f"{PARTITION}/{key}", row, Checkpoint)
-
-    def _parts(self, stamp: str, head: Checkpoint) -> Iterator[list[bytes]]:
-        for number in range(head.parts):
-            name = _part(stamp, number)
-            yield self._sealer.open(name, self._backend.get_blob(name), list[bytes])
-
     def _read_checkpoint(self, stamp: str, ledger: Ledger) -> None:
-        head = self._head(stamp)
+        head = self._checkpoints.head(stamp)
         if self._ahead_of_us(head.seen, ledger):
             self._flush([], ledger)
             self._renew(ledger)
         ledger.claimed = join(ledger.claimed, head.seen)
         if not covers(ledger.applied, head.marks):
-            for operations in self._parts(stamp, head):
+            for operations in self._checkpoints.parts(stamp, head):
                 self._state.merge(operations, ledger)
             ledger.applied = join(ledger.applied, head.marks)
         ledger.checkpoints[stamp] = head.marks
@@ -190,70 +169,60 @@ class Log:
     def checkpoint(self, upload: Callable[[], None]) -> None:
         """Fold the state into a checkpoint, and delete what that covers. `upload` sends what is queued."""
         marks = self._state.ledger().applied
-        parts = [
-            compress(msgspec.msgpack.encode(group)) for group in _grouped(self._state.dump(), _PART_SIZE)
-        ]
+        parts = checkpoints.parts_of(self._state.dump())
         # The dump holds queued operations too. Sending them first lets `seen` bound what the parts hold.
         upload()
-        # No batch of ours may follow this stamp until the head is written, or the parts would look abandoned.
-        ledger, stamp = self._state.ledger(), self._state.stamp()
-        for number, frame in enumerate(parts):
-            name = _part(stamp, number)
-            part = self._sealer.seal_frame(name, frame)
-            self._backend.put_blob(name, part)
-            if self._read_back(name) != part:
-                raise Damaged("the store did not keep a checkpoint as it was written")
-        key = stamp + HEAD
-        head = {key: self._sealer.seal(f"{PARTITION}/{key}", Checkpoint(marks, ledger.claimed, len(parts)))}
-        self._backend.put_rows(PARTITION, head)
-        if self._backend.get_rows(PARTITION, [key]) != head:
-            raise Unavailable("a new checkpoint did not read back; another device may have replaced it")
+        # No batch of ours may follow these stamps until the heads are written: parts would look abandoned.
+        ledger, stamps = self._state.ledger(), (self._state.stamp(), self._state.stamp())
+        self._checkpoints.write(stamps, marks, ledger.claimed, parts)
         # Only checkpoints known before this one was begun go, so two of them never delete each other.
         older = [other for other, its in ledger.checkpoints.items() if covers(marks, its)]
         stale = [k for k in self.listing if is_stamp(k) and includes(marks, k)] + [k + HEAD for k in older]
-        ledger.checkpoints[stamp] = marks
+        ledger.checkpoints |= dict.fromkeys(stamps, marks)
         ledger.folded = join(ledger.folded, marks)
         ledger.batches = {k: previous for k, previous in ledger.batches.items() if k in self.listing}
         self._state.merge([], ledger)
         self._backend.delete_rows(PARTITION, stale)
-        self.listing = sorted({*self.listing, key}.difference(stale))
+        self.listing = sorted({*self.listing, *(stamp + HEAD for stamp in stamps)}.difference(stale))
         self._delete_headless_parts(ledger, older)
 
-    def _read_back(self, name: str) -> bytes | None:
-        try:
-            return self._backend.get_blob(name)
-        except NotFound:
-            return None
+    @property
+    def lacks_a_twin(self) -> bool:
+        """Whether some of the log is in one checkpoint alone."""
+        all_marks = list(self._state.ledger().checkpoints.values())
+        return any(sum(covers(other, marks) for other in all_marks) < 2 for marks in all_marks)
 
     def _delete_headless_parts(self, ledger: Ledger, replaced: list[str]) -> None:
         """Parts go with their head, or once their writer has moved on without ever writing one."""
-        names = self._backend.list_blobs("checkpoint/")
-        heads = _heads(self._backend.list_rows(PARTITION))
+        names = self._backend.list_blobs(checkpoints.PREFIX)
+        heads = checkpoints.heads(self._backend.list_rows(PARTITION))
 
         def abandoned(stamp: str) -> bool:
             over = stamp in replaced or writer_of(stamp) == ledger.writer or includes(ledger.folded, stamp)
             return over and stamp not in heads
 
-        self._backend.delete_blobs([n for n in names if abandoned(n.removeprefix("checkpoint/")[:32])])
+        self._backend.delete_blobs([n for n in names if abandoned(checkpoints.stamp_of(n))])
 
     def verify(self, thorough: bool) -> tuple[int, list[str]]:
         """Open every row and part, or only see that each checkpoint has its parts.
 
         Returns how many objects that covers, and the rows that fail.
         """
-        count, bad, blobs = 0, [], self._backend.list_blobs("checkpoint/")
+        count, bad, blobs = 0, [], self._backend.list_blobs(checkpoints.PREFIX)
         for key in self.listing:
             count += 1
             try:
-                if _heads([key]):
-                    head = self._head(key[:32])
-                    if any(_part(key[:32], number) not in blobs for number in range(head.parts)):
+                if checkpoints.heads([key]):
+                    head = self._checkpoints.head(key[:32])
+                    if any(
+                        checkpoints.part_name(key[:32], number) not in blobs for number in range(head.parts)
+                    ):
                         bad.append(key)
                     elif thorough:
-                        count += sum(1 for _ in self._parts(key[:32], head))
+                        count += sum(1 for _ in self._checkpoints.parts(key[:32], head))
                 elif thorough and is_stamp(key):
                     self._batch(key, self._backend.get_rows(PARTITION, [key]))
-            except (Damaged, NotFound):
+            except Damaged:
                 bad.append(key)
         still_listed = self._backend.list_rows(PARTITION) if bad else []
         return count, [key for key in bad if key in still_listed]

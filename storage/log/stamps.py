@@ -20,6 +20,10 @@ def writer_of(stamp: str) -> str:
     return stamp[16:]
 
 
+def time_of(stamp: str) -> float:
+    return int(stamp[:12] or "0", 16) / 1000
+
+
 def next_stamp(latest: str, now: float, writer: str) -> str:
     """A stamp later than `latest`, however wrong `now` is."""
     return f"{max(int(latest[:16] or '0', 16) + 1, int(now * 1000) << 16):016x}{writer}"

@@ -19,6 +19,7 @@ class Checkpoint(msgspec.Struct):
     marks: Marks  # All batches up to these are included.
     seen: Marks  # Nothing past these is.
     parts: int
+    twin: str = ""  # The stamp of the other copy. Level 1 writes none.
 
 
 class Ledger(msgspec.Struct):

@@ -20,13 +20,17 @@ def split(data: bytes | bytearray) -> list[bytes]:
     return [compress(view[at * CHUNK : (at + 1) * CHUNK]) for at in range(count(len(data)))]
 
 
+def key(message: int, index: int) -> int:
+    return message << _SHIFT | index
+
+
 def _span(message: int, first: int = 0, last: int = _LAST) -> tuple[int, int]:
-    return message << _SHIFT | min(first, _LAST), message << _SHIFT | min(last, _LAST)
+    return key(message, min(first, _LAST)), key(message, min(last, _LAST))
 
 
 def put(db: Connection, chunks: Iterable[tuple[int, int, bytes]]) -> None:
     """Each chunk is a message, an index and a frame."""
-    rows = [(message << _SHIFT | index, frame) for message, index, frame in chunks]
+    rows = [(key(message, index), frame) for message, index, frame in chunks]
     insert(db, "INSERT OR REPLACE INTO chunk", rows)
 
 
@@ -76,8 +80,8 @@ def read_frames(db: Connection, messages: Sequence[int]) -> dict[int, list[bytes
             continue
         at = 0
         # The loop over `chunk` is the inner one and follows its key, so a message's frames come in order.
-        for key, size in zip(map(int, keys.split(",")), map(int, sizes.split(",")), strict=True):
-            found.setdefault(key >> _SHIFT, []).append(joined[at : at + size])
+        for chunk, size in zip(map(int, keys.split(",")), map(int, sizes.split(",")), strict=True):
+            found.setdefault(chunk >> _SHIFT, []).append(joined[at : at + size])
             at += size
     return found
 

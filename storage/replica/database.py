@@ -2,18 +2,22 @@
 
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sqlcipher3 import dbapi2
 
 from storage import files, memory
-from storage.errors import Damaged, DiskFull, Locked
-from storage.replica.sql import Connection
+from storage.errors import DiskFull, Locked, ReplicaDamaged, Unavailable
+from storage.replica.sql import Connection, scalar
 
+PAGE_SIZE = 8192
 _IDLE_READERS = 3
+_SHRINK_PAGES = 1024  # At once, since it holds up other writes.
+_DRAIN_SECONDS = 60
 _CORRUPT, _IO_ERROR, _FULL, _NOT_A_DATABASE = 11, 10, 13, 26
+_UNREADABLE = (266, 522, 8458)  # IOERR_READ, IOERR_SHORT_READ and IOERR_CORRUPTFS: a bad sector.
 
 _open: set["Database"] = set()
 
@@ -25,67 +29,88 @@ def make_room() -> None:
     memory.give_back()
 
 
-class Database:
-    def __init__(self, path: Path, key: bytes) -> None:
-        self._path, self._key = path, key
-        self._readers: list[Connection] = []
-        self._pool_lock = threading.Lock()
-        self.write_lock = threading.RLock()
-        self._closed = False
-        self._durable = True
-        if not path.exists():
-            # A log left by a deleted file must not be replayed into the new one.
-            for suffix in ("-wal", "-shm"):
-                path.with_name(path.name + suffix).unlink(missing_ok=True)
-            files.make_directory(path.parent)
-            os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
-            files.sync_directory(path.parent)
-        with self._translated():
-            self._writer = self._connect(cache_kib=24 << 10)
-            self._writer.executescript(
-                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
-                f"PRAGMA journal_size_limit = {16 << 20}"
-            )
-        _open.add(self)
-
-    def _connect(self, cache_kib: int) -> Connection:
-        db: Connection = dbapi2.connect(
-            str(self._path), isolation_level=None, check_same_thread=False, timeout=30
-        )
+def connect(path: Path, key: bytes, cache_kib: int, first: str = "", read_only: bool = False) -> Connection:
+    uri = f"{path.absolute().as_uri()}?mode={'ro' if read_only else 'rw'}"
+    db: Connection = dbapi2.connect(uri, isolation_level=None, check_same_thread=False, timeout=30, uri=True)
+    try:
         db.executescript(
             f"""
-            PRAGMA key = "x'{self._key.hex()}'";
+            PRAGMA key = "x'{key.hex()}'";
             PRAGMA cipher_log_level = NONE;
             PRAGMA cipher_compatibility = 4;
-            PRAGMA cipher_page_size = 8192;
+            PRAGMA cipher_page_size = {PAGE_SIZE};
             PRAGMA cipher_hmac_algorithm = HMAC_SHA256;
+            {first};
             PRAGMA temp_store = MEMORY;
             PRAGMA cache_size = -{cache_kib};
             """
         )
-        return db
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+class Database:
+    """Once any use has met damage, nothing more is written until the file has been replaced."""
+
+    def __init__(self, path: Path, key: bytes) -> None:
+        self._path, self._key = path, key
+        self._writer: Connection | None = None
+        self._readers: list[Connection] = []
+        self._reading = 0
+        self._pool_lock = threading.Condition()
+        self.write_lock = threading.RLock()
+        self._closed = False
+        self._durable = True
+        self.damaged = False
+        self.on_damage: Callable[[], None] = lambda: None
+        if not path.exists():
+            files.remove_database(path)  # A log left by a deleted file must not be replayed into the new one.
+            files.make_directory(path.parent)
+            os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
+            files.sync_directory(path.parent)
+        _open.add(self)
 
     @contextmanager
     def _translated(self) -> Iterator[None]:
         try:
             yield
         except dbapi2.Error as error:
-            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-            if code in (_FULL, _IO_ERROR):
+            code = getattr(error, "sqlite_errorcode", 0)
+            if code & 0xFF in (_CORRUPT, _NOT_A_DATABASE) or code in _UNREADABLE:
+                raise self.note_damage() from error
+            if code & 0xFF in (_FULL, _IO_ERROR):
                 cause = "is full" if code == _FULL else "is full or failing"
                 raise DiskFull(f"the disk that holds the replica {cause}") from error
-            if code in (_CORRUPT, _NOT_A_DATABASE):
-                raise Damaged(
-                    f"the replica is damaged; move {self._path} away and log in to rebuild it from the store"
-                ) from error
             raise
+
+    def note_damage(self) -> ReplicaDamaged:
+        self.damaged = True
+        self.on_damage()
+        return ReplicaDamaged()
+
+    def _open_writer(self) -> Connection:
+        if self._closed:
+            raise Locked("the account is locked")
+        if self.damaged:
+            raise ReplicaDamaged
+        if self._writer is None:
+            new = "" if self._path.stat().st_size else "PRAGMA auto_vacuum = INCREMENTAL;"
+            self._durable = True
+            self._writer = connect(
+                self._path,
+                self._key,
+                24 << 10,
+                f"{new} PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
+                f"PRAGMA secure_delete = ON; PRAGMA journal_size_limit = {16 << 20}",
+            )
+        return self._writer
 
     @contextmanager
     def writing(self, durable: bool = True) -> Iterator[Connection]:
         with self.write_lock, self._translated():
-            if self._closed:
-                raise Locked("the account is locked")
-            db = self._writer
+            db = self._open_writer()
             if durable != self._durable:
                 db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
                 self._durable = durable
@@ -98,34 +123,84 @@ class Database:
                     db.execute("ROLLBACK")
 
     @contextmanager
-    def reading(self) -> Iterator[Connection]:
+    def reading(self, apart: bool = False) -> Iterator[Connection]:
+        """A connection `apart` remembers nothing of earlier reads, and leaves the files as they are."""
         with self._translated():
             with self._pool_lock:
                 if self._closed:
                     raise Locked("the account is locked")
-                db = self._readers.pop() if self._readers else self._connect(cache_kib=12 << 10)
-            db.execute("BEGIN")
+                pooled = self._readers and not apart
+                db = (
+                    self._readers.pop()
+                    if pooled
+                    else connect(self._path, self._key, 12 << 10, read_only=apart)
+                )
+                self._reading += 1
+            keep = not apart
             try:
+                db.execute("BEGIN")
                 yield db
+            except dbapi2.Error:
+                keep = False  # After one bad page, SQLCipher fails all that a connection is asked.
+                raise
             finally:
-                db.rollback()
+                with suppress(dbapi2.Error):
+                    db.rollback()
                 with self._pool_lock:
-                    if self._closed or len(self._readers) >= _IDLE_READERS:
-                        db.close()
-                    else:
+                    if keep and not self._closed and len(self._readers) < _IDLE_READERS:
                         self._readers.append(db)
+                    else:
+                        db.close()
+                    self._reading -= 1
+                    self._pool_lock.notify_all()
+
+    def check(self) -> None:
+        """Read every page. A pooled connection would answer from memory, and from a stale view of FTS5."""
+        with self.reading(apart=True) as db:
+            if scalar(db, "PRAGMA quick_check(1)") != "ok":
+                raise self.note_damage()
+
+    def slack(self) -> tuple[int, int, bool]:
+        """The bytes that are free and that are used, and whether `give_back` can part them."""
+        with self.reading() as db:
+            free, pages = (scalar(db, f"PRAGMA {name}_count") for name in ("freelist", "page"))
+            return free * PAGE_SIZE, (pages - free) * PAGE_SIZE, bool(scalar(db, "PRAGMA auto_vacuum"))
+
+    def give_back(self) -> None:
+        """Return free pages to the file system, in short steps."""
+        for _ in range(0, self.slack()[0], _SHRINK_PAGES * PAGE_SIZE):
+            with self.write_lock, self._translated():
+                self._open_writer().executescript(f"PRAGMA incremental_vacuum({_SHRINK_PAGES})")
+        with self.write_lock, self._translated():
+            self._open_writer().executescript(
+                "PRAGMA busy_timeout = 0; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 30000"
+            )
+
+    def replace(self, swap: Callable[[], None]) -> None:
+        """Close every connection, and let `swap` put another file in this one's place."""
+        with self.write_lock, self._pool_lock:
+            if not self._pool_lock.wait_for(lambda: not self._reading, _DRAIN_SECONDS):
+                raise Unavailable("the replica is too busy to be replaced")
+            self._disconnect()
+            swap()
+            self.damaged = False
+
+    def _connections(self) -> list[Connection]:
+        return [*self._readers, *([self._writer] if self._writer else [])]
 
     def _shrink(self) -> None:
         with self.write_lock, self._pool_lock:
-            if not self._closed:
-                for db in (*self._readers, self._writer):
-                    db.execute("PRAGMA shrink_memory")
+            for db in self._connections():
+                db.execute("PRAGMA shrink_memory")
+
+    def _disconnect(self) -> None:
+        for db in self._connections():
+            db.close()
+        self._readers, self._writer = [], None
 
     def close(self) -> None:
         with self.write_lock, self._pool_lock:
             _open.discard(self)
             self._closed = True
             self._key = b""
-            for db in (*self._readers, self._writer):
-                db.close()
-            self._readers.clear()
+            self._disconnect()

@@ -12,6 +12,7 @@ def any_unused(db: Connection) -> bool:
 def note(db: Connection, now: float) -> None:
     unused = f"SELECT num, ? FROM message WHERE pack NOT NULL AND {UNUSED}"
     db.execute(f"INSERT OR IGNORE INTO doomed (message, since) {unused}", (now,))
+    db.execute("UPDATE doomed SET since = ?1 WHERE since > ?1", (now,))  # The clock was ahead then.
 
 
 def ask(db: Connection, unused_since: float) -> bool:

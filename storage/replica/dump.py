@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from itertools import groupby
 
-from storage.replica import flags, messages
+from storage.replica import expunged, flags, folders, messages
 from storage.replica.numbering import SLICE
 from storage.replica.operations import (
     Add,
     Distrust,
     Entry,
-    Flag,
     Folder,
     Forget,
     Operation,
@@ -23,13 +22,13 @@ from storage.replica.uidindex import WAITING, load_rows
 
 def dump(db: Connection) -> Iterator[Operation]:
     """Additions come before removals, so a moved message stays in sight while the parts are applied."""
-    found = db.execute("SELECT num, id, stamp, name, use, live FROM folder").fetchall()
-    folders = {row[0]: Folder(row[1], row[2], row[3], row[4], bool(row[5])) for row in found}
-    yield from folders.values()
+    by_num = folders.known(db)
+    yield from by_num.values()
     yield from _places(db)
     for mailbox in column(db, f"SELECT id FROM mailbox ORDER BY id = {WAITING}, id"):
-        yield from _entries(db, mailbox, folders)
-    yield from _flag_changes(db.execute("SELECT id, flags, stamps FROM early").fetchall())
+        yield from _entries(db, mailbox, by_num)
+    yield from flags.changes(db.execute("SELECT id, flags, stamps FROM early").fetchall())
+    yield from expunged.dump(db, {folder.id: folder for folder in by_num.values()})
     last = ""
     while gone := column(db, f"SELECT id FROM gone WHERE id > ? ORDER BY id LIMIT {SLICE}", last):
         yield Remove(gone)
@@ -40,10 +39,12 @@ def dump(db: Connection) -> Iterator[Operation]:
 
 def _places(db: Connection) -> Iterator[Operation]:
     for pack, size, members, damaged in db.execute("SELECT * FROM pack").fetchall():
-        stamp = max(column(db, "SELECT DISTINCT placed FROM message WHERE pack = ?", pack), default="")
-        places = select(db, tuple[str, int, int], "id, start, length", "message WHERE pack = ?", pack)
-        if members:
-            yield Place(stamp, pack, size, members, sorted(places, key=lambda place: place[1]))
+        columns = "placed, start, id, length"
+        found = sorted(select(db, tuple[str, int, str, int], columns, "message WHERE pack = ?", pack))
+        for stamp, run in groupby(found, key=lambda place: place[0]):
+            yield Place(stamp, pack, size, members, [(message, at, length) for _, at, message, length in run])
+        if members and not found:
+            yield Place("", pack, size, members, [])
         if damaged:
             yield Distrust(pack)
     forgotten = "SELECT placed, group_concat(id) FROM message WHERE pack IS NULL AND placed != '' GROUP BY 1"
@@ -52,21 +53,12 @@ def _places(db: Connection) -> Iterator[Operation]:
             yield Forget(stamp, list(some))
 
 
-def _entries(db: Connection, mailbox: int, folders: dict[int, Folder]) -> Iterator[Operation]:
+def _entries(db: Connection, mailbox: int, by_num: dict[int, Folder]) -> Iterator[Operation]:
     """In UID order, which a new device then keeps."""
     for uids in slices(sorted(column(db, "SELECT uid FROM entry WHERE mailbox = ?", mailbox)), SLICE):
         rows = load_rows(db, mailbox, uids)
         ids = messages.ids(db, (row.message for row in rows))
         for folder, run in groupby(rows, key=lambda row: row.folder):
             entries = [Entry(r.id, ids[r.message], r.size, r.received, r.zone, r.saved, r.flags) for r in run]
-            yield Add(folders[folder], entries)
-        yield from _flag_changes([(row.id, row.flags, row.stamps) for row in rows if row.stamps])
-
-
-def _flag_changes(entries: list[tuple[str, str, str]]) -> Iterator[Flag]:
-    changes: dict[tuple[str, str, bool], list[str]] = {}
-    for entry, text, stamps in entries:
-        for change in flags.history(text, stamps):
-            changes.setdefault(change, []).append(entry)
-    for (stamp, flag, on), ids in changes.items():
-        yield Flag(stamp, ids, [flag] if on else [], [] if on else [flag])
+            yield Add(by_num[folder], entries)
+        yield from flags.changes((row.id, row.flags, row.stamps) for row in rows if row.stamps)

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 
 from storage.errors import Invalid
 from storage.limits import MAX_KEYWORD
+from storage.replica.operations import Flag
 
 SEEN, DELETED = "\\Seen", "\\Deleted"
 _SYSTEM = {flag.lower(): flag for flag in ("\\Answered", "\\Flagged", DELETED, SEEN, "\\Draft")}
@@ -59,6 +60,16 @@ def start_with(flags: str, stamps: str, first: str) -> str:
     present, changed = _parse(flags, stamps)
     extra = {flag.lower(): flag for flag in first.split() if flag.lower() not in changed}
     return text((extra | present).values())
+
+
+def changes(entries: Iterable[tuple[str, str, str]]) -> Iterator[Flag]:
+    """The operations that give entries their histories. Each entry is an id, flags and stamps."""
+    grouped: dict[tuple[str, str, bool], list[str]] = {}
+    for entry, flags, stamps in entries:
+        for one in history(flags, stamps):
+            grouped.setdefault(one, []).append(entry)
+    for (stamp, flag, on), ids in grouped.items():
+        yield Flag(stamp, ids, [flag] if on else [], [] if on else [flag])
 
 
 def history(flags: str, stamps: str) -> Iterator[tuple[str, str, bool]]:

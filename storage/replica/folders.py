@@ -9,6 +9,7 @@ from storage.limits import MAX_MAILBOX_NAME
 from storage.replica import numbering
 from storage.replica.merge import merge_folder
 from storage.replica.operations import Folder, random_id
+from storage.replica.sql import Connection
 from storage.replica.transaction import Transaction
 
 _FORBIDDEN = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")  # RFC 9051, section 5.1.
@@ -34,6 +35,23 @@ def named(tx: Transaction, name: str) -> int:
     raise NoSuchMailbox("the mailbox does not exist")
 
 
+def known(db: Connection) -> dict[int, Folder]:
+    """Every folder there has been, by this device's number for it."""
+    found = db.execute("SELECT num, id, stamp, name, use, live FROM folder").fetchall()
+    return {row[0]: Folder(row[1], row[2], row[3], row[4], bool(row[5])) for row in found}
+
+
+def revive(tx: Transaction, folder: Folder) -> Folder:
+    """The folder as it is now, brought back if it was deleted."""
+    query = "SELECT stamp, name, use, live FROM folder WHERE num = ?"
+    stamp, name, use, live = tx.db.execute(query, (merge_folder(tx, folder),)).fetchone()
+    folder = Folder(folder.id, stamp, name, use, bool(live))
+    if not folder.live:
+        folder = _change(tx, folder, folder.name, live=True)
+        tx.emit(folder)
+    return folder
+
+
 def _behind(tx: Transaction, mailbox: int) -> list[tuple[int, Folder]]:
     query = "SELECT num, id, stamp, name, use, live FROM folder WHERE mailbox = ? ORDER BY id"
     found = [(r[0], Folder(r[1], r[2], r[3], r[4], bool(r[5]))) for r in tx.db.execute(query, (mailbox,))]
@@ -57,10 +75,7 @@ def home(tx: Transaction, mailbox: int) -> tuple[int, Folder]:
     for num, folder in behind:
         if folder.live:
             return num, folder
-    num, folder = behind[0]
-    revived = _change(tx, folder, folder.name, live=True)
-    tx.emit(revived)
-    return num, revived
+    return behind[0][0], revive(tx, behind[0][1])
 
 
 def create(tx: Transaction, name: str, use: str) -> int:

@@ -18,13 +18,14 @@ import msgspec
 from storage import files
 from storage.log.state import Ledger
 from storage.replica import numbering
+from storage.replica.levels import RETIRED
 from storage.replica.operations import random_id
 from storage.replica.reader import Reader
 from storage.replica.sql import scalar
 from storage.replica.transaction import Transaction
 from storage.replica.uidindex import Mailbox
 
-RETIRED = "retired"
+PARTIAL = "partial"  # In `meta`, from a rebuild that may have lost rows until the log has been read again.
 _WITNESS = "witness-"
 _PROGRESS = "progress"
 
@@ -55,6 +56,16 @@ def _site(directory: Path) -> str:
     ).hexdigest()
 
 
+def site(directory: Path) -> str:
+    """For other devices to see. Host names repeat, so it has the machine's own id too where there is one."""
+    try:
+        machine = Path("/etc/machine-id").read_bytes()
+    except OSError:
+        machine = b""
+    place = os.fsencode(f"{socket.gethostname()} {directory.resolve()}")
+    return hashlib.blake2b(machine + place, digest_size=8).hexdigest()
+
+
 def retire_predecessors(tx: Transaction, directory: Path) -> None:
     """Earlier replicas in this very place will never write again, so collection need not wait for them.
 
@@ -82,7 +93,7 @@ def renew(tx: Transaction) -> None:
     save_ledger(tx, ledger)
     tx.set_meta("uploading", None)  # The original may have finished that upload.
     tx.db.execute("UPDATE doomed SET asked = 0")
-    numbering.start_afresh(tx)
+    numbering.start_afresh(tx, list(tx.mailboxes()))
 
 
 def _identity(path: Path) -> str:
@@ -90,17 +101,23 @@ def _identity(path: Path) -> str:
 
 
 def is_original(reader: Reader, directory: Path) -> bool:
-    if reader.meta("witness") not in map(_identity, directory.glob(f"{_WITNESS}*")):
-        return False
+    witnessed = reader.meta("witness") in map(_identity, directory.glob(f"{_WITNESS}*"))
+    return witnessed and not is_behind(reader, directory)
+
+
+def is_behind(reader: Reader | None, directory: Path) -> bool:
+    """Whether the replica, which is None if it is empty, lacks a change that a client was told of."""
+    if reader is None:
+        return (directory / _PROGRESS).exists()
     try:
         writer, *numbers = (directory / _PROGRESS).read_text().split()
         mailbox, modseq = map(int, numbers)
-    except (OSError, ValueError):
-        return True
+        reached = scalar(reader.db, "SELECT modseq FROM mailbox WHERE id = ?", mailbox)
+    except (OSError, ValueError, OverflowError):
+        return False
     if writer != reader.meta("writer"):
-        return True
-    reached = scalar(reader.db, "SELECT modseq FROM mailbox WHERE id = ?", mailbox)
-    return bool(mailbox <= (reader.meta("validity") or 0) if reached is None else modseq <= reached)
+        return False
+    return bool(mailbox > (reader.meta("validity") or 0) if reached is None else modseq > reached)
 
 
 def note_progress(directory: Path, writer: str, box: Mailbox) -> None:

@@ -116,6 +116,23 @@ def arrivals(reader: Reader, message_id: str, sizes: range, most: int) -> dict[i
     return summary_column(reader, "header", found) if found else {}
 
 
+class Filed(msgspec.Struct, array_like=True):
+    id: str
+    folder: str  # Its name.
+    message: int
+
+
+def entries_of(reader: Reader, messages: Iterable[int]) -> list[Filed]:
+    """Shown or not."""
+    source = f"entry CROSS JOIN folder ON folder.num = entry.folder WHERE message {AMONG}"
+    return select(reader.db, Filed, "entry.id, name, message", source, among(messages))
+
+
+def digests(reader: Reader) -> dict[str, bytes | None]:
+    """Of every entry, by its id. None while its summary is to come."""
+    return dict(reader.db.execute("SELECT id, digest FROM entry LEFT JOIN summary USING (message)"))
+
+
 def summary_column(reader: Reader, name: Column, messages: Sequence[int]) -> dict[int, bytes]:
     table = "summary_header" if name == "header" else "summary"
     keys, sizes, joined = reader.db.execute(

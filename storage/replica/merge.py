@@ -1,8 +1,10 @@
 """The merge rules: applying operations to the replica, in any order and any number of times."""
 
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
-from storage.replica import flags, messages
+from storage.log.stamps import writer_of
+from storage.replica import expunged, flags, messages
 from storage.replica.operations import (
     Add,
     Distrust,
@@ -14,21 +16,22 @@ from storage.replica.operations import (
     Place,
     Put,
     Remove,
+    derived_id,
 )
 from storage.replica.sql import AMONG, among, column, insert, scalar, select
 from storage.replica.transaction import Transaction
-from storage.replica.uidindex import WAITING, Row, find_rows
+from storage.replica.uidindex import KEPT, WAITING, Row, find_rows
 
 
 def apply(tx: Transaction, operations: Iterable[Operation]) -> None:
     """New entries are left waiting; `numbering.settle` shows them."""
     latest = ""
-    for operation in _coalesced(operations):
+    for operation, following in pairwise([*_coalesced(operations), None]):
         match operation:
             case Folder():
                 merge_folder(tx, operation)
             case Add():
-                _add(tx, operation)
+                _add(tx, operation, is_move=isinstance(following, Remove))
             case Remove():
                 _remove(tx, operation)
             case Flag():
@@ -79,7 +82,7 @@ def _early(tx: Transaction, ids: Iterable[str]) -> dict[str, tuple[str, str]]:
     return {entry: (text, stamps) for entry, text, stamps in found}
 
 
-def _add(tx: Transaction, add: Add) -> None:
+def _add(tx: Transaction, add: Add, is_move: bool) -> None:
     folder = merge_folder(tx, add.folder)
     numbers = messages.numbers(tx.db, [entry.message for entry in add.entries])
     messages.reprieve(tx.db, numbers.values())
@@ -106,7 +109,41 @@ def _add(tx: Transaction, add: Add) -> None:
             Row(0, 0, e.id, folder, numbers[e.message], e.size, e.received, e.zone, e.saved, text, stamps)
         )
     tx.db.execute(f"DELETE FROM early WHERE id {AMONG}", (among(early),))
+    late = _late_flags(tx, add.folder, rows)
     tx.index.place(WAITING, rows)
+    # A device of level 1 copies flags without their stamps. Seen through a checkpoint, a flag that it had
+    # cleared would look like one that it had not heard of.
+    if late and (is_move or tx.level() > 1):
+        for flag in late:
+            perform(tx, flag)
+
+
+def _late_flags(tx: Transaction, folder: Folder, new: Sequence[Row]) -> list[Flag]:
+    """What this device did to entries that another moved or copied without knowing, addressed to the copies.
+
+    Each change keeps its stamp, so later ones still outrank it. \\Deleted does not follow: mail wins.
+    """
+    writer, copies = tx.meta("writer"), f"entry INDEXED BY entry_by_message WHERE message {AMONG}"
+    ours = column(
+        tx.db, f"SELECT message FROM {copies} AND instr(stamps, ?)", among(r.message for r in new), writer
+    )
+    if not ours:
+        return []
+    held: dict[int, list[tuple[str, str, str]]] = {}
+    for message, *entry in select(
+        tx.db, tuple[int, str, str, str], "message, id, flags, stamps", copies, among(ours)
+    ):
+        held.setdefault(message, []).append((entry[0], entry[1], entry[2]))
+    missed: dict[tuple[str, str, bool], list[str]] = {}
+    for row in new:
+        sources = held.get(row.message, [])
+        if len(sources) > 1:
+            sources = [source for source in sources if derived_id(source[0], folder.id) == row.id]
+        for stamp, flag, on in (change for source in sources for change in flags.history(*source[1:])):
+            is_news = flags.change(row.flags, row.stamps, stamp, [flag], [])[1] != row.stamps
+            if is_news and writer_of(stamp) == writer and flag.lower() != flags.DELETED.lower():
+                missed.setdefault((stamp, flag, on), []).append(row.id)
+    return [Flag(stamp, ids, [flag] * on, [flag] * (not on)) for (stamp, flag, on), ids in missed.items()]
 
 
 def bury(tx: Transaction, ids: Sequence[str]) -> int:
@@ -120,6 +157,17 @@ def _remove(tx: Transaction, remove: Remove) -> None:
     for mailbox, rows in find_rows(tx.db, remove.entries).items():
         tx.index.take(mailbox, rows)
         unseen -= len(rows)
+        if remove.expunged is None and tx.level() == 1:
+            kept = scalar(tx.db, "SELECT num FROM folder WHERE mailbox = ?", KEPT)
+            expunged.infer(tx.db, tx.now, [row for row in rows if row.folder != kept])
+    if deleted := remove.expunged:
+        folder = merge_folder(tx, deleted.folder)
+        nums = messages.numbers(tx.db, [entry.message for entry in deleted.entries])
+        were = [
+            Row(0, 0, e.id, folder, nums[e.message], e.size, e.received, e.zone, 0, e.flags, "")
+            for e in deleted.entries
+        ]
+        expunged.note(tx.db, deleted.time, were)
     if unseen:
         tx.db.execute(f"DELETE FROM early WHERE id {AMONG}", (among(remove.entries),))
         # An entry came and went without our seeing it. It may have revived any doomed message for a while,
@@ -172,6 +220,8 @@ def _place(tx: Transaction, place: Place) -> None:
 
 def _forget(tx: Transaction, forget: Forget) -> None:
     _locate(tx, [(message, forget.stamp, None, None, None) for message in forget.messages])
+    nowhere = f"SELECT num FROM message WHERE id {AMONG} AND pack IS NULL"
+    tx.db.execute(f"DELETE FROM expunged WHERE message IN ({nowhere})", (among(forget.messages),))
 
 
 def _distrust(tx: Transaction, distrust: Distrust) -> None:

@@ -9,9 +9,11 @@ from storage.mime.summary import Summary, summarise
 from storage.replica import bodies, summaries
 from storage.replica.operations import random_id
 from storage.replica.sql import AMONG, Connection, among, column, scalar, select
+from storage.sealing import decompress
 from storage.search import tables
 
 UNUSED = "NOT EXISTS (SELECT 1 FROM entry WHERE entry.message = message.num)"
+EXPUNGED = "EXISTS (SELECT 1 FROM expunged WHERE expunged.message = message.num)"
 
 
 class Draft(msgspec.Struct):
@@ -25,6 +27,13 @@ class Draft(msgspec.Struct):
 
 def prepare(data: bytes | bytearray) -> Draft:
     return Draft(random_id(), summarise(data), bodies.split(data))
+
+
+def from_frames(message: str, frames: list[bytes]) -> Draft:
+    data = bytearray()
+    for frame in frames:
+        data += decompress(frame)
+    return Draft(message, summarise(data), frames)
 
 
 def stage(db: Connection) -> int:
@@ -96,13 +105,27 @@ def reprieve(db: Connection, nums: Iterable[int]) -> None:
 
 
 def erase_unused(db: Connection) -> None:
-    """Drop all that is held of messages that are neither in a folder nor in the store."""
-    dead = column(
-        db, f"SELECT num FROM message WHERE pack IS NULL AND (described OR cached NOT NULL) AND {UNUSED}"
+    """Drop all that is held of messages that are neither in a folder, nor in the store, nor on their way.
+
+    One that was expunged before its upload still goes to the store, so that it can be brought back.
+    """
+    held = (
+        f"pack IS NULL AND (described OR cached NOT NULL) AND {UNUSED} AND NOT (placed = '' AND {EXPUNGED})"
     )
-    if dead:
-        tables.drop(db, dead)
-        summaries.drop(db, dead)
-        bodies.drop(db, dead)
-        reprieve(db, dead)
-        db.execute(f"UPDATE message SET described = 0 WHERE num {AMONG}", (among(dead),))
+    erase(db, column(db, f"SELECT num FROM message WHERE {held}"))
+
+
+def erase(db: Connection, nums: Sequence[int]) -> None:
+    if nums:
+        tables.drop(db, nums)
+        summaries.drop(db, nums)
+        bodies.drop(db, nums)
+        reprieve(db, nums)
+        db.execute(f"UPDATE message SET described = 0 WHERE num {AMONG}", (among(nums),))
+
+
+def unfiled(db: Connection, nums: Iterable[int]) -> list[int]:
+    """Those that are in no folder, and that no user is known to have expunged."""
+    return column(
+        db, f"SELECT num FROM message WHERE num {AMONG} AND {UNUSED} AND NOT {EXPUNGED}", among(nums)
+    )

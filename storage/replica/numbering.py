@@ -8,6 +8,8 @@ from storage.replica.uidindex import KEPT, WAITING, load_rows
 
 SLICE = 2000
 _NUMBERING = "numbering"
+_MAX_VALIDITY = (1 << 32) - 1  # RFC 9051, section 2.3.1.1.
+_LATEST_CLOCK = 15 << 28  # A clock past 2097 is wrong, and would leave too few values after it.
 
 
 class _Folder(msgspec.Struct, array_like=True):
@@ -59,8 +61,9 @@ def arrange(tx: Transaction) -> None:
 
 def _create(tx: Transaction, name: str, use: str) -> int:
     # A rebuilt replica must not repeat the values of the one before it, even within the same second.
-    used = [tx.meta("validity") or KEPT, *map(int, tx.records(_NUMBERING).values())]
-    mailbox: int = max(int(tx.now), max(used) + 1)
+    used = [KEPT, tx.meta("validity") or KEPT, *map(int, tx.records(_NUMBERING).values())]
+    clock = int(tx.now) if tx.now < _LATEST_CLOCK else 0
+    mailbox: int = max(clock, *(value + 1 for value in used if value < _MAX_VALIDITY))
     tx.set_meta("validity", mailbox)
     tx.index.create(mailbox, name, use)
     _announce(tx)
@@ -117,9 +120,26 @@ def settle(tx: Transaction) -> None:
         _announce(tx)
 
 
-def start_afresh(tx: Transaction) -> None:
-    """Drop every mailbox, so that all get new UIDVALIDITY values."""
-    mailboxes = list(tx.mailboxes())
+def hide(tx: Transaction, messages: list[int]) -> None:
+    """Take entries out of sight until their messages have summaries again."""
+    shown = f"entry WHERE message {AMONG} AND mailbox > {KEPT}"
+    by_mailbox: dict[int, list[int]] = {}
+    for mailbox, uid in select(tx.db, tuple[int, int], "mailbox, uid", shown, among(messages)):
+        by_mailbox.setdefault(mailbox, []).append(uid)
+    for mailbox, uids in by_mailbox.items():
+        _renumber(tx, mailbox, uids, WAITING)
+
+
+def replace_oversized(tx: Transaction) -> None:
+    """A replica of level 1 took a wrong clock at its word, and may have values that IMAP cannot carry."""
+    if (tx.meta("validity") or 0) > _MAX_VALIDITY:
+        mailboxes = tx.mailboxes()
+        tx.set_meta("validity", max([KEPT, *(box for box in mailboxes if box <= _MAX_VALIDITY)]))
+        start_afresh(tx, [box for box in mailboxes if box > _MAX_VALIDITY])
+
+
+def start_afresh(tx: Transaction, mailboxes: list[int]) -> None:
+    """Drop mailboxes, so that they get new UIDVALIDITY values."""
     for mailbox in mailboxes:
         _renumber(tx, mailbox, column(tx.db, "SELECT uid FROM entry WHERE mailbox = ?", mailbox), WAITING)
         tx.index.drop(mailbox)

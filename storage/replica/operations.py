@@ -2,12 +2,17 @@
 
 import hashlib
 import os
+from typing import ClassVar
 
 import msgspec
 
+from storage.errors import NewerFormat
 
-class _Operation(msgspec.Struct, array_like=True):
-    pass
+
+class _Operation(msgspec.Struct, array_like=True, omit_defaults=True):
+    """A later release may add a field at the end, if it is safe to ignore. Anything else needs a level."""
+
+    level: ClassVar[int] = 1  # What every device of the account must read, before this may be written.
 
 
 class Folder(_Operation, tag=1):
@@ -35,10 +40,19 @@ class Add(_Operation, tag=2):
     entries: list[Entry]
 
 
+class Expunged(msgspec.Struct, array_like=True):
+    """What it takes to bring entries back."""
+
+    time: int
+    folder: Folder
+    entries: list[Entry]
+
+
 class Remove(_Operation, tag=3):
     """For good: an entry's id is never used again."""
 
     entries: list[str]
+    expunged: Expunged | None = None  # Only where a user deleted mail, as opposed to moving it.
 
 
 class Flag(_Operation, tag=4):
@@ -85,7 +99,15 @@ class Put(_Operation, tag=8):
 Operation = Folder | Add | Remove | Flag | Place | Forget | Distrust | Put
 
 encode = msgspec.msgpack.Encoder().encode
-decode = msgspec.msgpack.Decoder(list[Operation]).decode
+_decode = msgspec.msgpack.Decoder(list[Operation]).decode
+
+
+def decode(group: bytes) -> list[Operation]:
+    """A group comes from a sealed object, so one that does not decode is not damaged but too new."""
+    try:
+        return _decode(group)
+    except msgspec.ValidationError:
+        raise NewerFormat("a change that another device made") from None
 
 
 def random_id() -> str:
@@ -95,6 +117,11 @@ def random_id() -> str:
 def derived_id(*parts: str) -> str:
     """The id that every device gives to the same deed, so that doing it twice makes one entry."""
     return hashlib.blake2b(" ".join(parts).encode(), digest_size=16, person=b"hashpost id 1").hexdigest()
+
+
+def sent_copy_id(message: str) -> str:
+    """The id of the entry that Hashpost itself files in Sent."""
+    return derived_id("sent", message)
 
 
 KEPT_FOLDER = Folder(derived_id("kept"), "", "", "", True)

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 import msgspec
 
-from storage.replica.messages import UNUSED
+from storage.replica.messages import EXPUNGED, UNUSED
 from storage.replica.sql import AMONG, Connection, among, column, scalar, select
 from storage.replica.uidindex import WAITING
 
@@ -31,6 +31,10 @@ def _packs(db: Connection, condition: str, *parameters: object) -> dict[str, int
 
 
 # Messages
+
+
+def located(db: Connection, nums: Iterable[int]) -> list[Wanted]:
+    return _messages(db, f"num {AMONG}", among(nums))
 
 
 def uncached(db: Connection, nums: Iterable[int]) -> list[Wanted]:
@@ -63,7 +67,8 @@ def unsent(db: Connection) -> list[int]:
     """Held here, and not safely in the store."""
     query = (
         "SELECT num FROM message WHERE pack IS NULL AND cached NOT NULL UNION ALL SELECT num FROM pack"
-        f" CROSS JOIN message ON message.pack = pack.id WHERE damaged AND cached NOT NULL AND NOT {UNUSED}"
+        f" CROSS JOIN message ON message.pack = pack.id WHERE damaged AND cached NOT NULL"
+        f" AND (NOT {UNUSED} OR {EXPUNGED})"
     )
     return sorted(column(db, query))
 
@@ -71,6 +76,14 @@ def unsent(db: Connection) -> list[int]:
 def lost(db: Connection) -> list[int]:
     """In a folder, and neither here nor safely in the store."""
     return column(db, f"SELECT num FROM message WHERE cached IS NULL AND NOT {_SAFE} AND NOT {UNUSED}")
+
+
+def cached(db: Connection) -> list[int]:
+    return column(db, "SELECT num FROM message WHERE cached NOT NULL")
+
+
+def stored(db: Connection) -> list[int]:
+    return column(db, "SELECT num FROM message WHERE pack NOT NULL")
 
 
 def evictable(db: Connection) -> list[Wanted]:
@@ -108,6 +121,11 @@ def used_packs(db: Connection) -> dict[str, int]:
     return _packs(db, _FILLED)
 
 
+def packs_with_mail(db: Connection) -> dict[str, int]:
+    """Those with a message that is in a folder."""
+    return _packs(db, f"EXISTS (SELECT 1 FROM message WHERE message.pack = pack.id AND NOT {UNUSED})")
+
+
 def distrusted_packs(db: Connection) -> dict[str, int]:
     return _packs(db, "damaged")
 
@@ -135,3 +153,26 @@ def awaited_packs(db: Connection) -> list[str]:
         "SELECT pack FROM entry CROSS JOIN message ON num = entry.message"
         f" WHERE mailbox = {WAITING} AND NOT described AND pack NOT NULL GROUP BY pack ORDER BY min(uid)",
     )
+
+
+# Messages by their replicated ids, as packs list them
+
+
+class Standing(msgspec.Struct, array_like=True):
+    id: str
+    pack: str | None
+    is_placed: int  # An operation has said where it is, if only nowhere.
+    is_safe: int
+    is_cached: int
+    is_filed: int
+
+
+def standings(db: Connection, ids: Sequence[str]) -> list[Standing]:
+    """In the order of `ids`, known here or not."""
+    columns = f"id, pack, placed != '', {_SAFE}, cached NOT NULL, NOT {UNUSED}"
+    found = {one.id: one for one in select(db, Standing, columns, f"message WHERE id {AMONG}", among(ids))}
+    return [found.get(message) or Standing(message, None, 0, 0, 0, 0) for message in ids]
+
+
+def by_id(db: Connection, ids: Iterable[str]) -> list[Wanted]:
+    return _messages(db, f"id {AMONG}", among(ids))

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from storage.replica import bodies
-from storage.replica.sql import Connection, column, scalar
+from storage.replica import bodies, levels
+from storage.replica.sql import AMONG, Connection, among, column, scalar
 from storage.replica.uidindex import KEPT, Mailbox, Row, load_mailbox, load_mailboxes, load_rows
 
 SUBSCRIPTIONS = "subscriptions"
@@ -33,14 +33,16 @@ class Reader:
         """None if the body is not cached."""
         return bodies.read_range(self.db, message, start, end)
 
-    def is_sound(self) -> bool:
-        return bool(scalar(self.db, "PRAGMA quick_check(1)") == "ok")
-
     def is_described(self, message: int) -> bool:
         return bool(scalar(self.db, "SELECT described FROM message WHERE num = ?", message))
 
     def is_removed(self, entry: str) -> bool:
         return bool(scalar(self.db, "SELECT 1 FROM gone WHERE id = ?", entry))
+
+    def known_entries(self, entries: Sequence[str]) -> set[str]:
+        """Those that exist, or once did."""
+        query = f"SELECT id FROM entry WHERE id {AMONG} UNION ALL SELECT id FROM gone WHERE id {AMONG}"
+        return set(column(self.db, query, *[among(entries)] * 2))
 
     def kept_message(self, kept: str) -> int | None:
         num: int | None = scalar(
@@ -64,9 +66,19 @@ class Reader:
         )
         return value
 
+    def record_stamp(self, space: str, key: str) -> str:
+        return scalar(self.db, "SELECT stamp FROM record WHERE space = ? AND key = ?", space, key) or ""
+
     def records(self, space: str) -> dict[str, bytes]:
         return dict(
             self.db.execute("SELECT key, value FROM record WHERE space = ? AND value NOT NULL", (space,))
+        )
+
+    def level(self) -> int:
+        """The highest format level that every device of the account reads."""
+        left_out = {*self.records(levels.RETIRED), self.meta("writer")}
+        return levels.lowest(
+            one for writer, one in self.records(levels.DEVICES).items() if writer not in left_out
         )
 
     def subscriptions(self) -> set[str]:

@@ -1,26 +1,29 @@
 """The replica as a whole: opening it, transactions, and its face towards the log."""
 
+import os
+import shutil
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 
-from storage.errors import DiskFull
+from storage import files
+from storage.errors import DiskFull, Locked, ReplicaDamaged
 from storage.log.state import Ledger
-from storage.replica import lineage, merge, messages, numbering, operations, schema
+from storage.replica import founding, lineage, merge, messages, numbering, operations, schema, verbatim
 from storage.replica.database import Database
 from storage.replica.dump import dump
-from storage.replica.operations import FIRST_FOLDERS, KEPT_FOLDER, Put
-from storage.replica.reader import SUBSCRIPTIONS, Reader
+from storage.replica.reader import Reader
+from storage.replica.rebuild import Rebuild
 from storage.replica.sql import AMONG, Connection, among, scalar
-from storage.replica.transaction import Commit, Transaction
-from storage.replica.uidindex import KEPT, WAITING
+from storage.replica.transaction import Commit
 from storage.replica.writer import Writer
 
 P = ParamSpec("P")
 T = TypeVar("T")
 FILE = "replica.db"
+_SLACK = 256 << 10  # Free space that is not worth giving back, since new mail will fill it.
 
 
 class Replica:
@@ -29,23 +32,33 @@ class Replica:
     def __init__(self, directory: Path, key: bytes, now: Callable[[], float] = time.time) -> None:
         self.now = now
         self.on_commit: Callable[[Commit], None] = lambda commit: None
-        self._directory = directory
-        self._database = Database(directory / FILE, key)
+        self.on_damage: Callable[[], None] = lambda: None
+        self.was_rebuilt = False  # For whoever tells the user, who then clears it.
+        self._directory, self._key = directory, key
+        self._path, self._next = directory / FILE, directory / f"{FILE}.next"
+        self._trusted = True
+        self._swap()
+        self._database = Database(self._path, key)
+        self._database.on_damage = lambda: self.on_damage()
         try:
-            self._open()
+            self.mending(self._open)
         except BaseException:
             self._database.close()
             raise
 
     def _open(self) -> None:
+        self._check_log()
         with self.reading() as reader:
             new = schema.is_new(reader.db)
             original = not new and lineage.is_original(reader, self._directory)
         try:
             with self.writing() as tx:
                 if new:
-                    _begin(tx)
-                elif not original:
+                    schema.create(tx.db)
+                    founding.begin(tx)
+                schema.extend(tx.db)
+                numbering.replace_oversized(tx)
+                if not new and not original:
                     lineage.renew(tx)
                 if not original:
                     lineage.retire_predecessors(tx, self._directory)
@@ -56,15 +69,103 @@ class Replica:
             if not original:  # Otherwise mail stays readable on a full disk.
                 raise
 
+    def _check_log(self) -> None:
+        """After a crash, SQLite drops the write-ahead log from its first bad bit on, and says nothing."""
+        log = Path(f"{self._path}-wal")
+        if self.was_rebuilt or not (log.exists() and log.stat().st_size):
+            return
+        self._trusted = False
+        if not self._path.stat().st_size:
+            raise self._database.note_damage()
+        with self._database.reading(apart=True) as db:
+            if lineage.is_behind(None if schema.is_new(db) else Reader(db), self._directory):
+                raise self._database.note_damage()
+        self._trusted = True
+
+    @property
+    def site(self) -> str:
+        return lineage.site(self._directory)
+
     def close(self) -> None:
         with self._database.write_lock:
             try:
-                with suppress(DiskFull):
+                with suppress(DiskFull, ReplicaDamaged):
                     with self.writing() as tx:
                         witness = lineage.new_witness(tx, self._directory)
                     lineage.dismiss_witnesses(self._directory, but=witness)
             finally:
+                self._key = b""
                 self._database.close()
+
+    # Damage, and the size of the file
+
+    @property
+    def damaged(self) -> bool:
+        return self._database.damaged
+
+    def check(self) -> None:
+        """Raises `ReplicaDamaged`."""
+        self._database.check()
+
+    def mending(self, work: Callable[[], T]) -> T:
+        """Only for use before there is an engine, whose `mend` must be called from then on."""
+        try:
+            return work()
+        except ReplicaDamaged:
+            self.mend()
+            return work()
+
+    def mend(self) -> None:
+        with self._database.write_lock:
+            if self.damaged:
+                self._rebuild()
+                self.was_rebuilt = True
+
+    def _rebuild(self) -> None:
+        """The old file is kept, unless it is certain to hold nothing that is needed."""
+        if not self._key:
+            raise Locked("the account is locked")
+        draft = self._directory / f"{FILE}.new"
+        files.remove_database(draft)
+        try:
+            rebuild = Rebuild(self._path, self._key, self.now(), self._trusted)
+            rebuild.write(draft)
+        except BaseException:
+            files.remove_database(draft)
+            raise
+
+        def swap() -> None:
+            os.rename(draft, self._next)
+            self._swap(keep_old=not rebuild.whole)
+
+        self._database.replace(swap)
+        self._trusted = True
+        with self.writing() as tx:
+            if tx.meta(lineage.PARTIAL):
+                lineage.retire_predecessors(tx, self._directory)
+            witness = lineage.new_witness(tx, self._directory)
+            shown = tx.mailboxes()
+        lineage.dismiss_witnesses(self._directory, but=witness)
+        self.on_commit(Commit(shown, set(), set(), queued=True, anew=True))
+
+    def _swap(self, keep_old: bool = True) -> None:
+        """A new file gets its name only when it is finished, so one that a crash left is taken too."""
+        if self._next.exists():
+            aside = files.unused(self._path, "damaged")
+            files.swap_database(self._path, self._next, aside)
+            if not keep_old:
+                files.remove_database(aside)
+
+    def shrink(self) -> None:
+        """Give the space of evicted and expunged mail back to the file system."""
+        free, used, in_place = self._database.slack()
+        if free > max(_SLACK, used // 8) and in_place:
+            self._database.give_back()
+        elif free > max(_SLACK, used // 2) and shutil.disk_usage(self._directory).free > 3 * used:
+            with self._database.write_lock:  # A replica of level 1 can only be copied, and that once.
+                self._rebuild()
+
+    # Transactions
 
     @contextmanager
     def reading(self) -> Iterator[Reader]:
@@ -98,12 +199,14 @@ class Replica:
             return tx.stamp()
 
     def merge(self, groups: Sequence[bytes], ledger: Ledger) -> None:
-        decoded = [operation for group in groups for operation in operations.decode(group)]
+        decoded = [operations.decode(group) for group in groups]
         with self.writing() as tx:
             tx.observe(max([*ledger.claimed.values(), *ledger.checkpoints], default=""))
             lineage.save_ledger(tx, ledger)
+            for group, known in zip(groups, decoded, strict=True):
+                verbatim.keep(tx.db, group, known)
             if decoded:
-                merge.apply(tx, decoded)
+                merge.apply(tx, [operation for known in decoded for operation in known])
                 numbering.settle(tx)
 
     def queue_end(self) -> int:
@@ -130,19 +233,8 @@ class Replica:
         with self.reading() as reader:
             for operation in dump(reader.db):
                 yield operations.encode([operation])
+            yield from verbatim.dump(reader.db)
 
     def renew(self) -> None:
         with self.writing() as tx:
             lineage.renew(tx)
-
-
-def _begin(tx: Transaction) -> None:
-    schema.create(tx.db)
-    tx.set_meta("clock", "")
-    lineage.save_ledger(tx, Ledger(lineage.new_writer(tx)))
-    tx.index.create(WAITING, "", "")
-    tx.index.create(KEPT, "", "")
-    kept = merge.merge_folder(tx, KEPT_FOLDER)
-    tx.db.execute("UPDATE folder SET mailbox = ? WHERE num = ?", (KEPT, kept))
-    merge.apply(tx, FIRST_FOLDERS)
-    merge.apply(tx, [Put("", SUBSCRIPTIONS, folder.name, b"") for folder in FIRST_FOLDERS])

@@ -1,5 +1,7 @@
 """The replica's tables. Columns are this device's own unless a comment says that they are replicated."""
 
+import re
+
 from sqlcipher3.dbapi2 import complete_statement
 
 from storage.errors import NewerFormat
@@ -79,6 +81,29 @@ CREATE TABLE chunk (key INTEGER PRIMARY KEY, frame BLOB NOT NULL);
 CREATE TABLE doomed (message INTEGER PRIMARY KEY, since REAL NOT NULL, asked INTEGER NOT NULL DEFAULT 0);
 """
 
+# Tables that a replica may lack when it is opened. A release that does not know them does no harm to them.
+_ADDITIONS = """
+-- Replicated: entries that a user removed, for as long as they can be brought back.
+CREATE TABLE IF NOT EXISTS expunged (
+    id TEXT PRIMARY KEY, folder INTEGER NOT NULL, message INTEGER NOT NULL, size INTEGER NOT NULL,
+    received INTEGER NOT NULL, zone INTEGER NOT NULL, flags TEXT NOT NULL, time INTEGER NOT NULL
+) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS expunged_by_message ON expunged (message);
+
+-- Operations with fields of a later release, as they came.
+CREATE TABLE IF NOT EXISTS verbatim (digest BLOB PRIMARY KEY, operation BLOB NOT NULL);
+"""
+
+# The tables that cannot be made again from others or from packs: all but bodies, summaries and the index.
+STATE = [
+    *(
+        name
+        for name in re.findall(r"CREATE TABLE (?:IF NOT EXISTS )?(\w+)", _SCHEMA + _ADDITIONS)
+        if name != "chunk"
+    ),
+    "sqlite_sequence",
+]
+
 
 def is_new(db: Connection) -> bool:
     version = scalar(db, "PRAGMA user_version")
@@ -88,12 +113,20 @@ def is_new(db: Connection) -> bool:
 
 
 def create(db: Connection) -> None:
+    _run(db, _SCHEMA + summaries.SCHEMA + "\n" + tables.SCHEMA + _ADDITIONS)
+    db.execute(f"PRAGMA user_version = {VERSION}")
+
+
+def extend(db: Connection) -> None:
+    _run(db, _ADDITIONS)
+
+
+def _run(db: Connection, script: str) -> None:
     """Runs inside the caller's transaction, which `executescript` would commit."""
     statement = ""
-    for line in (_SCHEMA + summaries.SCHEMA + "\n" + tables.SCHEMA).splitlines(keepends=True):
+    for line in script.splitlines(keepends=True):
         statement += line
         if complete_statement(statement):
             db.execute(statement)
             statement = ""
     db.execute(statement)
-    db.execute(f"PRAGMA user_version = {VERSION}")

@@ -31,7 +31,7 @@ CREATE TABLE summary_sort (
 );
 """
 
-_TABLES = ("summary_header", "summary", "summary_search", "summary_sort")
+TABLES = ("summary_header", "summary", "summary_search", "summary_sort")
 
 
 def put(db: Connection, described: Sequence[tuple[int, Summary]]) -> None:
@@ -54,13 +54,13 @@ def put(db: Connection, described: Sequence[tuple[int, Summary]]) -> None:
         )
         for message, s in described
     ]
-    for at, table in enumerate(_TABLES):
+    for at, table in enumerate(TABLES):
         insert(db, f"INSERT OR IGNORE INTO {table}", [row[at] for row in rows])
 
 
 def get(db: Connection, message: int) -> Summary:
     row = db.execute(
-        f"SELECT * FROM {' NATURAL JOIN '.join(_TABLES)} WHERE message = ?", (message,)
+        f"SELECT * FROM {' NATURAL JOIN '.join(TABLES)} WHERE message = ?", (message,)
     ).fetchone()
     if row is None:
         raise NotFound("the message has no summary on this device")
@@ -75,9 +75,18 @@ def get(db: Connection, message: int) -> Summary:
 
 def drop(db: Connection, messages: Sequence[int]) -> None:
     listed = among(messages)
-    for table in _TABLES:
+    for table in TABLES:
         db.execute(f"DELETE FROM {table} WHERE message {AMONG}", (listed,))
 
 
 def with_message_id(db: Connection, message_id: str) -> list[int]:
     return column(db, "SELECT message FROM summary WHERE message_id = ?", message_id) if message_id else []
+
+
+def by_digest(db: Connection, messages: Sequence[int]) -> dict[bytes, list[int]]:
+    found: dict[bytes, list[int]] = {}
+    for digest, message in db.execute(
+        f"SELECT digest, message FROM summary WHERE message {AMONG}", (among(messages),)
+    ):
+        found.setdefault(digest, []).append(message)
+    return found

@@ -2,7 +2,7 @@
 
 import msgspec
 
-from storage.errors import TooLarge
+from storage.errors import Invalid, TooLarge
 from storage.limits import MAX_RECORD
 from storage.log.stamps import next_stamp
 from storage.replica import operations
@@ -19,6 +19,7 @@ class Commit(msgspec.Struct):
     dropped: set[int]
     spaces: set[str]
     queued: bool
+    anew: bool = False  # The replica was rebuilt, and has no mailboxes but these.
 
 
 class Transaction(Reader):
@@ -50,6 +51,8 @@ class Transaction(Reader):
 
     def emit(self, *group: Operation, first: bool = False) -> None:
         """Queue operations that other devices apply together."""
+        if (needed := max(operation.level for operation in group)) > 1 and needed > self.level():
+            raise Invalid("another device is too old for this; `hashpost device list` shows which to upgrade")
         self.enqueue(operations.encode(group), first)
 
     def enqueue(self, encoded: bytes, first: bool = False) -> None:

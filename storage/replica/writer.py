@@ -4,17 +4,26 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from storage.errors import AlreadyExists, Invalid, TooLarge
 from storage.limits import MAX_KEYWORDS
+from storage.replica import expunged, folders, merge, messages, summaries
 from storage.replica import flags as flag_rules
-from storage.replica import folders, merge, messages, summaries
 from storage.replica.messages import Draft
 from storage.replica.numbering import SLICE
-from storage.replica.operations import Add, Entry, Flag, Operation, Remove, derived_id, random_id
+from storage.replica.operations import (
+    Add,
+    Entry,
+    Expunged,
+    Flag,
+    Operation,
+    Remove,
+    derived_id,
+    random_id,
+    sent_copy_id,
+)
 from storage.replica.reader import SUBSCRIPTIONS
 from storage.replica.sql import AMONG, among, column, slices
 from storage.replica.transaction import Transaction
 from storage.replica.uidindex import KEPT, Row, find_rows, load_rows
 
-_SENT_COPY = "sent"
 _OPERATION_SIZE = 400 << 10
 
 
@@ -38,18 +47,18 @@ class Writer(Transaction):
             folder = folders.home(self, mailbox)[1].id
             entry = derived_id("entry", folder, token.hex(), draft.summary.digest.hex())
             message = derived_id("message", entry)
-            if self._known([entry]):
+            if self.known_entries([entry]):
                 return None
         replaced: list[Row] = []
         if "\\Sent" in self.mailbox(mailbox).use and draft.summary.message_id:
             # The client's own copy replaces the one that `file_sent` made, and takes over its keywords.
             copies = self._with_message_id(mailbox, draft)
             ids = messages.ids(self.db, (row.message for row in copies))
-            replaced = [row for row in copies if row.id == derived_id(_SENT_COPY, ids[row.message])]
+            replaced = [row for row in copies if row.id == sent_copy_id(ids[row.message])]
             flags = [*flags, *(keyword for row in replaced for keyword in flag_rules.keywords(row.flags))]
         uid = self._file(mailbox, entry, message, draft, flags, received, zone)
         if replaced:
-            self.expunge(mailbox, [row.uid for row in replaced])
+            self.emit(self._take(mailbox, replaced))
         return uid
 
     def fitting(self, mailbox: int, keywords: Iterable[str]) -> list[str]:
@@ -68,9 +77,9 @@ class Writer(Transaction):
             or next((box.id for box in boxes if box.name == "Sent"), None)
             or self.create("Sent", "\\Sent")
         )
-        entry, keywords = derived_id(_SENT_COPY, draft.id), self.fitting(sent, keywords)
+        entry, keywords = sent_copy_id(draft.id), self.fitting(sent, keywords)
         copies = self._with_message_id(sent, draft) if draft.summary.message_id else []
-        if copies or self._known([entry]):
+        if copies or self.known_entries([entry]):
             self.set_flags(sent, [row.uid for row in copies], keywords)
             return None
         return self._file(sent, entry, draft.id, draft, [flag_rules.SEEN, *keywords], None, 0)
@@ -108,10 +117,6 @@ class Writer(Transaction):
         ids = column(self.db, f"SELECT id FROM entry INDEXED BY entry_by_message WHERE message {AMONG}", same)
         return find_rows(self.db, ids).get(mailbox, [])
 
-    def _known(self, entries: Sequence[str]) -> set[str]:
-        query = f"SELECT id FROM entry WHERE id {AMONG} UNION ALL SELECT id FROM gone WHERE id {AMONG}"
-        return set(column(self.db, query, *[among(entries)] * 2))
-
     def _spelled(self, mailbox: int, flags: Iterable[str]) -> list[str]:
         known = self.mailbox(mailbox).keywords
         result = flag_rules.spelled(flags, known)
@@ -124,7 +129,7 @@ class Writer(Transaction):
         """The entries that exist, in UID order, in groups whose operations fit a batch."""
         for some in slices(sorted(set(uids)), SLICE):
             if rows := load_rows(self.db, mailbox, some):
-                widest = 150 + max(len(row.flags) for row in rows)
+                widest = 150 + max(len(row.flags) + 3 * len(row.stamps) for row in rows)
                 yield from slices(rows, max(1, _OPERATION_SIZE // widest))
 
     def set_flags(
@@ -160,12 +165,24 @@ class Writer(Transaction):
 
     def expunge(self, mailbox: int, uids: Iterable[int], only_deleted: bool = False) -> list[int]:
         removed: list[int] = []
-        folders.home(self, mailbox)
+        folder = folders.home(self, mailbox)[1]
         for rows in self._rows(mailbox, uids):
             if rows := [row for row in rows if not only_deleted or flag_rules.DELETED in row.flags]:
-                self.emit(self._take(mailbox, rows))
+                remove = self._take(mailbox, rows)
+                remove.expunged = Expunged(int(self.now), folder, self._remember(mailbox, rows))
+                self.emit(remove)
                 removed += [row.uid for row in rows]
         return removed
+
+    def _remember(self, mailbox: int, rows: Sequence[Row]) -> list[Entry]:
+        if "\\Drafts" in self.mailbox(mailbox).use:
+            # Clients save a draft again and again. A version that is replaced before its upload is not kept.
+            query = f"SELECT num FROM message WHERE num {AMONG} AND pack NOT NULL"
+            stored = set(column(self.db, query, among(row.message for row in rows)))
+            rows = [row for row in rows if row.message in stored]
+        expunged.note(self.db, self.now, rows)
+        ids = messages.ids(self.db, (row.message for row in rows))
+        return [Entry(r.id, ids[r.message], r.size, r.received, r.zone, 0, r.flags) for r in rows]
 
     def _take(self, mailbox: int, rows: Sequence[Row]) -> Remove:
         remove = Remove([row.id for row in rows])
@@ -190,18 +207,20 @@ class Writer(Transaction):
         for rows in self._rows(source, uids):
             # Two devices that run the same filter make the same move, which must not double the message.
             fresh = [derived_id(row.id, folder.id) if move else random_id() for row in rows]
-            if move and (taken := self._known(fresh)):
+            if move and (taken := self.known_entries(fresh)):
                 fresh = [random_id() if entry in taken else entry for entry in fresh]
             texts = {
                 f: flag_rules.text(self._spelled(target, f.split())) for f in {row.flags for row in rows}
             }
             ids = messages.ids(self.db, (row.message for row in rows))
             copies = [
-                Row(0, 0, entry, num, r.message, r.size, r.received, r.zone, now, texts[r.flags], "")
+                Row(0, 0, entry, num, r.message, r.size, r.received, r.zone, now, texts[r.flags], r.stamps)
                 for entry, r in zip(fresh, rows, strict=True)
             ]
             entries = [Entry(c.id, ids[c.message], c.size, c.received, c.zone, now, c.flags) for c in copies]
-            group: list[Operation] = [Add(folder, entries)]
+            # With their stamps, so that a change on its way from another device takes its right place.
+            history = flag_rules.changes((c.id, c.flags, c.stamps) for c in copies if c.stamps)
+            group: list[Operation] = [*history, Add(folder, entries)]
             if move:
                 group.append(self._take(source, rows))
             self.emit(*group)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from storage.replica.sql import AMONG, Connection, among
 
 DROPS = "index drops"
+NAMES = ["unindexed", "search_text", *(f"search_trigram_{part}" for part in ("data", "idx", "docsize"))]
 
 SCHEMA = """
 -- A zstd frame of the folded text: the headers', 0xFF, then the body's. See `text.with_readings`.

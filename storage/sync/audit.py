@@ -1,10 +1,14 @@
-"""Opening every object in the store, and repairing what this device can."""
+"""`verify`: opening every object in the store and the replica, and repairing what this device can."""
 
 import msgspec
 
-from storage.errors import Damaged
-from storage.replica import places
-from storage.sealing import decompress
+from storage.errors import ReplicaDamaged
+from storage.replica import listing, merge, messages, numbering, places, recovered
+from storage.replica.numbering import SLICE
+from storage.replica.operations import Remove
+from storage.replica.reader import Reader
+from storage.replica.replica import FILE
+from storage.replica.sql import slices
 from storage.sync import packs, slots
 from storage.sync.engine import Engine, Progress
 
@@ -18,33 +22,43 @@ class Report(msgspec.Struct):
     messages: int
     damaged: list[str]  # Objects that were missing or altered. Those that this device holds are repaired.
     lost: int  # Messages in folders that neither the store nor this device has.
-    strays: int  # Packs that no operation names. They are left alone.
+    strays: int  # Packs that no operation names, and that hold nothing which is needed. They are left alone.
+    recovered: int = 0  # Messages that no folder was known to hold, and that are now in `Recovered`.
+    unheard: list[str] = []  # The devices some of whose changes cannot be had.
 
     @property
     def ok(self) -> bool:
         return not self.damaged and not self.lost
 
 
-def verify(engine: Engine, progress: Progress) -> Report:
-    """Open every object in the store."""
+def verify(engine: Engine, progress: Progress, recover: bool = True) -> Report:
+    replica, damaged = engine.replica, []
+    try:
+        replica.check()
+    except ReplicaDamaged:
+        engine.mend()
+        damaged.append(FILE)
     engine.downloader.hopeless.clear()
     engine.receive()
-    damaged = [f"log/{key}" for key in engine.findings.lacks] + ["log"] * engine.findings.rolled_back
+    damaged += [f"log/{key}" for key in engine.findings.lacks] + ["log"] * engine.findings.rolled_back
     engine.send()
+    # A pack that another device is uploading now has its operations by the time that all has been read.
+    blobs = packs.listed(engine.backend)
     damaged += audit(engine)
     objects, bad_rows = engine.mend_log(thorough=True)
     read, bad_packs = _read_packs(engine, progress)
     damaged += bad_rows + [f"blob/{pack}" for pack in engine.downloader.distrust(bad_packs)]
-    engine.downloader.rescue()
+    engine.rescue()
+    filed = recover_mail(engine, blobs) if recover else 0
+    engine.rescue()
+    engine.adoption.match_by_digest(blobs)
     engine.push()
-    listing = packs.listed(engine.backend)
-    with engine.replica.reading() as reader:
-        if not reader.is_sound():
-            raise Damaged("the replica is damaged; sync, then delete it and log in to rebuild it")
-        lost, known = len(places.lost(reader.db)), places.known_packs(reader.db)
-        objects += len(listing) + len(slots.rows(reader))
-    strays = {name.partition("/")[2].partition(".")[0] for name in listing}.difference(known)
-    report = Report(objects, read, sorted(set(damaged)), lost, len(strays))
+    blobs = packs.listed(engine.backend)
+    with replica.reading() as reader:
+        lost, strays = places.lost(reader.db), packs.named(blobs) - places.known_packs(reader.db).keys()
+        objects += len(blobs) + len(slots.rows(reader))
+    unheard = sorted({key[16:32] for key in engine.findings.lacks})
+    report = Report(objects, read, sorted(set(damaged)), len(lost), len(strays), filed, unheard)
     if report.ok:
         engine.problems.clear()
     return report
@@ -52,18 +66,44 @@ def verify(engine: Engine, progress: Progress) -> Report:
 
 def _read_packs(engine: Engine, progress: Progress) -> tuple[int, list[str]]:
     """Returns the number of messages in sound packs, and the other packs."""
-    expected, read, bad = engine.replica.query(places.used_packs), 0, []
-    for done, (pack, size) in enumerate(expected.items()):
+    expected, counts = engine.replica.query(places.used_packs), {}
+    for done, pack in enumerate(expected):
         progress(done, len(expected))
-        source = packs.PackReader(engine.backend, engine.sealer, pack, size)
-        try:
-            members = source.members()
-            for member in members:
-                engine.check()
-                frames = source.frames(member.message, member.start, member.length)
-                if sum(len(decompress(frame)) for frame in frames) != member.summary.size:
-                    raise Damaged(f"a message in blob/{pack} does not have the size its summary gives")
-            read += len(members)
-        except Damaged:
-            bad.append(pack)
-    return read, bad
+        engine.check()
+        counts[pack] = engine.read_pack(pack)
+    return sum(filter(None, counts.values())), [pack for pack, count in counts.items() if count is None]
+
+
+def recover_mail(engine: Engine, blobs: dict[str, int]) -> int:
+    """File in `Recovered` what the packs hold and the log says nothing of. Returns how much that was."""
+    replica = engine.replica
+    engine.pull()
+    filed = engine.adoption.adopt(blobs, unknown_too=True)
+    # Where part of the log is lost, a message in no folder may be one whose arrival was in that part.
+    if engine.findings.lacks:
+        unfiled = replica.query(messages.unfiled, replica.query(places.stored))
+        for pack in sorted({one.pack for one in replica.query(places.located, unfiled) if one.pack}):
+            engine.downloader.describe_pack(pack)
+        with replica.writing() as tx:
+            filed += recovered.file(
+                tx, [num for num in messages.unfiled(tx.db, unfiled) if tx.is_described(num)]
+            )
+    engine.downloader.describe(engine.check)
+    return filed
+
+
+def lost_headers(reader: Reader, most: int) -> list[tuple[str, bytes]]:
+    """The folder and, if it is known, the header of entries whose messages are lost."""
+    entries = listing.entries_of(reader, sorted(places.lost(reader.db))[:most])
+    headers = listing.summary_column(reader, "header", [one.message for one in entries])
+    return [(one.folder or "the outbox", headers.get(one.message, b"")) for one in entries]
+
+
+def give_up_lost(engine: Engine) -> int:
+    """Take out of their folders the messages of which there is no copy. Returns how many entries went."""
+    with engine.replica.writing() as tx:
+        entries = [one.id for one in listing.entries_of(tx, places.lost(tx.db))]
+        for some in slices(entries, SLICE):
+            merge.perform(tx, Remove(list(some)))
+        numbering.settle(tx)
+    return len(entries)

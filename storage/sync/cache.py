@@ -2,14 +2,16 @@
 
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 
-from storage.errors import Damaged
+from storage.errors import Damaged, Unavailable
 from storage.replica import bodies, places
 from storage.replica.replica import Replica
 from storage.sync.download import Downloader
 
 _IN_USE = 10.0  # Seconds for which a body that was asked for is not evicted.
 _AHEAD_BYTES, _AHEAD_COUNT = 4 << 20, 2000
+_EVICT_BYTES = 32 << 20  # At once.
 
 
 class Cache:
@@ -21,6 +23,7 @@ class Cache:
         self._level = size - size // 10
         self._asked: dict[int, float] = {}
         self._fetched = 0  # Bytes since the last trim.
+        self._evicting = False  # On the way down to the level.
         self._lock = threading.Lock()
 
     def _spare(self, nums: Sequence[int]) -> None:
@@ -41,8 +44,9 @@ class Cache:
             self._spare(nums)
             if not failed:
                 break
-        if self._fetched > self._size - self._level:
-            self.trim()
+        if self._fetched > min(self._size - self._level, _EVICT_BYTES // 2):
+            with suppress(Unavailable):  # The caller has what it asked for.
+                self.evict()
 
     def used(self) -> int:
         return self._replica.query(places.cached_bytes)
@@ -64,20 +68,31 @@ class Cache:
         return bool(wanted)
 
     def trim(self) -> bool:
-        """Evict the bodies that came first, if there are too many. Returns whether the rest fit."""
+        """Evict all that is too much, and give its room back. Returns whether the rest fits."""
+        while self.evict():
+            pass
+        self._replica.shrink()
+        return self.used() <= self._size
+
+    def evict(self) -> bool:
+        """Drop some of the bodies that came first, if there are too many. Returns whether it dropped any."""
         used = self.used()
         with self._lock:
             now, self._fetched = self._replica.now(), 0
             self._asked = {num: until for num, until in self._asked.items() if until > now}
-        if used <= self._size:
-            return True
-        oldest = self._replica.query(places.evictable)
+            in_use = set(self._asked)
+        self._evicting = used > (self._level if self._evicting else self._size)
+        chosen, size = [], 0
+        for one in self._replica.query(places.evictable) if self._evicting else ():
+            if size < min(used - self._level, _EVICT_BYTES) and one.num not in in_use:
+                chosen.append(one)
+                size += one.length
+        # This may be the last good copy, so the store must show its own first.
+        proven = {one.num: one for one in self._downloader.read_back(chosen)}
+        if not proven:
+            return False
         with self._replica.writing(durable=False) as tx, self._lock:
-            chosen = []
-            for one in oldest:
-                if used > self._level and one.num not in self._asked:
-                    chosen.append(one.num)
-                    used -= one.length
-            # The store may have let one of them down since they were listed.
-            bodies.drop(tx.db, [one.num for one in places.safe(tx.db, chosen)])
-        return used <= self._size
+            same = [one.num for one in places.safe(tx.db, proven) if one == proven[one.num]]
+            bodies.drop(tx.db, going := [num for num in same if num not in self._asked])
+        self._evicting = used - size > self._level
+        return bool(going)

@@ -17,7 +17,8 @@ from storage.replica.reader import Reader
 from storage.replica.replica import Replica
 from storage.replica.sql import slices
 from storage.sync import devices, packs
-from storage.sync.upload import PACK_MEMBERS, PACK_SIZE
+from storage.sync.adoption import Adoption
+from storage.sync.packs import PACK_MEMBERS, PACK_SIZE
 
 JOIN_AFTER = 64  # Small packs.
 
@@ -59,9 +60,10 @@ class Collector:
         grace: float,
         repack: Callable[[Sequence[str]], None],
         exchange: Callable[[], bool],
+        adoption: Adoption,
     ) -> None:
         self._replica, self._backend, self._grace = replica, backend, grace
-        self._rewrite, self._exchange = repack, exchange
+        self._rewrite, self._exchange, self._adoption = repack, exchange, adoption
 
     def collect(self) -> None:
         """Call it after a pull that found the log sound."""
@@ -121,6 +123,7 @@ class Collector:
             # What emptied them must be in the store first, or another device could be left with no copy.
             if not empty or not _in_step(reader):
                 return
+        empty = {pack: empty[pack] for pack in self._adoption.superfluous(empty)}
         names = [name for pack, size in empty.items() for name in packs.segments(pack, size)]
         self._backend.delete_blobs([*names, *map(packs.summary_name, empty)])
         with self._replica.writing() as tx:

@@ -2,13 +2,13 @@
 
 import msgspec
 
-from storage.errors import Invalid
+from storage.errors import Invalid, NewerFormat
 from storage.log.stamps import Marks, writer_of
-from storage.replica.lineage import RETIRED
+from storage.replica.levels import DEVICES as SPACE
+from storage.replica.levels import LEVEL, RETIRED
 from storage.replica.reader import Reader
 from storage.replica.transaction import Transaction
 
-SPACE = "devices"
 _WITH_LOSS = b"with loss"
 
 
@@ -18,6 +18,8 @@ class Device(msgspec.Struct):
     seen: Marks = {}  # It has applied this much, and all it did before that is earlier in its log.
     asks: Marks | None = None  # It waits for every device to have seen this much, to collect expunged mail.
     lacks: list[str] = []  # Rows that it cannot get, and wants a checkpoint for.
+    level: int = 1  # The format level that it reads.
+    site: str = ""  # A hash of its machine and directory.
 
 
 class DeviceInfo(msgspec.Struct):
@@ -26,22 +28,31 @@ class DeviceInfo(msgspec.Struct):
     active: int
     this: bool
     incomplete: bool  # Some of its changes are missing from the store.
+    level: int = 1
 
 
 def active(reader: Reader) -> dict[str, Device]:
     retired = reader.records(RETIRED)
     found = reader.records(SPACE).items()
-    return {
-        writer: msgspec.msgpack.decode(value, type=Device) for writer, value in found if writer not in retired
-    }
+    try:
+        return {key: msgspec.msgpack.decode(value, type=Device) for key, value in found if key not in retired}
+    except msgspec.ValidationError:
+        raise NewerFormat("another device's record") from None
 
 
 def publish(tx: Transaction, device: Device) -> None:
     writer = tx.meta("writer")
-    device.active = int(tx.now)
+    device.active, device.level = int(tx.now), LEVEL
     tx.put_record(SPACE, writer, msgspec.msgpack.encode(device))
     if tx.record(RETIRED, writer) is not None:
         tx.put_record(RETIRED, writer, None)
+
+
+def retire_others_at(tx: Transaction, site: str) -> None:
+    """A new replica in the place of one that was deleted: that one will never answer collection again."""
+    for writer, device in active(tx).items():
+        if device.site == site and writer != tx.meta("writer"):
+            tx.put_record(RETIRED, writer, b"")
 
 
 def _lacked(reader: Reader) -> set[str]:
@@ -58,7 +69,10 @@ def excused(reader: Reader) -> set[str]:
 def listed(reader: Reader) -> list[DeviceInfo]:
     this, known, lacked = reader.meta("writer"), active(reader), _lacked(reader)
     known |= {writer: Device("(no longer active)", 0) for writer in sorted(lacked - known.keys())}
-    return [DeviceInfo(key, one.name, one.active, key == this, key in lacked) for key, one in known.items()]
+    return [
+        DeviceInfo(key, one.name, one.active, key == this, key in lacked, one.level)
+        for key, one in known.items()
+    ]
 
 
 def forget(tx: Transaction, writer: str) -> None:

@@ -1,16 +1,15 @@
 """Bringing summaries and bodies from the store into the replica."""
 
-from collections.abc import Callable, Collection
-from itertools import groupby
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 
 from storage.backends.base import Backend
 from storage.errors import Damaged
-from storage.mime.summary import summarise
 from storage.replica import bodies, merge, messages, numbering, places
 from storage.replica.operations import Distrust
 from storage.replica.places import Wanted
 from storage.replica.replica import Replica
-from storage.sealing import Sealer, decompress
+from storage.sealing import Sealer
 from storage.sync import problems
 from storage.sync.packs import PackReader
 
@@ -66,17 +65,11 @@ class Downloader:
         """The summaries are lost. Make them again from those bodies that can be read."""
         if not self.distrust([pack]):
             return
-        wanted = self._replica.query(places.undescribed, pack)
-        end = max((one.start + one.length for one in wanted), default=0)
-        source = PackReader(self._backend, self._sealer, pack, end)
-        for one in sorted(wanted, key=lambda one: one.start):
-            try:
-                frames = list(source.frames(one.id, one.start, one.length))
-            except Damaged:
-                continue
-            draft = messages.Draft(one.id, summarise(b"".join(map(decompress, frames))), frames)
-            with self._replica.writing() as tx:
-                messages.store(tx.db, one.id, draft, tx.now)
+        for one, frames in self._stream(self._replica.query(places.undescribed, pack)):
+            with suppress(Damaged):
+                draft = messages.from_frames(one.id, list(frames))
+                with self._replica.writing() as tx:
+                    messages.store(tx.db, one.id, draft, tx.now)
 
     def distrust(self, packs: Collection[str]) -> list[str]:
         """These packs failed to read. Returns those that matter: others have been replaced and deleted."""
@@ -84,17 +77,18 @@ class Downloader:
             return []
         self._refresh()
         with self._replica.writing() as tx:
-            used = sorted(places.used_packs(tx.db).keys() & set(packs))
-            for pack in sorted(used - places.distrusted_packs(tx.db).keys()):
+            new = places.used_packs(tx.db).keys() - places.distrusted_packs(tx.db).keys()
+            used = sorted((new | places.packs_with_mail(tx.db).keys()) & set(packs))
+            for pack in sorted(new.intersection(packs)):
                 merge.perform(tx, Distrust(pack))
         if used:
             self.hopeless.update(used)
             self._problems.report(problems.MESSAGES)
         return used
 
-    def rescue(self) -> None:
-        """Take all that can still be read from distrusted packs, to be uploaded again."""
-        self._download(self._replica.query(places.endangered))
+    def rescue(self, wanted: list[Wanted]) -> bool:
+        """Take what can still be read from distrusted packs, for upload. Returns whether any was."""
+        return len(self._download(wanted)) < len(wanted)
 
     def download(self, wanted: list[Wanted]) -> list[Wanted]:
         """Returns those that the store does not have whole where they were thought to be."""
@@ -102,36 +96,71 @@ class Downloader:
         self.distrust({one.pack for one in bad if one.pack is not None})
         return bad
 
-    def _download(self, wanted: list[Wanted]) -> list[Wanted]:
-        bad = [one for one in wanted if one.pack is None]
-        placed = sorted((one for one in wanted if one.pack), key=lambda one: (one.pack, one.start))
-        for pack, group in groupby(placed, key=lambda one: one.pack or ""):
-            runs: list[list[Wanted]] = []
-            for one in group:
-                if not runs or one.start - runs[-1][-1].start - runs[-1][-1].length > _LEAP:
-                    runs.append([])
-                runs[-1].append(one)
-            for run in runs:
-                bad += self._download_run(pack, run)
-        return bad
+    def read_back(self, wanted: list[Wanted]) -> list[Wanted]:
+        """Returns those that the store gives back whole."""
+        good, bad = [], set()
+        for one, frames in self._stream(wanted):
+            try:
+                for _ in frames:
+                    pass
+                good.append(one)
+            except Damaged:
+                bad.add(one.pack or "")
+        self.distrust(bad)
+        return good
 
-    def _download_run(self, pack: str, run: list[Wanted]) -> list[Wanted]:
-        source = PackReader(self._backend, self._sealer, pack, run[-1].start + run[-1].length)
+    def obtain(self, nums: Sequence[int]) -> Iterator[tuple[Wanted, list[bytes]]]:
+        """The frames of those messages that can be had, from here or the store. Nothing is cached."""
+        left = set(nums)
+        for one in self._replica.query(places.located, left):
+            if frames := self._replica.query(bodies.read_frames, [one.num]).get(one.num):
+                left.remove(one.num)
+                yield one, frames
+        for repacked in (False, True):
+            if left and repacked:
+                self._refresh()
+            for one, stream in self._stream(self._replica.query(places.located, left)):
+                try:
+                    frames = list(stream)
+                except Damaged:
+                    continue
+                left.remove(one.num)
+                yield one, frames
+        self.distrust({one.pack for one in self._replica.query(places.located, left) if one.pack})
+
+    def _stream(self, wanted: list[Wanted]) -> Iterator[tuple[Wanted, Iterator[bytes]]]:
+        """Those that have a place, each with its frames, which raise `Damaged`. Neighbours share requests."""
+        runs: list[list[Wanted]] = []
+        for one in sorted((one for one in wanted if one.pack), key=lambda one: (one.pack, one.start)):
+            last = runs[-1][-1] if runs else None
+            if not last or last.pack != one.pack or one.start - last.start - last.length > _LEAP:
+                runs.append([])
+            runs[-1].append(one)
+        for run in runs:
+            source = PackReader(
+                self._backend, self._sealer, run[0].pack or "", run[-1].start + run[-1].length
+            )
+            yield from ((one, source.frames(one.id, one.start, one.length)) for one in run)
+
+    def _download(self, wanted: list[Wanted]) -> list[Wanted]:
         chunks: list[tuple[int, int, bytes]] = []
         whole: dict[int, int] = {}
-        bad, size = [], 0
-        for one in run:
-            try:
-                for index, frame in enumerate(source.frames(one.id, one.start, one.length)):
-                    chunks.append((one.num, index, frame))
-                    size += len(frame)
-                    if size >= _WRITE_SIZE:
-                        self._store(chunks, whole)
-                        size = 0
-                whole[one.num] = index + 1
-            except Damaged:
-                bad.append(one)
-        self._store(chunks, whole)
+        bad, size = [one for one in wanted if one.pack is None], 0
+        try:
+            for one, frames in self._stream(wanted):
+                try:
+                    for index, frame in enumerate(frames):
+                        chunks.append((one.num, index, frame))
+                        size += len(frame)
+                        if size >= _WRITE_SIZE:
+                            self._store(chunks, whole)
+                            size = 0
+                    whole[one.num] = index + 1
+                except Damaged:
+                    bad.append(one)
+        finally:
+            if chunks or whole:
+                self._store(chunks, whole)
         return bad
 
     def _store(self, chunks: list[tuple[int, int, bytes]], whole: dict[int, int]) -> None:

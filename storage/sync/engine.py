@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import groupby
 
 import msgspec
 
@@ -10,48 +11,78 @@ from storage import keybox
 from storage.backends.base import Backend
 from storage.errors import Damaged, Locked
 from storage.keys import Keys
+from storage.log import checkpoints
 from storage.log.log import Findings, Log
 from storage.log.stamps import covers, is_stamp, writer_of
 from storage.options import Options
-from storage.replica import lineage, messages, numbering, places
+from storage.replica import expunged, lineage, messages, numbering, places, verbatim
+from storage.replica.levels import LEVEL
 from storage.replica.reader import Reader
 from storage.replica.replica import Replica
-from storage.sealing import Sealer
+from storage.sealing import store_sealer
 from storage.sync import devices, packs, problems, slots, upload
+from storage.sync.adoption import Adoption
 from storage.sync.cache import Cache
 from storage.sync.collect import Collector, has_garbage
 from storage.sync.download import Downloader
+from storage.sync.ownership import Ownership
+from storage.sync.scrub import Scrubber
 
 Progress = Callable[[int, int], None]  # Done, and the total.
 
 CHECKPOINT_AFTER = 200  # Batches.
 _DAY = 86400
+_ROW_SIZE = 4 << 10  # A guess, since listings do not give the size of a row.
 
 
 class Engine:
-    """One thread at a time drives it. Other threads may use `cache` and `pull` meanwhile."""
+    """One thread at a time drives it. Other threads may use `cache`, `pull` and `mend` meanwhile."""
 
-    def __init__(self, replica: Replica, backend: Backend, keys: Keys, options: Options, name: str) -> None:
-        self.replica, self.backend, self._name = replica, backend, name
-        self.sealer = Sealer(keys.subkey("store objects"))
+    def __init__(
+        self,
+        replica: Replica,
+        backend: Backend,
+        keys: Keys,
+        options: Options,
+        name: str,
+        account: str = "ACCOUNT",
+    ) -> None:
+        self.replica, self.backend, self._name, self._grace = replica, backend, name, options.grace
+        self._site = replica.site
+        self.sealer = store_sealer(keys)
         self.log_lock = threading.RLock()
         self.log = Log(backend, self.sealer, replica)
         self.problems = problems.Problems(replica)
         self.downloader = Downloader(replica, backend, self.sealer, self.problems, self.pull)
         self.cache = Cache(replica, self.downloader, options.cache_size)
         self._uploader = upload.Uploader(replica, backend, self.sealer)
-        self._collector = Collector(replica, backend, options.grace, self._repack, self._exchange)
+        self.ownership = Ownership(replica, backend, self.sealer, account)
+        self.adoption = Adoption(replica, backend, self.sealer, self.check)
+        self.scrubber = Scrubber(replica, options.scrub, self._scrub_log, self._scrub_pack)
+        self._collector = Collector(
+            replica, backend, options.grace, self._repack, self._exchange, self.adoption
+        )
         self.checkpoint_after = CHECKPOINT_AFTER
         self.stopping = False
         self.progress: Progress = lambda done, total: None
         self.findings = Findings()
         # For each device, the lack that a checkpoint was last written for.
         self._served: dict[str, list[str]] = {}
+        self.mend()
 
     def check(self) -> None:
         """Long work calls this between requests."""
         if self.stopping:
             raise Locked("the account is locked")
+
+    def mend(self) -> None:
+        """Rebuild the replica if it is damaged. The log must not be holding a ledger of the old one."""
+        if self.replica.damaged:
+            with self.log_lock:
+                self.replica.mend()
+        if self.replica.was_rebuilt:
+            self.problems.report(problems.REPLICA)
+            self.replica.was_rebuilt = False
 
     def is_ready(self) -> bool:
         with self.replica.reading() as reader:
@@ -59,17 +90,26 @@ class Engine:
 
     def pull(self, listing: list[str] | None = None) -> Findings:
         with self.log_lock:
-            findings = self.log.pull(listing)
-            with self.replica.reading() as reader:
-                excused = devices.excused(reader)
-            findings.gaps = [stamp for stamp in findings.gaps if writer_of(stamp) not in excused]
-            findings.unreadable = [key for key in findings.unreadable if writer_of(key[:32]) not in excused]
+            findings = self.log.pull(self.ownership.listing(listing))
+            findings.gaps, findings.unreadable = map(self._unexcused, (findings.gaps, findings.unreadable))
             self.findings = findings
+            with self.replica.reading() as reader:
+                partial = reader.meta(lineage.PARTIAL)
+            if partial:
+                with self.replica.writing() as tx:
+                    tx.set_meta(lineage.PARTIAL, None)
         if findings.lacks:
             self.problems.report(problems.INCOMPLETE)
         if findings.rolled_back:
             self.problems.report(problems.ROLLED_BACK)
         return findings
+
+    def _unexcused(self, keys: list[str]) -> list[str]:
+        if not keys:
+            return keys
+        with self.replica.reading() as reader:
+            excused = devices.excused(reader)
+        return [key for key in keys if writer_of(key[:32]) not in excused]
 
     def receive(self, listing: list[str] | None = None) -> None:
         """Learn all that other devices have done."""
@@ -84,6 +124,7 @@ class Engine:
         self.downloader.describe(self.check)
         with self.replica.writing() as tx:
             tx.set_meta("ready", 1)
+            devices.retire_others_at(tx, self._site)
             numbering.settle(tx)
 
     def send(self) -> None:
@@ -113,7 +154,11 @@ class Engine:
         others, applied = devices.active(reader), lineage.load_ledger(reader).applied
         own = others.pop(reader.meta("writer"), None)
         device = msgspec.structs.replace(
-            own or devices.Device("", 0), name=self._name, lacks=self.findings.lacks
+            own or devices.Device("", 0),
+            name=self._name,
+            lacks=self.findings.lacks,
+            level=LEVEL,
+            site=self._site,
         )
         for other in others.values():
             if other.asks and covers(applied, other.asks) and not covers(device.seen, other.asks):
@@ -122,11 +167,14 @@ class Engine:
 
     def push(self) -> None:
         """Bodies go first, then the operations that were queued before they were read."""
+        self.ownership.require()
+        self._uploader.end_interrupted()
         end = self.replica.queue_end()
         if waiting := self.replica.query(places.unsent):
             with self.replica.writing(durable=False) as tx:
                 messages.erase_unused(tx.db)
-                waiting = places.unsent(tx.db)
+                # Together, or a body could reach the store long before the entry that says what it is for.
+                waiting, end = places.unsent(tx.db), self.replica.queue_end()
         done = 0
 
         def advance(count: int) -> None:
@@ -140,6 +188,10 @@ class Engine:
             self.log.push(end)
 
     def checkpoint(self) -> None:
+        self.ownership.require()
+        with self.replica.writing(durable=False) as tx:
+            expunged.prune(tx.db, tx.now - self._grace)
+            verbatim.prune(tx.db)
         with self.log_lock:
             self.log.checkpoint(self.push)
             self.findings.rolled_back = False
@@ -156,10 +208,17 @@ class Engine:
                 self.downloader.describe_pack(pack)
         unread = {one.num for pack in old for one in self.replica.query(places.undescribed, pack)}
         nums = sorted({one.num for one in self.replica.query(places.in_packs, old)} - unread)
-        # Damage is reported, and such a pack stays as it is in case the store gives it back.
+        # Damage is reported, and such a message stays where it is in case the store gives it back.
         with suppress(Damaged):
             self.cache.fetch(nums)
-            self._uploader.upload(nums, lambda count: self.check())
+        unread = {one.num for one in self.replica.query(places.uncached, nums)}
+        self._uploader.upload([num for num in nums if num not in unread], lambda count: self.check())
+
+    def make_room(self) -> None:
+        """For work that brings in more mail than the cache may hold."""
+        self.check()
+        self.push()
+        self.cache.trim()
 
     def fill_cache(self) -> None:
         total = self.cache.missing()
@@ -178,10 +237,55 @@ class Engine:
 
     def audit(self) -> list[str]:
         """The cheap check, from listings and the key box. Returns the objects that were wrong."""
+        self.ownership.listing()
         expected, listing = self.replica.query(places.used_packs), packs.listed(self.backend)
         short = [pack for pack, size in expected.items() if not packs.is_whole(pack, size, listing)]
         wrong = [f"blob/{pack}" for pack in self.downloader.distrust(short)]
+        if self.replica.query(places.lost):
+            self.adoption.adopt(listing, unknown_too=False)
         return wrong + self._mend_key_box() + self.mend_log(thorough=False)[1]
+
+    def rescue(self) -> None:
+        """Move what can still be read out of distrusted packs."""
+        endangered = sorted(self.replica.query(places.endangered), key=lambda one: one.pack or "")
+        for _, group in groupby(endangered, key=lambda one: one.pack):
+            if self.downloader.rescue(list(group)):
+                self.make_room()
+
+    def read_pack(self, pack: str) -> int | None:
+        """Open all of a pack. Returns how many messages it has, or None if it is damaged."""
+        source = packs.PackReader(self.backend, self.sealer, pack)
+        try:
+            members = source.members()
+        except Damaged:
+            return None
+        return len(members) if all(map(source.holds, members)) else None
+
+    def _scrub_pack(self, pack: str) -> int:
+        if self.read_pack(pack) is None and self.downloader.distrust([pack]):
+            self.rescue()
+        return sum(packs.listed(self.backend, pack).values())
+
+    def _scrub_log(self) -> int:
+        objects = self.mend_log(thorough=True)[0]
+        return objects * _ROW_SIZE + sum(self.backend.list_blobs(checkpoints.PREFIX).values())
+
+    def reseed(self, rows: dict[str, bytes]) -> bool:
+        """Fill a space that has no trace of the account. `rows` serve if the replica has no key box."""
+        self.ownership.refusal = None
+        if self.ownership.has_trace(self.backend.list_rows(checkpoints.PARTITION)):
+            return False
+        with self.replica.reading() as reader:
+            self.backend.put_rows(keybox.PARTITION, slots.rows(reader) or rows)
+        self.ownership.waived, before = True, self.problems.standing
+        try:
+            self.receive()
+            self.send()
+        finally:
+            self.ownership.waived = False
+        if not before and not self.replica.query(places.lost):
+            self.problems.clear()
+        return True
 
     def _mend_key_box(self) -> list[str]:
         backend = self.backend
@@ -207,7 +311,8 @@ class Engine:
     def mend_log(self, thorough: bool) -> tuple[int, list[str]]:
         with self.log_lock:
             objects, bad = self.log.verify(thorough)
-        if bad:
+        if bad := self._unexcused(bad):
             self.problems.report(problems.LOG_ALTERED)
+        if set(bad).difference(self.findings.unreadable) or self.log.lacks_a_twin:
             self.checkpoint()
         return objects, [f"log/{key}" for key in bad]

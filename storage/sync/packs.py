@@ -4,16 +4,18 @@ A pack is a stream of sealed chunks, each after its length (4 bytes), cut into t
 `blob/<id>.1`, ... so that no request is larger than `SEGMENT`. `summary/<id>` lists its members.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import msgspec
 
 from storage.backends.base import Backend
 from storage.errors import Damaged, NotFound
 from storage.mime.summary import Summary
-from storage.sealing import Sealer
+from storage.replica.operations import Place
+from storage.sealing import Sealer, decompress
 
 SEGMENT = 8 << 20
+PACK_SIZE, PACK_MEMBERS = 4 << 20, 1000
 
 
 class Member(msgspec.Struct, array_like=True):
@@ -21,6 +23,12 @@ class Member(msgspec.Struct, array_like=True):
     start: int
     length: int
     summary: Summary
+
+
+def placing(stamp: str, pack: str, members: Sequence[Member], chosen: Iterable[Member]) -> Place:
+    """The operation which says that the chosen of a pack's members are there."""
+    size = max(member.start + member.length for member in members)
+    return Place(stamp, pack, size, len(members), [(one.message, one.start, one.length) for one in chosen])
 
 
 def segment_name(pack: str, number: int) -> str:
@@ -36,8 +44,19 @@ def segments(pack: str, size: int) -> dict[str, int]:
     return {segment_name(pack, at // SEGMENT): min(SEGMENT, size - at) for at in range(0, size, SEGMENT)}
 
 
-def listed(backend: Backend) -> dict[str, int]:
-    return backend.list_blobs("blob/") | backend.list_blobs("summary/")
+def listed(backend: Backend, pack: str = "") -> dict[str, int]:
+    """The blobs of one pack, or of all."""
+    return backend.list_blobs(f"blob/{pack}") | backend.list_blobs(f"summary/{pack}")
+
+
+def named(listing: Iterable[str]) -> set[str]:
+    """The packs that these blobs are of."""
+    return {name.partition("/")[2].partition(".")[0] for name in listing}
+
+
+def finished(listing: Iterable[str]) -> set[str]:
+    """The packs that have their summary, which is written last."""
+    return named(name for name in listing if name.startswith("summary/"))
 
 
 def is_whole(pack: str, size: int, listing: dict[str, int]) -> bool:
@@ -50,29 +69,35 @@ def _chunk_name(pack: str, message: str, index: int) -> str:
 
 class PackWriter:
     def __init__(self, backend: Backend, sealer: Sealer, pack: str) -> None:
-        self._backend, self._sealer, self._pack = backend, sealer, pack
+        self._backend, self._sealer, self.pack = backend, sealer, pack
         self._buffer = bytearray()
         self._written = 0
+        self._headers = 0
         self.members: list[Member] = []
 
     @property
     def size(self) -> int:
         return self._written * SEGMENT + len(self._buffer)
 
+    @property
+    def is_full(self) -> bool:
+        return max(self.size, self._headers // 2) >= PACK_SIZE or len(self.members) >= PACK_MEMBERS
+
     def add(self, message: str, summary: Summary, frames: Iterable[bytes]) -> None:
         start = self.size
         for index, frame in enumerate(frames):
-            sealed = self._sealer.seal_frame(_chunk_name(self._pack, message, index), frame)
+            sealed = self._sealer.seal_frame(_chunk_name(self.pack, message, index), frame)
             self._buffer += len(sealed).to_bytes(4) + sealed
             if len(self._buffer) > SEGMENT:
-                self._backend.put_blob(segment_name(self._pack, self._written), bytes(self._buffer[:SEGMENT]))
+                self._backend.put_blob(segment_name(self.pack, self._written), bytes(self._buffer[:SEGMENT]))
                 del self._buffer[:SEGMENT]
                 self._written += 1
         self.members.append(Member(message, start, self.size - start, summary))
+        self._headers += len(summary.header)
 
     def finish(self) -> None:
-        self._backend.put_blob(segment_name(self._pack, self._written), bytes(self._buffer))
-        name = summary_name(self._pack)
+        self._backend.put_blob(segment_name(self.pack, self._written), bytes(self._buffer))
+        name = summary_name(self.pack)
         self._backend.put_blob(name, self._sealer.seal(name, self.members))
 
 
@@ -82,16 +107,29 @@ class PackReader:
     def __init__(self, backend: Backend, sealer: Sealer, pack: str, end: int = 0) -> None:
         self._backend, self._sealer, self._pack, self._end = backend, sealer, pack, end
         self._at, self._window = 0, b""
+        self._missing: set[str] = set()
 
     def _get(self, name: str, start: int = 0, length: int | None = None) -> bytes:
-        try:
-            return self._backend.get_blob(name, start, length)
-        except NotFound:
-            raise Damaged(f"{name} is missing") from None
+        if name not in self._missing:
+            try:
+                return self._backend.get_blob(name, start, length)
+            except NotFound:
+                self._missing.add(name)
+        raise Damaged(f"{name} is missing")
 
     def members(self) -> list[Member]:
         name = summary_name(self._pack)
-        return self._sealer.open(name, self._get(name), list[Member])
+        members = self._sealer.open(name, self._get(name), list[Member])
+        self._end = max([self._end, *(member.start + member.length for member in members)])
+        return members
+
+    def holds(self, member: Member) -> bool:
+        """Whether all of a member's bytes are there."""
+        try:
+            frames = self.frames(member.message, member.start, member.length)
+            return sum(len(decompress(frame)) for frame in frames) == member.summary.size
+        except Damaged:
+            return False
 
     def _read(self, start: int, length: int) -> bytes:
         data = b""

@@ -12,27 +12,24 @@ from storage.replica.replica import Replica
 log = logging.getLogger(__name__)
 
 
-_REPAIRED = "then run `hashpost verify`, and ask whoever runs the store what happened"
-_ELSEWHERE = (
-    "log in on your other devices, which upload what they hold, or restore the store from a backup; "
-    "then run `hashpost verify`"
+_VERIFY = "run `hashpost verify ACCOUNT`"
+_REPAIRED = (
+    f"This device uploads its copy again. Then {_VERIFY}, and check the store's disk or ask who runs it."
 )
-ROLLED_BACK = Problem(
-    "The store has lost or rolled back part of the log.", f"This device uploads its copy again; {_REPAIRED}."
-)
-LOG_ALTERED = Problem(
-    "The store has altered part of the log.", f"This device uploads its copy again; {_REPAIRED}."
-)
+ROLLED_BACK = Problem("The store has lost or rolled back part of the log.", _REPAIRED)
+LOG_ALTERED = Problem("The store has altered part of the log.", _REPAIRED)
+KEY_BOX = Problem("The store has lost or altered the key box.", _REPAIRED)
 INCOMPLETE = Problem(
     "The store withholds or has altered changes that another device made.",
-    f"To get them, {_ELSEWHERE}. If that device is gone for good, run `hashpost device forget`.",
-)
-KEY_BOX = Problem(
-    "The store has lost or altered the key box.", f"This device uploads its copy again; {_REPAIRED}."
+    f"Log in on your other devices, which upload what they hold. Then {_VERIFY} to recover the rest.",
 )
 MESSAGES = Problem(
     "The store has lost or altered messages.",
-    f"This device uploads those it holds. For others, {_ELSEWHERE}.",
+    f"This device uploads those it holds. Log in on your other devices, which do the same; then {_VERIFY}.",
+)
+REPLICA = Problem(
+    "This device's copy of the account was damaged, and has been rebuilt.",
+    f"Check this device's disk, and {_VERIFY} to learn whether any mail was lost.",
 )
 
 

@@ -3,16 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from storage.backends.base import Backend
-from storage.errors import Unavailable
+from storage.errors import Damaged, Unavailable
 from storage.replica import bodies, merge, messages, places, summaries
-from storage.replica.operations import Place, random_id
+from storage.replica.operations import random_id
 from storage.replica.replica import Replica
 from storage.replica.sql import slices
 from storage.sealing import Sealer
 from storage.sync import packs
 
-PACK_SIZE = 4 << 20
-PACK_MEMBERS = 1000
 _CHUNKS_A_READ = 16
 
 
@@ -22,42 +20,47 @@ class Uploader:
 
     def upload(self, nums: Sequence[int], advance: Callable[[int], None] = lambda count: None) -> None:
         """Write cached messages into new packs, and queue the operations that say where they are."""
-        self._delete_unfinished()
+        self.end_interrupted()
         done = 0
         while done < len(nums):
-            count = self._write_pack(nums[done : done + PACK_MEMBERS])
+            count = self._write_pack(nums[done : done + packs.PACK_MEMBERS])
             done += count
             advance(count)
 
-    def _delete_unfinished(self) -> None:
-        """No operation names a pack whose upload was cut short, so only this device can remove it."""
+    def end_interrupted(self) -> None:
+        """No operation names a pack whose upload was cut short. A whole one stays: `verify` may find it."""
         with self._replica.reading() as reader:
             pack = reader.meta("uploading")
-        if pack is not None:
-            if pack not in self._replica.query(places.known_packs):
+        if pack is None:
+            return
+        members: list[packs.Member] = []
+        if pack not in self._replica.query(places.known_packs):
+            try:
+                members = packs.PackReader(self._backend, self._sealer, pack).members()
+            except Damaged:
                 names = self._backend.list_blobs(packs.segment_name(pack, 0))
                 self._backend.delete_blobs([*names, packs.summary_name(pack)])
-            with self._replica.writing() as tx:
-                tx.set_meta("uploading", None)
+        self._finish(pack, members)
+
+    def _finish(self, pack: str, members: list[packs.Member]) -> None:
+        with self._replica.writing() as tx:
+            # Ahead of the queue, so that no device learns of an entry before it can learn of its message.
+            if members:
+                merge.perform(tx, packs.placing(tx.stamp(), pack, members, members), first=True)
+            tx.set_meta("uploading", None)
 
     def _write_pack(self, nums: Sequence[int]) -> int:
         pack = random_id()
         with self._replica.writing() as tx:
             tx.set_meta("uploading", pack)
         writer = packs.PackWriter(self._backend, self._sealer, pack)
-        headers = 0
         for member, frames in self._read(nums):
             writer.add(member.message, member.summary, frames)
-            headers += len(member.summary.header)
-            if max(writer.size, headers // 2) >= PACK_SIZE:
+            if writer.is_full:
                 break
         writer.finish()
-        where = [(member.message, member.start, member.length) for member in writer.members]
-        with self._replica.writing() as tx:
-            # Ahead of the queue, so that no device learns of an entry before it can learn of its message.
-            merge.perform(tx, Place(tx.stamp(), pack, writer.size, len(where), where), first=True)
-            tx.set_meta("uploading", None)
-        return len(where)
+        self._finish(pack, writer.members)
+        return len(writer.members)
 
     def _read(self, nums: Sequence[int]) -> Iterator[tuple[packs.Member, Iterator[bytes]]]:
         """No snapshot stays open while the store is called, or the write-ahead log would grow."""

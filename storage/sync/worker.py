@@ -6,11 +6,22 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from typing import Any, TypeVar
 
+import msgspec
+
 from storage.backends.base import Backend
-from storage.errors import HashpostError, Locked, LoginFailed
-from storage.log.log import PARTITION
+from storage.errors import (
+    HashpostError,
+    Locked,
+    LoginFailed,
+    NeedsRepair,
+    NewerFormat,
+    Problem,
+    ReplicaDamaged,
+)
+from storage.log.checkpoints import PARTITION
 from storage.options import Options
 from storage.sync.engine import Engine, Progress
 
@@ -21,7 +32,7 @@ log = logging.getLogger(__name__)
 _LULL, _LONGEST_LINGER = 0.1, 2.0
 _FIRST_RETRY, _LAST_RETRY = 0.5, 30.0
 _CHORES_EVERY, _FIRST_CHORES = 3600.0, 60.0
-_AUDIT_EVERY = 86400.0
+_AUDIT_EVERY, _SCRUB_EVERY = 86400.0, 600.0
 
 
 class Worker:
@@ -36,11 +47,14 @@ class Worker:
         self.urgent = 0  # Work under way that uploads had better not compete with.
         self._chores_every = min(_CHORES_EVERY, max(options.grace / 4, options.poll))
         self._next_chores = time.monotonic() + min(_FIRST_CHORES, self._chores_every)
+        self._next_scrub = self._next_chores
         self._next_audit = time.monotonic() + _FIRST_CHORES
         self._cache_settled = False
         self.on_refused: Callable[[], None] = lambda: None
         self.last_sync: float | None = None
         self.last_error: str | None = None
+        self.last_problem: Problem | None = None  # The same, if the user has to act on it.
+        self.on_problem: Callable[[Problem], None] = lambda problem: None
         # A daemon thread, so that a store that hangs cannot keep the process from ending.
         self._thread = threading.Thread(target=self._run, name="sync", daemon=True)
 
@@ -81,8 +95,8 @@ class Worker:
         self.last_sync = time.time()
         if self.last_error is not None:
             log.info("the store answers again")
-            self.last_error = None
-            self._on_state()
+            self.last_error = self.last_problem = None
+            self._tell()
 
     def catch_up(self, progress: Progress) -> None:
         """For jobs: leave nothing waiting."""
@@ -104,7 +118,7 @@ class Worker:
             try:
                 self._linger()
                 self._run_jobs()
-                listing = self._round(listing)
+                listing = self._mending(partial(self._round, listing))
                 delay = _FIRST_RETRY
             except Exception as error:
                 if self._engine.stopping:
@@ -124,6 +138,14 @@ class Worker:
             time.sleep(_LULL / 4)
         self._wake.clear()
 
+    def _mending(self, work: Callable[[], T]) -> T:
+        self._engine.mend()
+        try:
+            return work()
+        except ReplicaDamaged:
+            self._engine.mend()
+            return work()
+
     def _run_jobs(self) -> None:
         while not self._engine.stopping:
             try:
@@ -131,7 +153,7 @@ class Worker:
             except queue.Empty:
                 return
             try:
-                future.set_result(job())
+                future.set_result(self._mending(job))
             except Exception as error:
                 if not self._engine.stopping:
                     self._failed(error)
@@ -142,7 +164,7 @@ class Worker:
         engine = self._engine
         self.exchange(None if self._wake.is_set() else listing)
         self._cache_settled = False
-        while not self._wake.is_set() and not engine.stopping:
+        while not (self._wake.is_set() or engine.stopping or engine.replica.damaged):
             known = engine.log.listing
             if self._chores():
                 return None
@@ -158,6 +180,7 @@ class Worker:
         if now >= self._next_audit:
             engine.downloader.hopeless.clear()
             engine.audit()
+            engine.rescue()
             self._next_audit = now + _AUDIT_EVERY
             return True
         if now >= self._next_chores:
@@ -166,17 +189,26 @@ class Worker:
                 engine.collect()
                 return True
         if not self._cache_settled:
-            fetched = False
-            while time.monotonic() < now + 1 and not self._wake.is_set() and engine.cache.prefetch():
-                fetched = True
-            self._cache_settled = engine.cache.trim()
-            return fetched
+            worked = False
+            while time.monotonic() < now + 1 and not self._wake.is_set():
+                if not (engine.cache.evict() or engine.cache.prefetch()):
+                    self._cache_settled = engine.cache.trim()
+                    break
+                worked = True
+            if worked:
+                return True
+        if now >= self._next_scrub:
+            if engine.scrubber.step():
+                return True
+            self._next_scrub = now + min(_SCRUB_EVERY, self._chores_every)
         return False
 
     def _failed(self, error: Exception) -> None:
         if isinstance(error, LoginFailed):
             self.on_refused()
             text = "the store no longer takes this device's password; log in with the new one"
+        elif isinstance(error, msgspec.ValidationError):  # Whatever is decoded has passed its seal.
+            text = str(NewerFormat("a record that another device made"))
         elif isinstance(error, HashpostError):
             text = str(error)
         else:
@@ -185,4 +217,14 @@ class Worker:
         if text != self.last_error:
             log.warning("cannot sync: %s", text)
             self.last_error = text
+            self.last_problem = error.problem if isinstance(error, NeedsRepair) else None
+            self._tell()
+
+    def _tell(self) -> None:
+        """Telling of a failure may fail for the same cause, and that must not end the thread."""
+        try:
+            if self.last_problem:
+                self.on_problem(self.last_problem)
             self._on_state()
+        except Exception as error:
+            log.warning("cannot record the account's state: %s", type(error).__name__)

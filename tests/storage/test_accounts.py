@@ -8,10 +8,10 @@ from twisted.internet import reactor
 from twisted.internet.defer import Deferred, gatherResults
 from twisted.internet.task import deferLater
 
-from storage import keybox, migrate
+from storage import keybox, migrate, unlock
 from storage.accounts import Accounts
 from storage.backends.base import Store
-from storage.errors import AlreadyExists, Damaged, Invalid, Locked, LoginFailed, NewerFormat, Unavailable
+from storage.errors import AlreadyExists, Invalid, Locked, LoginFailed, NewerFormat, Unavailable
 from storage.names import space_of
 from storage.options import Options
 from storage.sync import problems
@@ -238,7 +238,7 @@ async def test_with_the_store_down_the_local_copy_serves_and_work_catches_up(dev
 @ensureDeferred
 async def test_a_store_that_lost_the_key_box_gets_it_back(device, store):
     code = (await made(device)).recovery_code
-    store.alice.memory.restore(({}, {}))
+    store.alice.delete_rows("keys", store.alice.list_rows("keys"))
     account = (await device().login("alice", "first")).account
     assert problems.KEY_BOX in account.problems()
     await account.flush()
@@ -246,21 +246,60 @@ async def test_a_store_that_lost_the_key_box_gets_it_back(device, store):
 
 
 @pytest.mark.parametrize(
-    ("row", "change", "error"),
+    ("row", "change"),
     [
-        ("salt", {"cost": {"memory": 8, "passes": 1, "lanes": 1}}, Damaged),
-        ("salt", {"cost": {"memory": 1 << 30, "passes": 3, "lanes": 1}}, Damaged),
-        ("salt", {"version": 2}, NewerFormat),
-        ("public", {"encryption": b"x" * 32}, Damaged),
+        ("salt", {"cost": {"memory": 8, "passes": 1, "lanes": 1}}),
+        ("salt", {"cost": {"memory": 1 << 30, "passes": 3, "lanes": 1}}),
+        ("salt", {"salt": b"s" * 32}),
+        ("public", {"encryption": b"x" * 32}),
     ],
 )
 @ensureDeferred
-async def test_a_changed_key_box_is_refused(device, store, row, change, error):
+async def test_a_changed_key_box_is_not_believed_and_is_put_right(device, store, row, change, monkeypatch):
+    created, rows, costs, stretch = await made(device), store.alice.memory.rows, set(), keybox.Salt.stretch
+    right = rows["keys", row]
+    rows["keys", row] = msgspec.msgpack.encode(msgspec.msgpack.decode(right) | change)
+    monkeypatch.setattr(
+        keybox.Salt, "stretch", lambda salt, *rest: costs.add(salt.cost) or stretch(salt, *rest)
+    )
+    account = (await device("other").login("alice", "first")).account
+    assert (account.public, rows["keys", row]) == (created.public, right)
+    assert costs == {keybox.new_salt().cost}
+    assert problems.KEY_BOX in account.problems()
+
+
+@ensureDeferred
+async def test_a_key_box_of_a_newer_format_is_refused(device, store):
     await made(device)
     rows = store.alice.memory.rows
-    rows["keys", row] = msgspec.msgpack.encode(msgspec.msgpack.decode(rows["keys", row]) | change)
-    with pytest.raises(error):
+    rows["keys", "salt"] = msgspec.msgpack.encode(
+        msgspec.msgpack.decode(rows["keys", "salt"]) | {"version": 2}
+    )
+    with pytest.raises(NewerFormat):
         await device("other").login("alice", "first")
+
+
+def test_no_bit_of_the_salt_or_public_keys_shuts_a_secret_out(monkeypatch):
+    monkeypatch.setattr(keybox, "FLOOR", keybox.Cost(memory=128, passes=1, lanes=1))
+    monkeypatch.setattr(keybox, "CEILING", keybox.Cost(memory=1024, passes=16, lanes=16))
+    link, code, space = Link(Memory()), keybox.new_recovery_code(), space_of("alice")
+    keys = keybox.initialise(link, "alice", "first", code)[0].keys
+    for row in ("salt", "public"):
+        right = link.memory.rows["keys", row]
+        for bit in range(8 * len(right)):
+            link.memory.rows["keys", row] = (int.from_bytes(right) ^ 1 << bit).to_bytes(len(right))
+            kind, secret = [("password", "first"), ("recovery", code)][bit % 2]
+            assert unlock.from_store(link, space, kind, secret).keys == keys, (row, bit)
+        link.memory.rows["keys", row] = right
+
+
+@ensureDeferred
+async def test_a_slot_left_by_an_interrupted_creation_never_opens_the_account(device, store):
+    fail_once(store.alice, "grant")
+    with pytest.raises(Unavailable):
+        await device().create("alice", "abandoned")
+    await made(device)
+    assert not await opens(device("other"), "abandoned")
 
 
 def test_the_shipped_cost_is_at_least_64_mib_and_3_passes():

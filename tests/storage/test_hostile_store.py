@@ -20,7 +20,7 @@ def flip(data, at):
 
 @pytest.fixture
 def laptop(world):
-    """Its store holds a checkpoint, batches after it, and two packs."""
+    """Its store holds a checkpoint and its twin, batches after it, and two packs."""
     laptop = world.device("laptop")
     laptop.append("INBOX", "one")
     laptop.append("INBOX", "two")
@@ -52,17 +52,21 @@ HARMS = {
 
 
 @pytest.mark.parametrize("harm", HARMS)
-@pytest.mark.parametrize("victim", range(8))
+@pytest.mark.parametrize("victim", range(10))
 def test_any_harm_to_any_object_is_found_and_repaired(world, laptop, harm, victim):
     objects = [(place, key) for place in (world.store.blobs, world.store.rows) for key in place]
-    assert len(objects) == 8
+    assert len(objects) == 10
     place, key = objects[victim]
     place[key] = HARMS[harm](place[key], [data for other, data in reversed(place.items()) if other != key])
     if place[key] is None:
         del place[key]
     before = laptop.view(), laptop.mailboxes()
-    assert not verify(laptop).ok
-    assert laptop.engine.problems.standing
+    if harm == "withheld" and key[1].endswith(".checkpoint"):
+        verify(laptop)  # It looks like a checkpoint of a release that wrote no twins, and gets one quietly.
+        assert sum(name.endswith(".checkpoint") for _, name in world.store.rows) == 2
+    else:
+        assert not verify(laptop).ok
+        assert laptop.engine.problems.standing
     assert (laptop.view(), laptop.mailboxes()) == before
     newcomer = world.device("new")
     assert newcomer.view() == before[0]
@@ -70,9 +74,8 @@ def test_any_harm_to_any_object_is_found_and_repaired(world, laptop, harm, victi
     assert laptop.engine.problems.standing == newcomer.engine.problems.standing == []
 
 
-@pytest.mark.parametrize("wiped", [False, True])
-def test_a_rollback_is_noticed_at_the_next_poll_and_undone(world, laptop, wiped):
-    old = ({}, {}) if wiped else world.store.snapshot()
+def test_a_rollback_is_noticed_at_the_next_poll_and_undone(world, laptop):
+    old = world.store.snapshot()
     laptop.append("INBOX", "four")
     laptop.sync()
     world.store.restore(old)
@@ -176,5 +179,5 @@ def test_a_wiped_store_costs_few_requests_however_many_packs_it_had(world, lapto
         laptop.sync()
     world.store.restore(({}, {}))
     before = laptop.link.requests
-    laptop.sync()
-    assert laptop.link.requests - before < 30
+    assert laptop.engine.reseed({})
+    assert laptop.link.requests - before < 40

@@ -1,16 +1,21 @@
-"""`python -m tests.storage.simulation COUNT [FIRST_SEED [STEPS]]` runs many histories."""
+"""`python -m tests.storage.simulation [--accidents] COUNT [FIRST_SEED [STEPS]]` runs many histories."""
 
+import logging
 import sys
 import traceback
 from collections import Counter
 
-from tests.storage.simulation.history import run
+from tests.storage.simulation.accidents import Accidents
+from tests.storage.simulation.history import History, run
 
-count, first, steps = [*map(int, sys.argv[1:]), *(1000, 0, 60)[len(sys.argv) - 1 :]]
+numbers = [int(word) for word in sys.argv[1:] if word != "--accidents"]
+kind = Accidents if "--accidents" in sys.argv else History
+count, first, steps = [*numbers, *(1000, 0, 60)[len(numbers) :]]
+logging.disable()
 totals, failed = Counter(), []
 for seed in range(first, first + count):
     try:
-        totals += run(seed, steps)
+        totals += run(seed, steps, kind=kind)
     except Exception:
         failed.append(seed)
         print(f"seed {seed}: {traceback.format_exc(limit=-3)}", flush=True)

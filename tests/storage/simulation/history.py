@@ -2,6 +2,7 @@
 
 The devices' steps interleave at every request to the store. What they must agree on comes from a model that
 is kept beside them: the entries that users made, less those that users removed, with the last flags set.
+A flag follows a move that its device had not heard of, and may follow a copy.
 """
 
 import random
@@ -72,6 +73,8 @@ class Actor(Device):
 
 
 class History:
+    actor = Actor
+
     def __init__(self, seed, directory, crash_at=None):
         self.random = random.Random(seed)
         self.directory, self.crash_at = directory, crash_at
@@ -79,6 +82,8 @@ class History:
         self.counts = Counter()
         self.calm = True
         self.bodies, self.removed, self.first_flags, self.flag_changes = {}, set(), {}, {}
+        self.sources, self.removals = {}, Counter()  # Where each moved entry was; how often each was removed.
+        self.changes = []  # Each change of a flag, with the entries that its device had heard of.
         self.pending = None
         self.devices = []
 
@@ -142,11 +147,14 @@ class History:
         elif chore in ("prefetch", "trim"):
             getattr(engine.cache, chore)()
         elif chore == "read":
-            # Whatever a device shows must be there to be read, however long it has been away.
-            rows = device.query("SELECT id, message FROM entry WHERE mailbox > ?", KEPT)
-            for entry, num in self.random.sample(rows, min(2, len(rows))):
-                body = device.bodies([num]).get(num)
-                assert body == self.bodies[entry] or entry in self.removed
+            self.read(device)
+
+    def read(self, device):
+        """Whatever a device shows must be there to be read, however long it has been away."""
+        rows = device.query("SELECT id, message FROM entry WHERE mailbox > ?", KEPT)
+        for entry, num in self.random.sample(rows, min(2, len(rows))):
+            body = device.bodies([num]).get(num)
+            assert body == self.bodies[entry] or entry in self.removed
 
     def act(self, device, deeds=None):
         if boxes := device.mailboxes():
@@ -177,11 +185,23 @@ class History:
             assert all((flag in entries(source)[uid][1]) == on for uid in uids), (
                 "a change of flags did not show"
             )
-            changes = [(before[uid][0], flag, writer.meta("clock"), on) for uid in changed]
+            heard = {
+                entry for (entry,) in writer.db.execute("SELECT id FROM entry UNION SELECT id FROM gone")
+            }
+            changes = [(before[uid][0], flag, writer.meta("clock"), on, heard) for uid in changed]
         elif deed in ("copy", "move"):
+            carried = dict(writer.db.execute("SELECT uid, stamps FROM entry WHERE mailbox = ?", (source,)))
             old, new = getattr(writer, deed)(source, uids, target)
             assert old == uids
             made = {entries(target)[n]: self.bodies[before[o][0]] for o, n in zip(old, new, strict=True)}
+            for (entry, text), uid in zip(made, old, strict=True):
+                stamps = carried[uid].split()
+                pairs = [
+                    (flag, stamps[stamps.index(flag.lower()) + 1]) for flag in FLAGS if flag.lower() in stamps
+                ]
+                changes += [(entry, flag, stamp, flag in text, None) for flag, stamp in pairs]
+                if deed == "move":
+                    self.sources[entry] = before[uid][0]
             removed = uids * (deed == "move")
         elif deed == "expunge":
             removed = writer.expunge(source, uids)
@@ -204,15 +224,26 @@ class History:
                 self.bodies[entry] = body
                 self.first_flags.setdefault(entry, set()).update(flags.split())
             self.removed.update(removed)
-            for entry, flag, stamp, on in changes:
+            self.removals.update(removed)
+            self.changes += [change for change in changes if change[-1]]
+            for entry, flag, stamp, on, _ in changes:
                 self.flag_changes[entry, flag] = max(self.flag_changes.get((entry, flag), ("",)), (stamp, on))
 
     # The whole
 
     def run(self, steps, stack):
+        self.begin(stack)
+        for _ in range(steps):
+            self.step()
+        self.calm = True
+        for device in self.devices:
+            device.link.online = True
+        self.end()
+
+    def begin(self, stack):
         skews = self.random.sample([-DAY, 0, DAY], 3)
         for number, skew in enumerate(skews):
-            actor = Actor(self, self.directory / str(number), skew, self.random.choice([0, 0, 1 << 30]))
+            actor = self.actor(self, self.directory / str(number), skew, self.random.choice([0, 0, 1 << 30]))
             stack.callback(actor.kill)
             self.devices.append(actor)
         self.devices[0].sync()
@@ -223,14 +254,19 @@ class History:
         # Each history dwells on a few deeds, which makes conflicts between them likely.
         self.deeds = DEEDS + self.random.sample(DEEDS, 2) * 10
         self.calm = False
-        for _ in range(steps):
-            self.step()
-        self.calm = True
-        for device in self.devices:
-            device.link.online = True
-        for _ in range(2):
+
+    def settle(self):
+        """A flag that follows a move is a change of its own, and may have several moves to follow."""
+        for _ in range(8):
+            before = self.store.snapshot()
             for device in self.devices:
                 device.sync()
+            if self.store.snapshot() == before:
+                return
+        raise AssertionError("the devices never fall quiet")
+
+    def end(self):
+        self.settle()
         self.check(self.devices)
         self.collect_everything()
         newcomer = Device(self.directory / "new", Link(self.store), lambda: self.time)
@@ -242,15 +278,20 @@ class History:
         )
 
     def expected(self):
-        def flags(entry):
-            first = self.first_flags[entry]
-            return " ".join(
-                f for f in sorted(FLAGS) if self.flag_changes.get((entry, f), ("", f in first))[1]
-            )
+        return {entry: body for entry, body in self.bodies.items() if entry not in self.removed}
 
-        return {
-            entry: (body, flags(entry)) for entry, body in self.bodies.items() if entry not in self.removed
-        }
+    def possible(self, entry, flag):
+        """The values it may have: a change to another entry of the message may or may not follow."""
+        last = self.flag_changes.get((entry, flag), ("", flag in self.first_flags[entry]))
+        related = [
+            one for one in self.changes if one[1] == flag and self.bodies[one[0]] == self.bodies[entry]
+        ]
+        source = self.sources.get(entry)
+        for changed, _, stamp, on, heard in related:
+            if changed == source and self.removals[source] == 1 and entry not in heard and (stamp, on) > last:
+                last = stamp, on
+                self.counts["flags that followed a move"] += 1
+        return {last[1], *(on for _, _, stamp, on, _ in related if stamp > last[0])}
 
     def check(self, devices):
         views = [device.view() for device in devices]
@@ -261,7 +302,9 @@ class History:
         assert all(one == subscriptions[0] for one in subscriptions), "the devices disagree"
         found = {entry: value for entries in views[0].values() for entry, value in entries.items()}
         assert found.keys() == self.expected().keys(), "mail was lost, or came back"
-        assert found == self.expected(), "an entry has the wrong body or flags"
+        for entry, (body, text) in found.items():
+            right = all((flag in text) in self.possible(entry, flag) for flag in FLAGS)
+            assert right and body == self.bodies[entry], "an entry has the wrong body or flags"
 
     def stored(self):
         link, sealer = Link(self.store), Sealer(KEYS.subkey("store objects"))
@@ -273,7 +316,7 @@ class History:
 
     def collect_everything(self):
         """Expunged mail must leave the store, and the rest be there exactly once."""
-        wanted = sorted({body[: body.index(b"The body")] for body, _ in self.expected().values()})
+        wanted = sorted({body[: body.index(b"The body")] for body in self.expected().values()})
         self.counts["collected"] = self.counts["appends"] - len(wanted)
         for _ in range(6):
             if self.stored() == wanted:
@@ -286,13 +329,13 @@ class History:
         assert sum(is_stamp(key) for _, key in self.store.rows) <= 30, "the log is not kept short"
 
 
-def run(seed, steps=60, crash_at=None):
+def run(seed, steps=60, crash_at=None, kind=History):
     """Returns counts of what happened. Raises AssertionError if a guarantee broke."""
     ids, finish = random.Random(f"ids {seed}"), Transaction.finish
     with ExitStack() as stack:
         fast = Path("/dev/shm")
         directory = stack.enter_context(tempfile.TemporaryDirectory(dir=fast if fast.is_dir() else None))
-        history = History(seed, Path(directory), crash_at)
+        history = kind(seed, Path(directory), crash_at)
 
         def fault_then_finish(transaction):
             history.fault()

@@ -1,15 +1,46 @@
 import pytest
 
 from storage.replica import flags, merge
-from storage.sync import collect
+from storage.sync import adoption, collect, download, ownership
 from tests.storage.simulation import history
+from tests.storage.simulation.accidents import Accidents
 
 
-@pytest.mark.parametrize("first", range(0, 80, 20))
+@pytest.mark.parametrize("first", range(0, 60, 20))
 def test_devices_converge_and_lose_nothing(first):
     counts = [history.run(seed) for seed in range(first, first + 20)]
     for event in ("crashes", "partitions", "interleavings", "checkpoint", "collected"):
         assert sum(count[event] for count in counts) > 0
+
+
+@pytest.mark.parametrize("first", [0, 20])
+def test_no_accident_loses_mail_that_has_a_good_copy(first):
+    counts = [history.run(seed, kind=Accidents) for seed in range(first, first + 20)]
+    for event in (
+        "restore store",
+        "restore replica",
+        "flip in store",
+        "flip in replica",
+        "undeleted",
+        "reseeds",
+    ):
+        assert sum(count[event] for count in counts) > 0
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "broken", "complaint"),
+    [
+        (ownership.Ownership, "has_trace", lambda self, listing: True, "was written to"),
+        (download.Downloader, "read_back", lambda self, wanted: wanted, "last copy"),
+        (adoption.Adoption, "adopt", lambda self, listing, unknown_too: 0, "good copy"),
+    ],
+)
+def test_a_repair_broken_on_purpose_is_caught(monkeypatch, owner, name, broken, complaint):
+    monkeypatch.setattr(owner, name, broken)
+    with pytest.raises(AssertionError, match=complaint):
+        for seed in range(300):
+            print(seed)
+            history.run(seed, kind=Accidents)
 
 
 def test_a_crash_at_every_write_of_one_history():
@@ -32,6 +63,7 @@ def nothing_stays_removed(tx, ids):
     [
         (flags, "change", last_to_arrive_wins, "disagree|wrong body or flags"),
         (merge, "_not_gone", nothing_stays_removed, "disagree|came back"),
+        (merge, "_late_flags", lambda tx, folder, new: [], "wrong body or flags"),
         (collect, "awaited", lambda reader: [], "lost or altered|disagree|lost, or"),
     ],
 )

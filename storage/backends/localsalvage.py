@@ -1,0 +1,99 @@
+"""Getting the objects out of a damaged local store.
+
+Nothing here can tell whether an object is whole; its seal will. So where a table and its index disagree on a
+name, the object is given under both, and a blob with a hole is given with zeros in the hole.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from storage import pages
+from storage.backends.remote import MAX_BLOB, is_name
+
+PAGE_SIZE = 16 << 10
+_LATER_OVERFLOW = 4  # In a pointer map, the kind of an overflow page whose parent is the page before it.
+_MAP_SPAN = PAGE_SIZE // 5 + 1
+
+# By their columns: the rows of the three tables, and the entries of their indexes.
+_BLOB, _PIECE, _ROW = "ntti", "iib", "tttb"
+_INDEXES = {"tti": _BLOB, "iii": _PIECE, "ttti": _ROW}
+
+
+class Salvage:
+    def __init__(self, path: Path) -> None:
+        self._file = pages.PageFile(path, PAGE_SIZE)
+        self._after = self._chains()
+        self._places: dict[tuple[str, int], tuple[int, int]] = {}  # The page and offset of each table's rows.
+        self._keys: dict[tuple[str, int], set[tuple[Any, ...]]] = {}
+        for number in self._file.numbers:
+            for cell in pages.cells(self._file.read(number), number):
+                self._note(number, cell)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _chains(self) -> dict[int, int]:
+        """The page after each overflow page, by the pointer maps: a second record beside the pages' own."""
+        after = {}
+        for number in self._file.numbers:
+            if number % _MAP_SPAN == 2:
+                page = self._file.read(number)
+                for index, at in enumerate(range(0, PAGE_SIZE - 4, 5), 1):
+                    if page[at] == _LATER_OVERFLOW:
+                        after[int.from_bytes(page[at + 1 : at + 5])] = number + index
+        return after
+
+    def _follow(self, number: int) -> tuple[int, bytes]:
+        page = self._file.read(number)
+        return self._after.get(number) or int.from_bytes(page[:4]), page[4:]
+
+    def _note(self, number: int, cell: pages.Cell) -> None:
+        if cell.size > MAX_BLOB:
+            return
+        if cell.rowid is None and cell.shape in _INDEXES:
+            *key, rowid = pages.values(cell, self._follow)
+            self._keys.setdefault((_INDEXES[cell.shape], rowid), set()).add(tuple(key))
+        elif cell.rowid is not None and cell.shape in _INDEXES.values():
+            key = pages.values(cell, lambda number: (0, b""))[cell.shape == _BLOB : -1]
+            self._keys.setdefault((cell.shape, cell.rowid), set()).add(tuple(key))
+            self._places[cell.shape, cell.rowid] = number, cell.at
+
+    def _value(self, table: str, rowid: int) -> bytes:
+        number, at = self._places[table, rowid]
+        cell = pages.cell_at(self._file.read(number), at, in_table=True)
+        assert cell is not None
+        return bytes(pages.values(cell, self._follow)[-1])
+
+    def _keyed(self, table: str) -> Iterator[tuple[Any, int]]:
+        """Keys that table and index agree on come last, so that they replace any stray twin."""
+        found = sorted(self._keys.items(), key=lambda item: -len(item[1]))
+        for (kind, rowid), keys in found:
+            if kind == table and (table == _BLOB or (table, rowid) in self._places):
+                for key in sorted(keys):
+                    if table == _PIECE or all(is_name(word, nested=True) for word in key):
+                        yield key, rowid
+
+    def rows(self) -> Iterator[tuple[str, str, str, bytes]]:
+        """Space, partition, key and value."""
+        return ((*key, self._value(_ROW, rowid)) for key, rowid in self._keyed(_ROW))
+
+    def blobs(self, piece_size: int) -> Iterator[tuple[str, str, bytes]]:
+        """Space, name and data."""
+        pieces: dict[int, dict[int, int]] = {}
+        doubtful = []
+        for (blob, number), rowid in self._keyed(_PIECE):
+            if len(self._keys[_PIECE, rowid]) > 1:
+                doubtful.append((number, blob, rowid))
+            elif 0 <= number < MAX_BLOB // piece_size:
+                pieces.setdefault(blob, {})[number] = rowid
+        for number, blob, rowid in doubtful:
+            # Of its two places, the right one is free and follows another piece.
+            others = pieces.setdefault(blob, {})
+            if number not in others and (number == 0 or number - 1 in others):
+                others[number] = rowid
+        for (space, name), blob in self._keyed(_BLOB):
+            data = bytearray()
+            for number, rowid in sorted(pieces.get(blob, {}).items()):
+                data += bytes(max(0, number * piece_size - len(data))) + self._value(_PIECE, rowid)
+            yield space, name, bytes(data)

@@ -1,0 +1,93 @@
+"""Checkpoints in a store: the row `log/<stamp>.checkpoint`, and the blobs `checkpoint/<stamp>.<n>`.
+
+A checkpoint replaces all that came before it, so it is written twice, as twins with stamps of their own.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import msgspec
+
+from storage.backends.base import Backend
+from storage.errors import Damaged, NotFound, Unavailable
+from storage.log.stamps import Marks, is_stamp
+from storage.log.state import Checkpoint
+from storage.sealing import Sealer, compress
+
+PARTITION = "log"
+HEAD = ".checkpoint"
+PREFIX = "checkpoint/"
+PART_SIZE = 1 << 20
+
+
+def heads(listing: Iterable[str]) -> list[str]:
+    return [key[:32] for key in listing if key[32:] == HEAD and is_stamp(key[:32])]
+
+
+def part_name(stamp: str, number: int) -> str:
+    return f"{PREFIX}{stamp}.{number}"
+
+
+def stamp_of(part: str) -> str:
+    return part.removeprefix(PREFIX)[:32]
+
+
+def parts_of(operations: Iterable[bytes]) -> list[bytes]:
+    """The operations in parts, each compressed."""
+    return [compress(msgspec.msgpack.encode(group)) for group in _grouped(operations)]
+
+
+def _grouped(operations: Iterable[bytes]) -> Iterator[list[bytes]]:
+    group: list[bytes] = []
+    size = 0
+    for operation in operations:
+        group.append(operation)
+        size += len(operation)
+        if size >= PART_SIZE:
+            yield group
+            group, size = [], 0
+    if group:
+        yield group
+
+
+class Checkpoints:
+    def __init__(self, backend: Backend, sealer: Sealer) -> None:
+        self._backend, self._sealer = backend, sealer
+
+    def head(self, stamp: str) -> Checkpoint:
+        """Raises `Damaged`."""
+        key = stamp + HEAD
+        row = self._backend.get_rows(PARTITION, [key]).get(key, b"")
+        return self._sealer.open(f"{PARTITION}/{key}", row, Checkpoint)
+
+    def parts(self, stamp: str, head: Checkpoint) -> Iterator[list[bytes]]:
+        """Raises `Damaged`, after giving all the parts that can be read."""
+        whole = True
+        for number in range(head.parts):
+            name = part_name(stamp, number)
+            try:
+                yield self._sealer.open(name, self._backend.get_blob(name), list[bytes])
+            except (Damaged, NotFound):
+                whole = False
+        if not whole:
+            raise Damaged(f"{PARTITION}/{stamp}{HEAD} has lost a part")
+
+    def write(self, stamps: tuple[str, str], marks: Marks, seen: Marks, parts: Sequence[bytes]) -> None:
+        """Returns once both twins have been read back."""
+        for stamp, twin in (stamps, stamps[::-1]):
+            for number, frame in enumerate(parts):
+                name = part_name(stamp, number)
+                part = self._sealer.seal_frame(name, frame)
+                self._backend.put_blob(name, part)
+                if self._read_back(name) != part:
+                    raise Damaged("the store did not keep a checkpoint as it was written")
+            key = stamp + HEAD
+            head = {key: self._sealer.seal(f"{PARTITION}/{key}", Checkpoint(marks, seen, len(parts), twin))}
+            self._backend.put_rows(PARTITION, head)
+            if self._backend.get_rows(PARTITION, [key]) != head:
+                raise Unavailable("a new checkpoint did not read back; another device may have replaced it")
+
+    def _read_back(self, name: str) -> bytes | None:
+        try:
+            return self._backend.get_blob(name)
+        except NotFound:
+            return None

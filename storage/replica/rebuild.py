@@ -1,0 +1,210 @@
+"""Making a new replica from a damaged one, without the store.
+
+If all the tables of the account's state can be read, they are copied and clients notice nothing: bodies,
+summaries and the search index can be had again. Otherwise the new replica is a new device, which starts from
+every row that is left, sends them all in case they were unsent, and reads the log from its beginning.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import cached_property, partial
+from itertools import groupby
+from operator import methodcaller
+from pathlib import Path
+from typing import Any, TypeVar
+
+from sqlcipher3 import dbapi2
+
+from storage.errors import NotFound
+from storage.mime.summary import Summary
+from storage.replica import (
+    bodies,
+    flags,
+    founding,
+    lineage,
+    merge,
+    messages,
+    numbering,
+    operations,
+    recovered,
+    schema,
+    summaries,
+)
+from storage.replica.database import Database, connect
+from storage.replica.numbering import SLICE
+from storage.replica.operations import Add, Entry, Expunged, Folder, Operation, Put, Remove, random_id
+from storage.replica.reader import Reader
+from storage.replica.remains import Remains
+from storage.replica.sql import Connection, column, insert, select, slices
+from storage.replica.transaction import Transaction
+from storage.search import tables
+
+T = TypeVar("T")
+
+_SPARE_NUMBERS = 1 << 10  # Work under way may hold the number of a message whose row is lost.
+
+
+class Rebuild:
+    def __init__(self, path: Path, key: bytes, now: float, trusted: bool) -> None:
+        """Unless the old file is `trusted`, what SQLCipher reads of it is not the last that was written."""
+        self._path, self._key, self._now, self._trusted = path, key, now, trusted
+        self._stack = ExitStack()
+        self._old: Connection | None = None
+        self.whole = True  # Whether the old file holds nothing that the new one and the store lack.
+
+    def write(self, target: Path) -> None:
+        with self._stack:
+            self._stack.callback(self._disconnect)
+            with self._writing(target) as tx:
+                schema.create(tx.db)
+            with self._writing(target) as tx:
+                present = self._read(lambda old: column(old, "SELECT name FROM sqlite_master")) or []
+                state = [table for table in schema.STATE if table in present]
+                if self._trusted and "entry" in state and self._copy(tx.db, state):
+                    self._copy_the_rest(tx)
+                else:
+                    self.whole = False
+                    self._start_over(tx)
+
+    @contextmanager
+    def _writing(self, target: Path) -> Iterator[Transaction]:
+        with closing(Database(target, self._key)) as database, database.writing() as db:
+            yield (tx := Transaction(db, self._now))
+            tx.finish()
+
+    @cached_property
+    def _remains(self) -> Remains:
+        return self._stack.enter_context(closing(Remains(self._path, self._key)))
+
+    def _read(self, work: Callable[[Connection], T]) -> T | None:
+        """None if the old file fails. After that a connection is of no more use."""
+        if not self._path.stat().st_size:  # To open it would delete its write-ahead log.
+            return None
+        try:
+            if self._old is None:
+                # The pragma opens a file that is shorter than its header says.
+                self._old = connect(
+                    self._path, self._key, 2048, "PRAGMA writable_schema = ON", read_only=True
+                )
+            return work(self._old)
+        except dbapi2.Error:
+            self._disconnect()
+            return None
+
+    def _disconnect(self) -> None:
+        if self._old is not None:
+            self._old.close()
+            self._old = None
+
+    def _copy(self, db: Connection, names: Sequence[str]) -> bool:
+        """All of these tables, or none."""
+        db.execute("SAVEPOINT copy")
+        for table in names:
+            db.execute(f"DELETE FROM {table}")
+            found = self._read(methodcaller("execute", f"SELECT * FROM {table}"))
+            while rows := found and self._read(partial(_some, found)):
+                insert(db, f"INSERT INTO {table}", rows)
+            if rows is None:
+                db.execute("ROLLBACK TO copy")
+                return False
+        return True
+
+    def _copy_the_rest(self, tx: Transaction) -> None:
+        db = tx.db
+        if not self._copy(db, summaries.TABLES):
+            for num in column(db, "SELECT num FROM message WHERE described"):
+                if summary := self._summary(num):
+                    summaries.put(db, [(num, summary)])
+        if not self._copy(db, ["chunk"]):
+            held = "message LEFT JOIN pack ON pack.id = message.pack WHERE cached NOT NULL"
+            for num, stored in select(db, tuple[int, int], "num, damaged IS 0", held):
+                if frames := self._frames(num):
+                    bodies.put(db, [(num, at, frame) for at, frame in enumerate(frames)])
+                else:
+                    bodies.drop(db, [num])
+                    self.whole = self.whole and bool(stored)
+        messages.unstage(db)  # A large message that was still arriving is refused at its end.
+        lacking = "SELECT num FROM message WHERE described AND num NOT IN (SELECT message FROM summary)"
+        for num in column(db, f"{lacking} AND cached NOT NULL"):
+            summaries.put(db, [(num, messages.from_frames("", list(bodies.frames(db, num))).summary)])
+        undescribed = column(db, lacking)
+        self._copy(db, tables.NAMES)
+        messages.erase(db, undescribed)
+        numbering.hide(tx, undescribed)
+
+    def _summary(self, num: int) -> Summary | None:
+        with suppress(NotFound):
+            return self._read(lambda old: summaries.get(old, num))
+        return None
+
+    @cached_property
+    def _measures(self) -> dict[int, tuple[int, bytes | None]]:
+        """The size of each message, and its digest if that is left."""
+        rows = self._remains.rows
+        sizes = [*(row[5:7] for row in rows["entry"]), *(row[2:4] for row in rows["expunged"])]
+        return {num: (size, None) for num, size in sizes} | {n: (size, d) for n, size, d in rows["summary"]}
+
+    def _frames(self, num: int) -> list[bytes] | None:
+        return self._remains.body(num, *self._measures[num]) if num in self._measures else None
+
+    def _start_over(self, tx: Transaction) -> None:
+        rows, queue = self._remains.rows, self._read(_unsent)
+        queued = [operation for group in queue or () for operation in operations.decode(group)]
+        ids = _message_ids(rows, queued)
+        founding.begin(tx)
+        # Messages keep their numbers, so that a command that is under way cannot come to read another's body.
+        insert(tx.db, "INSERT OR IGNORE INTO message (num, id)", list(ids.items()))
+        tx.db.execute("DELETE FROM sqlite_sequence WHERE name = 'message'")
+        last = max([0, *ids, *self._measures]) + _SPARE_NUMBERS
+        tx.db.execute("INSERT INTO sqlite_sequence VALUES ('message', ?)", (last,))
+        for operation in [*_operations(rows, ids), *queued]:
+            merge.perform(tx, operation)
+        sent = {row[0] for row in rows["message"] if row[2]}
+        unsent = []
+        for num in sorted({*ids, *self._measures}):
+            # A message with no row, and which is not in a queue that is whole, is in the store.
+            if (num in ids or queue is None) and (frames := self._frames(num)):
+                message = ids.get(num) or random_id()
+                stored = messages.store(tx.db, message, messages.from_frames(message, frames), tx.now)
+                if num not in sent:
+                    unsent.append(stored)
+            elif num in ids and (summary := self._summary(num)):
+                messages.describe(tx.db, [(num, summary)])
+        if validity := max((row[0] for row in rows["mailbox"]), default=0):
+            tx.set_meta("validity", validity)
+            tx.set_meta("ready", 1)
+        tx.set_meta(lineage.PARTIAL, 1)
+        recovered.file(tx, messages.unfiled(tx.db, unsent))
+
+
+def _some(rows: Any, db: Connection) -> list[Any]:
+    return list(rows.fetchmany(16))
+
+
+def _unsent(db: Connection) -> list[bytes]:
+    batch = lineage.load_ledger(Reader(db)).unsent
+    return [*(batch.operations if batch else ()), *(row[1] for row in db.execute("SELECT * FROM queue"))]
+
+
+def _message_ids(rows: dict[str, list[list[Any]]], queued: list[Operation]) -> dict[int, str]:
+    by_entry = {e.id: e.message for one in queued if isinstance(one, Add) for e in one.entries}
+    through_entries = {row[5]: by_entry[row[3]] for row in rows["entry"] if row[3] in by_entry}
+    return through_entries | {row[0]: row[1] for row in rows["message"]}
+
+
+def _operations(rows: dict[str, list[list[Any]]], ids: dict[int, str]) -> Iterator[Operation]:
+    """The rows as operations. Where messages are in the store is left to the log, or else to `verify`."""
+    folders = {row[0]: Folder(row[1], row[2], row[3], row[4], bool(row[5])) for row in rows["folder"]}
+    yield from folders.values()
+    latest = {row[3]: row for row in rows["entry"] if row[4] in folders and row[5] in ids}
+    for folder, run in groupby(sorted(latest.values()), key=lambda row: row[4]):
+        for some in slices(list(run), SLICE // 4):
+            yield Add(folders[folder], [Entry(row[3], ids[row[5]], *row[6:11]) for row in some])
+            yield from flags.changes((row[3], row[10], row[11]) for row in some)
+    for entry, folder, num, size, received, zone, text, time in rows["expunged"]:
+        if folder in folders and num in ids:
+            was = Entry(entry, ids[num], size, received, zone, 0, text)
+            yield Remove([entry], Expunged(time, folders[folder], [was]))
+    for gone in slices(sorted({row[0] for row in rows["gone"]}), SLICE):
+        yield Remove(list(gone))
+    yield from (Put(stamp, space, key, value) for space, key, stamp, value in rows["record"])
