@@ -73,6 +73,7 @@ store:
 home:                           # Your post office, such as example.org. Without one, mail stays within the store.
 home_token:                     # To register there, if it asks for a token.
 key_server:                     # The post office where names are registered; home by default.
+receipts: true                  # Confirm mail from contacts and people you have written to. It shows when you collect.
 peers: {}                       # URLs to use in place of discovery: {example.org: "http://127.0.0.1:8440"}
 ca_file:                        # Certificates to trust for post offices, in place of the usual authorities.
 

@@ -16,6 +16,7 @@ from delivery.names.spelling import Name
 from delivery.transport.client import OfficeClient
 from delivery.transport.tasks import Tasks
 from delivery.wire.addresses import LOCAL, Address
+from delivery.wire.envelope import About
 from delivery.wire.records import KeyRecord
 from storage.account import Account, Reader
 from storage.errors import HashpostError, Invalid
@@ -33,6 +34,7 @@ class AddressBook:
         home: Home,
         notify: Notify,
         key_of: Callable[[Address], Awaitable[KeyRecord]],
+        offer: Callable[[Reader], About],
     ) -> None:
         self._account, self._tasks, self.home = account, Tasks(), home.home
         self.key_server, self.key_of = key_server, key_of
@@ -40,7 +42,7 @@ class AddressBook:
         self.pins = Pins(account, self.registry)
         self.organisations = Organisations(account, self.registry, self.pins)
         self.names = OwnNames(account, home, self.registry, self.pins, self._tasks)
-        self.invitations = Invitations(account, client, home, lambda: self.names.mailbox, self._tasks)
+        self.invitations = Invitations(account, client, home, lambda: self.names.mailbox, offer, self._tasks)
         self.pairs = Pairs(account, lambda: self.names.mailbox or LOCAL, notify, self.invitations.late)
         self.problems, self.lock = self.names.problems, self.pairs.lock
         self._tasks.start(self.pairs.run())

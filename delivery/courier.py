@@ -1,7 +1,10 @@
 """The parts that move one open account's mail, wired together."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+
+from twisted.internet.defer import Deferred
 
 from delivery.addressing.copies import Copies
 from delivery.book import AddressBook
@@ -9,17 +12,19 @@ from delivery.filters import scripts
 from delivery.filters.arrivals import settle_differences
 from delivery.incoming.filing import file_message
 from delivery.incoming.offices import Offices
-from delivery.incoming.reception import receive
+from delivery.incoming.reception import Reception
 from delivery.ordinary.providers import arrivals
 from delivery.ordinary.providers.service import Providers
 from delivery.ordinary.relay import Relay
 from delivery.outgoing.keys import KeyLookup
-from delivery.outgoing.notices import notify
+from delivery.outgoing.notices import Notices
 from delivery.outgoing.outbox import Outbox
 from delivery.outgoing.queue import Queue
+from delivery.outgoing.receipts import Receipts
 from delivery.outgoing.recipients import Recipients
 from delivery.outgoing.submission import Interrupted, Submission, find_interrupted
 from delivery.settings import DeliverySettings
+from delivery.state.notes import keep_one_copy
 from delivery.status import DeliveryStatus
 from delivery.transport.sealing import Sender
 from delivery.transport.tasks import Tasks
@@ -27,8 +32,11 @@ from delivery.wire.addresses import LOCAL, Address
 from delivery.wire.records import KeyRecord
 from storage.account import Account
 from storage.accounts import Lease
+from storage.errors import Unavailable
+from storage.tenancy import within
 
 _EXCHANGE_SECONDS = 120
+_LAST_WORD = 2
 
 
 class Courier:
@@ -47,15 +55,20 @@ class Courier:
         self.account, self.client = account, queue.client
         self.address = Address(account.public.fingerprint, settings.home or LOCAL)
         sender = Sender(account.keys.identity, str(self.address), self.key_record())
-        offices = self.offices = Offices(account, settings, queue.client, queue.local, queue.folder)
+        offices = self.offices = Offices(
+            account, settings, queue.client, queue.local, queue.folder, queue.device
+        )
+        notices = self.notices = Notices(account, sender, queue, offices, settings.receipts)
         keys = KeyLookup(account, queue.client, queue.local.directory, offices)
-        notices = partial(notify, sender, queue, offices)
-        self.book = AddressBook(account, queue.client, settings.key_server, offices, notices, keys.key_of)
+        self.book = AddressBook(
+            account, queue.client, settings.key_server, offices, notices.notify, keys.key_of, notices.offer
+        )
         self.providers = Providers(account)
         copies = Copies(account, self.book, lambda address: self.relay.owns(address))
         self.relay: Relay = Relay(account, settings.relay, queue.device, copies, self.providers)
         recipients = Recipients(account, self.book, keys, self.relay, offices.collectors, settings.peers)
-        self.outbox = Outbox(account, sender, queue, offices, self.book, recipients, copies)
+        self.outbox = Outbox(account, sender, queue, offices, self.book, recipients, copies, notices)
+        self.receipts = Receipts(account, lambda: offices.checked)
         self.owns, self.recipient, self.publish = recipients.owns, recipients.find, offices.publish
         self.submission = partial(
             Submission,
@@ -73,7 +86,9 @@ class Courier:
         settle_differences(account, self._tasks)
         self.outbox.start()
         self.relay.start()
-        offices.start(partial(receive, account, self.book), self._looked)
+        offices.start(Reception(account, self.book, notices).receive, self._looked)
+        for work in (notices.run(), self.receipts.run(), keep_one_copy(account)):
+            self._tasks.start(work)
         file = partial(file_message, account, self.book, None)
         self.providers.fetching.start(partial(arrivals.take, account, file), self._looked)
 
@@ -88,7 +103,12 @@ class Courier:
                 self.book,
             ):
                 await part.stop()
+            await self.send_receipts()
             self._stopped()
+
+    async def send_receipts(self) -> None:
+        """Those that wait for their batch, into the queue, which needs no key."""
+        await within(self.account.reactor, _LAST_WORD, Deferred.fromCoroutine(self.notices.send()))
 
     def key_record(self) -> bytes:
         return KeyRecord.of(self.account.keys).signed
@@ -98,27 +118,41 @@ class Courier:
         return self.offices.others
 
     def _looked(self) -> None:
+        self.receipts.looked()
         collectors = self.offices.collectors
         self.book.pairs.drained(min(collector.emptied for collector in collectors.values()))
         for domain in self.offices.others:
             self.book.names.looked(domain, collectors[domain].emptied, collectors[domain].unreachable)
 
+    async def first_look(self) -> None:
+        watchers = self.providers.fetching.watchers.values()
+        await self.offices.first_look(lambda: any(not (one.emptied or one.error) for one in watchers))
+
     async def exchange(self) -> None:
         """Try everything once, now."""
         await self.book.catch_up()
-        await self.outbox.review()
-        self._queue.hurry(self.address.box)
-        await self._queue.tried(self.address.box, _EXCHANGE_SECONDS)
-        await self.outbox.review()
+        await self._send()
+        await self._queue.ask_forwarders()
         await self.relay.review(hurry=True)
         try:
-            await self.providers.fetching.collect_now()
+            try:
+                await self.providers.fetching.collect_now()
+            finally:
+                await self.offices.collect_now()
         finally:
-            await self.offices.collect_now()
+            with suppress(Unavailable):  # The store may be what is down.
+                await self.receipts.review()
+            await self._send(hurry=False)
+
+    async def _send(self, hurry: bool = True) -> None:
+        await self.outbox.review()
+        if hurry:
+            self._queue.hurry(self.address.box)
+        await self._queue.tried(self.address.box, _EXCHANGE_SECONDS)
+        await self.outbox.review()
 
     async def status(self) -> DeliveryStatus:
-        waiting = await self.outbox.waiting() + await self.relay.waiting()
-        problems = [one for collector in self.offices.collectors.values() for one in collector.problems()]
-        problems += self.providers.fetching.problems() + self.relay.problems()
-        problems += scripts.problems(self.account)
-        return DeliveryStatus(sorted(waiting, key=lambda one: one.since), problems + self.book.problems())
+        waiting = sorted(await self.outbox.waiting() + await self.relay.waiting(), key=lambda one: one.since)
+        problems = self.offices.problems() + self.providers.fetching.problems() + self.relay.problems()
+        problems += scripts.problems(self.account) + self.book.problems()
+        return DeliveryStatus(waiting, problems, self.outbox.forwarded())

@@ -63,24 +63,22 @@ class Delivery:
     async def exchange(self, account: Account) -> None:
         await self.courier(account).exchange()
 
+    async def first_look(self, account: Account) -> None:
+        await self.courier(account).first_look()
+
     async def status(self, account: Account) -> DeliveryStatus:
         return await self.courier(account).status()
 
     async def status_locked(self, public: PublicKeys) -> DeliveryStatus:
         """Only this device's sealed envelopes show without the keys."""
-        jobs = self.queue.jobs(box_of(public.fingerprint)).values()
-        waiting = [
-            Waiting(
-                job.slip.domain, job.record.created, str(job.retries.error) if job.retries.error else None
-            )
-            for job in jobs
-            if not job.record.finished
-        ]
+        jobs = [job for job in self.queue.jobs(box_of(public.fingerprint)).values() if job.slip.note]
+        shown = {job: Waiting(job.slip.domain, job.record.created, job.trouble) for job in jobs}
+        waiting = [shown[job] for job in jobs if not job.record.finished]
         problems = []
         if refused := sum(job.record.refusal is not None for job in jobs):
             text = f"{refused} message(s) could not be delivered."
             problems.append(Problem(text, "Log in: the report is then filed in INBOX."))
-        return DeliveryStatus(waiting, problems)
+        return DeliveryStatus(waiting, problems, [shown[job] for job in jobs if job.record.forwarder])
 
     async def _local_recipient(self, address: str) -> PublicKeys:
         """An account's address, or its name at any domain or none."""
@@ -101,6 +99,8 @@ class Delivery:
     async def stop(self) -> None:
         if self._starting.active():
             self._starting.cancel()
+        for courier in list(self._couriers.values()):
+            await courier.send_receipts()
         await self.queue.stop(_LAST_TRY_SECONDS)
         for courier in list(self._couriers.values()):
             await courier.stop()

@@ -52,6 +52,7 @@ class DeliverySettings(msgspec.Struct, kw_only=True):
     key_server: str | None = None  # Where names are registered; home if absent.
     peers: dict[str, str] = {}  # Domain -> URL, in place of discovery.
     ca_file: Path | None = None  # Certificates to trust for post offices, in place of the usual authorities.
+    receipts: bool = True  # Tell contacts, and people one has written to, that their mail has arrived.
     relay: RelaySettings | None = None
     confirm_clear: ConfirmClear = "never"
     shared_store: bool = True  # False if the store serves only a signed-in account, as a hosted one does.

@@ -14,3 +14,4 @@ class Waiting(msgspec.Struct, frozen=True):
 class DeliveryStatus(msgspec.Struct, frozen=True):
     outbox: list[Waiting]
     problems: list[Problem]
+    forwarded: list[Waiting] = []  # At the sender's own office, which has yet to pass it on.

@@ -28,6 +28,7 @@ COMMANDS = {
     "undelete": "undelete:undelete",
     "device": "device:device",
     "store": "store:store",
+    "home": "homes:home",
     "name": "names:name",
     "org": "organisations:org",
     "invite": "invitations:invite",

@@ -7,16 +7,26 @@ from twisted.internet.ssl import CertificateOptions
 
 from imapproxy import dispatch, limits
 from imapproxy.connection import Connection
-from imapproxy.state.session import Session
+from imapproxy.state.session import Ready, Session
 from storage.accounts import Accounts
 
 
 class ImapFactory(Factory):
-    """`tls` is for STARTTLS. For implicit TLS, wrap the factory."""
+    """`tls` is for STARTTLS. For implicit TLS, wrap the factory.
+
+    A login waits for `ready`, so that a client which looks once and leaves finds the mail that was waiting.
+    """
 
     noisy = False
 
-    def __init__(self, accounts: Accounts, tls: CertificateOptions | None, require_tls: bool) -> None:
+    def __init__(
+        self,
+        accounts: Accounts,
+        tls: CertificateOptions | None,
+        require_tls: bool,
+        ready: Ready | None = None,
+    ) -> None:
+        self._ready = ready
         self._accounts, self._tls, self._require_tls = accounts, tls, require_tls
         self._sessions: dict[Connection, Session] = {}
 
@@ -24,7 +34,7 @@ class ImapFactory(Factory):
         return Connection(self._accounts.reactor, self._connected)
 
     def _connected(self, connection: Connection) -> None:
-        session = Session(connection, self._accounts, self._tls, self._require_tls)
+        session = Session(connection, self._accounts, self._tls, self._require_tls, self._ready)
         if len(self._sessions) >= limits.MAX_CONNECTIONS and not self._make_room():
             session.say("UNAVAILABLE", "Too many connections", kind="BYE")
             connection.close()

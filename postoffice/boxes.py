@@ -1,10 +1,12 @@
 """Drop boxes. Anyone may drop; only the key's holder may list, fetch or delete."""
 
 import hashlib
+import logging
 from functools import partial
 from typing import IO
 
 import msgspec
+from twisted.internet import defer
 
 from delivery.transport.dropbox import DropBox, Item, items
 from delivery.transport.intake import Intake
@@ -13,24 +15,29 @@ from delivery.wire import requests
 from delivery.wire.addresses import Address, Tag
 from delivery.wire.envelope import MAX_ENVELOPE
 from delivery.wire.errors import OverQuota, Throttled
+from delivery.wire.notices import Move
 from postoffice.office import Office
 from postoffice.watches import Watches
 from postoffice.web import Call
-from storage.errors import Invalid, NotFound, TooLarge
+from storage.errors import HashpostError, Invalid, NotFound, TooLarge
 from storage.keys import PublicKeys
 from storage.threads import in_thread
 from storage.turns import Turns
+
+log = logging.getLogger(__name__)
 
 MAX_WAITERS = 32  # For one box.
 _COLLECTED = "collected"
 _REMEMBER_IDS = 14 * 86400  # Longer than any sender retries. The recipient remembers for good.
 _SWEEP_EVERY = 86400
+_PASSING_ON = 10  # Seconds; less than another office waits for us.
 
 
 class Boxes:
     def __init__(self, office: Office) -> None:
         self._office, self._limits = office, office.settings.limits
         self._rate = office.rate_limit(self._limits.drops_per_minute, 60, "envelopes")
+        self._passing = office.rate_limit(self._limits.forwards_per_hour, 3600, "envelopes to pass on")
         self._watches = Watches(office.reactor, office.settings.poll)
         self._swept: dict[str, float] = {}
         self._turns = Turns()
@@ -56,10 +63,29 @@ class Boxes:
         await self._office.users.record(_tags(call)[0])
 
     async def _drop(self, call: Call) -> None:
-        await self.deposit(*_tags(call), call.file)
+        # One hop at most, since two offices may each hold a record that names the other.
+        await (self._keep if call.header(requests.PASSED_ON_HEADER) else self.deposit)(
+            *_tags(call), call.file
+        )
 
     async def deposit(self, box: str, envelope_id: str, envelope: IO[bytes]) -> None:
-        """Into a user's box. Returns once the envelope is durable, or known to have been."""
+        """For a user. Returns once the envelope is durable, or known to have been."""
+        moved = (await self._office.users.moved_away([box])).get(box)
+        if not (moved and await self._pass_on(Move.opened(moved)[0].home, box, envelope_id, envelope)):
+            await self._keep(box, envelope_id, envelope)
+
+    async def _pass_on(self, home: str, box: str, envelope_id: str, envelope: IO[bytes]) -> bool:
+        """One attempt is enough: a user who has moved still collects here."""
+        try:
+            self._passing.take(box)
+            dropping = self._office.client.drop(home, box, envelope_id, envelope, passed_on=True)
+            await defer.Deferred.fromCoroutine(dropping).addTimeout(_PASSING_ON, self._office.reactor)
+        except (HashpostError, defer.TimeoutError):
+            log.info("an envelope stays here, since its recipient's new home did not take it")
+            return False
+        return True
+
+    async def _keep(self, box: str, envelope_id: str, envelope: IO[bytes]) -> None:
         async with self._turns.take(box):
             await in_thread(self._put, self._box(box), envelope_id, envelope)
         self._watches.changed(box)

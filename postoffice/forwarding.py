@@ -16,9 +16,8 @@ from delivery.transport.intake import Arrival, Intake
 from delivery.transport.retries import Retries, refusal_for
 from delivery.transport.scratch import digest_of, scratch_file, size_of
 from delivery.wire import requests
-from delivery.wire.addresses import tag
 from delivery.wire.envelope import MAX_ENVELOPE
-from delivery.wire.errors import OverQuota
+from delivery.wire.errors import OverQuota, Throttled, Unreachable
 from delivery.wire.requests import Refusal, Slip
 from postoffice.office import Office
 from postoffice.web import Call
@@ -38,9 +37,10 @@ class Forwarding:
         self._office, self._intake, self._limits = office, intake, office.settings.limits
         self._rate = office.rate_limit(self._limits.forwards_per_hour, 3600, "envelopes for other offices")
         self._queue = DropBox(office.store.space("forwarding"))
-        self._carrying: set[Item] = set()
+        self._carrying: dict[Item, Retries] = {}
         self._domains, self._users = Turns(), Turns()
         office.route(requests.FORWARD, self._forward, limit=MAX_ENVELOPE, spooled=True, screen=self._screen)
+        office.route(requests.QUEUED, self._queued)
         office.tasks.start(self._scan())
 
     async def _slip(self, call: Call) -> tuple[Slip, str]:
@@ -56,30 +56,42 @@ class Forwarding:
     async def _screen(self, call: Call) -> None:
         self._rate.take((await self._slip(call))[1])
 
-    async def _forward(self, call: Call) -> None:
+    async def _forward(self, call: Call) -> str | None:
+        """Answers with nil, or with why the envelope waits here."""
         slip, user = await self._slip(call)
         if await in_thread(digest_of, call.file) != slip.digest:
             raise Invalid("the forwarding slip was made for another envelope")
         if slip.domain == self._office.domain:
             await self._office.users.record(slip.box)
-            return await self._intake.deposit(slip.box, slip.id, call.file)
+            await self._intake.deposit(slip.box, slip.id, call.file)
+            return None
         dropping = defer.Deferred.fromCoroutine(
             self._office.client.drop(slip.domain, slip.box, slip.id, call.file)
         )
         try:
-            return await dropping.addTimeout(_FIRST_ATTEMPT, self._office.reactor)
+            await dropping.addTimeout(_FIRST_ATTEMPT, self._office.reactor)
+            return None
         except defer.TimeoutError:
-            log.info("an office is slow, so an envelope is queued")
+            trouble = f"{slip.domain} is slow"
         except HashpostError as error:
             if refusal_for(error):
                 raise
-            log.info("an envelope is queued: %s", error)
+            trouble = _told(error) or f"{slip.domain} cannot take it now"
+        log.info("an envelope is queued: %s", trouble)
         signed = requests.from_header(call.header(requests.SLIP_HEADER))
         async with self._users.take(user):
             self._start(await in_thread(self._enqueue, user, slip, signed, call.file))
+        return trouble
+
+    async def _queued(self, call: Call) -> dict[str, str]:
+        """Why each of a user's envelopes waits, by its slip's name. Any slip of theirs may ask."""
+        user = (await self._slip(call))[1]
+        own = [item for item in await in_thread(self._queue.items) if item.id.startswith(user)]
+        errors = {item: self._carrying[item].error for item in own if item in self._carrying}
+        return {item.id.partition("-")[2]: _told(errors.get(item)) for item in own}
 
     def _enqueue(self, user: str, slip: Slip, signed: bytes, envelope: IO[bytes]) -> Item:
-        name = f"{user}-{tag('queued', slip.domain, slip.box, slip.id)}"
+        name = f"{user}-{slip.name}"
         own = [item for item in self._queue.items() if item.id.startswith(user)]
         if present := next((item for item in own if item.id == name), None):
             return present
@@ -100,14 +112,13 @@ class Forwarding:
 
     def _start(self, item: Item) -> None:
         if item not in self._carrying:
-            self._carrying.add(item)
+            self._carrying[item] = Retries(self._office.reactor, item.arrived, _LONGEST_PAUSE)
             self._office.tasks.start(self._carry(item))
 
     async def _carry(self, item: Item) -> None:
         try:
             slip = Slip.opened(await in_thread(self._queue.route, item))[0]
-            retries = Retries(self._office.reactor, item.arrived, _LONGEST_PAUSE)
-            if refusal := await retries.run(lambda: self._attempt(item, slip)):
+            if refusal := await self._carrying[item].run(lambda: self._attempt(item, slip)):
                 await self._report(item.id.partition("-")[0], slip, refusal)
             await in_thread(self._queue.delete, [item])
             log.info("a queued envelope %s", f"failed ({refusal.status})" if refusal else "was forwarded")
@@ -116,7 +127,7 @@ class Forwarding:
         except HashpostError as error:
             log.warning("an envelope stays in the forwarding queue: %s", error)
         finally:
-            self._carrying.discard(item)
+            del self._carrying[item]
 
     async def _attempt(self, item: Item, slip: Slip) -> None:
         async with self._domains.take(slip.domain):
@@ -137,3 +148,8 @@ class Forwarding:
             await notice.deliver((await self._office.users.record(user)).public)
         finally:
             notice.discard()
+
+
+def _told(error: HashpostError | None) -> str:
+    """The text of any other error describes this office's own disks and stores."""
+    return str(error) if isinstance(error, Unreachable | OverQuota | Throttled) else ""

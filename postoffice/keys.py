@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 
+import msgspec
 from twisted.internet.defer import Deferred, DeferredList
 
 from delivery.wire import requests
@@ -25,12 +26,13 @@ class Keys:
         office.route(requests.LOOK_UP, self._look_up, limit=_BODY)
         office.route(requests.FORWARD_LOOK_UP, self._forward, limit=_BODY)
 
-    async def _publish(self, call: Call) -> None:
+    async def _publish(self, call: Call) -> bytes:
         request = call.decode(requests.Publish)
         record = KeyRecord.checked(request.record)
         if not await self._office.users.records([record.box]):
             await self._office.registration.allow(call.client, request.token, "key", record.box)
         await self._office.users.admit(record.signed)
+        return msgspec.msgpack.encode(await self._office.users.keep_move(record, request.move))
 
     async def _look_up(self, call: Call) -> Records:
         return Records(await self._own(call.decode(LookUp).wanted))
@@ -38,8 +40,12 @@ class Keys:
     async def _own(self, wanted: list[Wanted]) -> list[Found]:
         domain = self._office.domain
         records = await self._office.users.records({one.box for one in wanted if one.domain == domain})
+        moves = await self._office.users.moved_away(records) if records else {}
         elsewhere = Found(trouble=f"the post office that was asked serves only {domain}")
-        return [Found(records.get(one.box)) if one.domain == domain else elsewhere for one in wanted]
+        return [
+            Found(records.get(one.box), move=moves.get(one.box)) if one.domain == domain else elsewhere
+            for one in wanted
+        ]
 
     async def _forward(self, call: Call) -> Records:
         user, wanted = await self._office.users.signer(call), call.decode(LookUp).wanted
@@ -68,6 +74,10 @@ class Keys:
             return [Found(trouble=str(error))] * len(wanted)
         # What is too long is cut, and so stays wrong.
         return [
-            Found(one.record and one.record[: MAX_RECORD + 1], one.trouble and one_line(one.trouble))
+            Found(
+                one.record and one.record[: MAX_RECORD + 1],
+                one.trouble and one_line(one.trouble),
+                one.move and one.move[: requests.MAX_MOVE],
+            )
             for one in found
         ]

@@ -8,6 +8,7 @@ from delivery.transport.dropbox import Directory
 from delivery.wire import requests
 from delivery.wire.addresses import box_of
 from delivery.wire.errors import WrongTime
+from delivery.wire.notices import Move
 from delivery.wire.records import KeyRecord
 from postoffice.web import Call
 from storage.backends.base import Store
@@ -17,6 +18,7 @@ from storage.reactor import Reactor
 from storage.threads import in_thread
 
 _SWEEP_AT = 32
+_MOVES = "moves"
 
 
 class Users:
@@ -24,6 +26,7 @@ class Users:
         self._reactor, self._domain = reactor, domain
         self._directory = Directory(store)
         self._nonces = store.space("nonces")
+        self._moves = store.space("directory")
 
     async def records(self, boxes: Collection[str]) -> dict[str, bytes]:
         return await in_thread(self._directory.get, boxes)
@@ -43,6 +46,22 @@ class Users:
         if known and KeyRecord.checked(known).serial >= record.serial:
             raise Invalid("the post office has a newer record of this key")
         await in_thread(self._directory.put, record)
+
+    async def keep_move(self, record: KeyRecord, signed: bytes | None) -> bytes | None:
+        """Returns the forwarding record from before, which tells a restored account of homes it has lost."""
+        before = (await in_thread(self._moves.get_rows, _MOVES, [record.box])).get(record.box)
+        if signed and signed != before:
+            move = Move.checked(signed, record.fingerprint)
+            if before is None or move.time >= Move.opened(before)[0].time:
+                await in_thread(self._moves.put_rows, _MOVES, {record.box: signed})
+        return before
+
+    async def moved_away(self, boxes: Collection[str]) -> dict[str, bytes]:
+        """The forwarding records of those who have left this office."""
+        found = await in_thread(self._moves.get_rows, _MOVES, boxes)
+        return {
+            box: signed for box, signed in found.items() if self._domain in Move.opened(signed)[0].earlier
+        }
 
     async def box_of_user(self, identity: bytes) -> str:
         box = box_of(fingerprint(identity))

@@ -7,14 +7,14 @@ from functools import partial
 from msgspec.structs import replace
 
 from delivery.contacts import ratchet
-from delivery.contacts.ratchet import BadLock, Locked, OwnKey, Pair, Ring, TheirKey
+from delivery.contacts.ratchet import Letter, Locked, NoKey, OwnKey, Pair, Ring, TheirKey
 from delivery.names.held import HELD
 from delivery.state.table import Table
-from delivery.transport.tasks import Signal
+from delivery.transport.tasks import Signal, retry_delay
 from delivery.wire.addresses import Address
 from storage import errors
 from storage.account import Account, Change, Reader, Writer
-from storage.errors import Damaged, HashpostError
+from storage.errors import Damaged, HashpostError, Invalid
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +81,7 @@ class Pairs:
         self._touched: set[str] = set()
         self._caught_up = self._drained = self._erased = 0.0
         self._compaction_due = False
-        self._known_mailbox = mailbox()
+        self._known_mailbox, self._mailbox_since = mailbox(), self._now()
         account.watch(self._changed)
 
     async def _update(self, pair_id: str, change: Callable[[Ring], Ring | None]) -> None:
@@ -127,13 +127,38 @@ class Pairs:
         if found is None and not self._account.complete:
             raise Damaged("its key may be among the changes that the store withholds")
         if found is None:
-            raise BadLock("it is sealed to a contact's key that this account has erased, or never had")
+            raise NoKey("it is sealed to a contact's key that this account has erased, or never had")
         ring, key = found
         letter = ratchet.unlock(ring.pair, key, locked)
         heard = partial(ratchet.heard, letter=letter, now=self._now())
         if heard(ring) != ring:
             await self._update(ring.id, heard)
         return letter.content_key, heard(ring)
+
+    async def renew(self, blob: bytes, signer: str) -> bytes | None:
+        """A letter with a key in place of the one that `blob` needs. None if the whole pair is lost."""
+        locked = ratchet.parse(blob)
+        current = partial(self._account.peek, partial(load, pair_id=locked.pair))
+        if (ring := current()) is None or ring.pair.contact != signer:
+            return None
+        await self._update(ring.id, partial(ratchet.renewed, lost=locked.to, now=self._now()))
+        await self._rotate(current() or ring)
+        return ratchet.signed_letter(current() or ring, b"", self._mailbox(), self._now())
+
+    async def renewed(self, pair_id: str, signer: str, signed: bytes | None) -> bool:
+        """Take in what the contact's `renew` gave. True if that has ended the pair."""
+        ring, now = self._account.peek(partial(load, pair_id=pair_id)), self._now()
+        if ring is None or ring.pair.contact != signer:
+            return False
+        if signed is None:
+            closed = ring.pair.they_closed or now
+            await self._update(pair_id, lambda r: replace(r, pair=replace(r.pair, they_closed=closed)))
+            return ring.is_open
+        letter, key = Letter.opened(signed)
+        if key != ring.pair.their_key:
+            raise Invalid("the new key is not signed by the contact's pair key")
+        await self._update(pair_id, partial(ratchet.heard, letter=letter, now=now))
+        return False
 
     def _key_for(self, locked: Locked) -> tuple[Ring, OwnKey] | None:
         ring = self._account.peek(lambda reader: load(reader, locked.pair))
@@ -149,7 +174,7 @@ class Pairs:
     def _changed(self, change: Change) -> None:
         spaces = {space for space in change.spaces if space == PAIRS.space or space.startswith(_KEYS)}
         if HELD.space in change.spaces and (mailbox := self._mailbox()) != self._known_mailbox:
-            self._known_mailbox = mailbox
+            self._known_mailbox, self._mailbox_since = mailbox, self._now()
             spaces.add(PAIRS.space)
         if spaces:
             self._touched |= spaces
@@ -157,18 +182,20 @@ class Pairs:
 
     async def run(self) -> None:
         self._touched.add(PAIRS.space)
-        tended_all = 0.0
+        tended_all, failing_since = 0.0, None
         while True:
             touched, self._touched = self._touched, set()
             everything = PAIRS.space in touched or self._now() - tended_all >= _TEND_EVERY
             tended_all = self._now() if everything else tended_all
             try:
                 await self.tend(None if everything else {space.removeprefix(_KEYS) for space in touched})
+                failing_since = None
             except errors.Locked:
                 return
             except HashpostError as error:
                 log.info("pair keys are left as they are for now: %s", error)
-            await self._wake.wait(_TEND_EVERY)
+                failing_since, tended_all = failing_since or self._now(), 0
+            await self._wake.wait(retry_delay(self._now() - (failing_since or 0), _TEND_EVERY))
 
     async def tend(self, only: set[str] | None = None) -> None:
         def read(reader: Reader) -> list[Ring]:
@@ -181,9 +208,15 @@ class Pairs:
             await self._rotate(ring)
         if only is None:
             await self._erase(rings)
+        failure = None
         for ring in rings:
-            if ratchet.owes_notice(ring, self._mailbox(), self._now()):
-                await self._send_notice(ring.id)
+            try:
+                if ratchet.owes_notice(ring, self._mailbox(), self._now(), self._mailbox_since):
+                    await self._send_notice(ring.id)
+            except (errors.Unavailable, errors.LoginFailed) as error:
+                failure = error  # It holds up no other contact, and is soon tried again.
+        if failure:
+            raise failure
 
     async def _rotate(self, ring: Ring) -> None:
         if ratchet.rotated(ring, self._now()) is not ring:
@@ -214,15 +247,13 @@ class Pairs:
         await self._catch_up()  # Another device may have sent it.
         ring = self._account.peek(lambda reader: load(reader, pair_id))
         mailbox, now = self._mailbox(), self._now()
-        if ring is None or not ratchet.owes_notice(ring, mailbox, now):
+        if ring is None or not ratchet.owes_notice(ring, mailbox, now, self._mailbox_since):
             return
         address = Address(ring.pair.contact, ring.theirs[-1].mailbox)
         try:
             await self._notify(
                 address, ring.pair.key_record, partial(ratchet.lock, ring, mailbox=mailbox, now=now)
             )
-        except errors.Locked:
-            raise
-        except HashpostError:
+        except (Invalid, errors.NotFound, errors.TooLarge):
             return  # The next round tries again.
         await self._update(pair_id, partial(ratchet.told, mailbox=mailbox, now=now))

@@ -36,6 +36,10 @@ class BadLock(Invalid):
     """No later attempt can open it."""
 
 
+class NoKey(BadLock):
+    """It is sealed to a key that this account does not have, as after a restore from a backup."""
+
+
 class Pair(msgspec.Struct, frozen=True):
     contact: str  # Fingerprint.
     key_record: bytes
@@ -58,6 +62,7 @@ class OwnKey(msgspec.Struct, frozen=True, tag=True):
     told: float = 0  # When it was last announced.
     used: float = 0  # When something sealed to it first arrived.
     mailbox: str = ""  # Where the contact was last told to write.
+    replaces: bytes = b""  # The lost key that it was made in place of.
 
 
 class TheirKey(msgspec.Struct, frozen=True, tag=True):
@@ -115,11 +120,16 @@ class Locked(msgspec.Struct, frozen=True):
     confirm: bytes | None = None
 
 
-def lock(ring: Ring, content_key: bytes, mailbox: str, now: float) -> bytes:
+def signed_letter(ring: Ring, content_key: bytes, mailbox: str, now: float) -> bytes:
     own, to = ring.announced, ring.theirs[-1].public
     letter = Letter(content_key, to, own.number, own.public, mailbox, not ring.is_open, int(now))
+    return letter.signed(SigningKey(ring.pair.seed))
+
+
+def lock(ring: Ring, content_key: bytes, mailbox: str, now: float) -> bytes:
+    to = ring.theirs[-1].public
     try:
-        sealed = SealedBox(PublicKey(to)).encrypt(letter.signed(SigningKey(ring.pair.seed)))
+        sealed = SealedBox(PublicKey(to)).encrypt(signed_letter(ring, content_key, mailbox, now))
     except CryptoError:
         raise Invalid("the contact's rotating key is not a usable key; invite them again") from None
     return versioned(VERSION, Locked(ring.id, to, sealed, ring.pair.confirm))
@@ -176,6 +186,14 @@ def rotated(ring: Ring, now: float) -> Ring:
     return ring
 
 
+def renewed(ring: Ring, lost: bytes, now: float) -> Ring:
+    """With a key that outranks the `lost` one, whose number is unknown: no count keeps up with the clock."""
+    if any(key.replaces == lost for key in ring.own):
+        return ring
+    key = own_key(max(int(now), ring.own[-1].number + 1), now)
+    return replace(ring, own=[*ring.own, replace(key, mailbox=ring.own[-1].mailbox, replaces=lost)])
+
+
 def pruned(ring: Ring, drained: float) -> Ring | None:
     """Without the keys that no mail can need, given when the drop boxes were last seen empty."""
     if ring.pair.they_closed and ring.pair.they_closed + GRACE <= drained:
@@ -184,17 +202,22 @@ def pruned(ring: Ring, drained: float) -> Ring | None:
     return replace(ring, own=ring.own[max(settled, default=0) :])
 
 
-def owes_notice(ring: Ring, mailbox: str, now: float) -> bool:
-    """Whether to send an envelope with no mail in it, because no mail has carried the news."""
+def owes_notice(ring: Ring, mailbox: str, now: float, since: float = 0) -> bool:
+    """Whether to send an envelope with no mail in it, because no mail has carried the news.
+
+    `since` is when this device came to have `mailbox`.
+    """
     pair, key = ring.pair, ring.announced
     if not ring.is_open:
         if not pair.told_closed:
             return True
         return not pair.they_closed and pair.told_closed + NOTICE_AFTER <= now < pair.closed + NOTICES_FOR
-    if key.mailbox != mailbox and key.told + MOVE_NOTICES_EVERY <= now:
+    if key.mailbox != mailbox and (key.told < since or key.told + MOVE_NOTICES_EVERY <= now):
         return True
     if key.used:
         return False
+    if key.replaces and not key.told:
+        return True
     if not key.told:  # A's first notice also completes the exchange for a B who found the channel expired.
         return key.made + (DAY if pair.confirm else NOTICE_AFTER) <= now
     return key.told + NOTICE_AFTER <= now < max(key.made, ring.theirs[-1].learned) + NOTICES_FOR

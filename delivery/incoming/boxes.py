@@ -1,7 +1,7 @@
 """The drop boxes that an account collects from: one in its store, and one at each of its offices."""
 
-from collections.abc import Sequence
-from typing import IO, Protocol
+from collections.abc import Awaitable, Callable, Sequence
+from typing import IO, Protocol, cast
 
 import msgspec
 from nacl.signing import SigningKey
@@ -19,6 +19,10 @@ _MOST_PAGES = 100
 class Box(Protocol):
     place: str
 
+    @property
+    def outdated(self) -> bool:
+        """Whether there is something new to publish."""
+
     async def publish(self) -> None:
         """Let senders find the box."""
 
@@ -31,7 +35,7 @@ class Box(Protocol):
 
 
 class LocalBox:
-    place = "the store"
+    place, outdated = "the store", False
 
     def __init__(self, post: LocalPost, record: KeyRecord) -> None:
         self._post, self._record = post, record
@@ -62,15 +66,35 @@ class LocalBox:
 
 
 class OfficeBox:
+    """`move` gives the forwarding record to leave at an office, and `published` takes the one that it had."""
+
     def __init__(
-        self, client: OfficeClient, key: SigningKey, record: KeyRecord, domain: str, token: str | None
+        self,
+        client: OfficeClient,
+        key: SigningKey,
+        record: KeyRecord,
+        move: Callable[[str], bytes | None],
+        published: Callable[[str, bytes | None], Awaitable[None]],
+        domain: str,
+        token: str | None,
     ) -> None:
-        self._client, self.place, self._key = client, domain, key
-        self._registration = requests.Publish(record.signed, token)
+        self._client, self.place, self._key, self._published = client, domain, key, published
+        self._registration: Callable[[], requests.Publish] = lambda: requests.Publish(
+            record.signed, token, move(domain)
+        )
+        self._sent: requests.Publish | None = None
         self._state = b""
 
+    @property
+    def outdated(self) -> bool:
+        return self._sent != self._registration()
+
     async def publish(self) -> None:
-        await self._client.post(self.place, requests.PUBLISH, msgspec.msgpack.encode(self._registration))
+        request, reply = self._registration(), cast(type[bytes | None], bytes | None)
+        await self._published(
+            self.place, await self._client.ask(self.place, requests.PUBLISH, request, reply)
+        )
+        self._sent = request
 
     async def items(self, wait: float) -> list[Item]:
         page = await self._page(requests.List("", self._state, min(wait, requests.LONGEST_WAIT)))

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -25,11 +26,23 @@ _FAILURES_IN_A_ROW = 3
 _UPGRADE_WITHIN = 90 * 86400  # Anyone can claim a newer format, so such envelopes are not waited for longer.
 
 
+class NoKeyYet(HashpostError):
+    """An envelope is signed, and will not open. `replaced` says whether another copy has been filed."""
+
+    def __init__(self, text: str, replaced: Callable[[], bool]) -> None:
+        super().__init__(text)
+        self.replaced = replaced
+
+
+_LASTING = (NewerFormat, NoKeyYet)
+
+
 class Collector:
     def __init__(self, account: Account, folder: Path, box: Box) -> None:
         self._account, self.box, self._folder, self._reactor = account, box, folder, account.reactor
         self.emptied = 0.0  # Whatever arrived before this time has been dealt with.
-        self.unreachable = self._published = False
+        self.checked = 0.0  # And before this, looked at; unless the box has long been out of reach.
+        self.unreachable = self.has_looked = self._published = False
         self._listed: list[Item] = []
         self._done: set[Item] = set()  # Dealt with, and still listed.
         self._undeleted: set[Item] = set()
@@ -51,9 +64,26 @@ class Collector:
         await self.box.publish()
         self._published = True
 
-    async def collect_now(self) -> None:
-        if not self._published:
+    async def _keep_published(self) -> None:
+        if not self._published or self.box.outdated:
             await self.publish()
+
+    def republish(self) -> None:
+        """At once, and not after the long poll. If it fails, the next look tries again."""
+
+        async def attempt() -> None:
+            with suppress(HashpostError):
+                await self.publish()
+
+        if self.box.outdated:
+            self._tasks.start(attempt())
+
+    @property
+    def has_mail(self) -> bool:
+        return bool(self._listed)
+
+    async def collect_now(self) -> None:
+        await self._keep_published()
         self._held = {item: (since, 1, error) for item, (since, _, error) in self._held.items()}
         await self._collect(0)
         await self._delete()
@@ -73,12 +103,13 @@ class Collector:
                 self._published &= not isinstance(error, LoginFailed)  # The office may have lost the record.
                 failing_for = self._reactor.seconds() - failing_since
                 self.unreachable = failing_for >= PERSEVERE and not self._listed
+                self.checked = self._reactor.seconds() if failing_for >= PERSEVERE else self.checked
+                self.has_looked = True
                 self._looked()
                 await deferLater(self._reactor, retry_delay(failing_for, _LONGEST_PAUSE))
 
     async def _wait_and_collect(self) -> None:
-        if not self._published:
-            await self.publish()
+        await self._keep_published()
         began, before = self._reactor.seconds(), self._listed
         due = min((until - began for _, until, _ in self._held.values()), default=_LONGEST_WAIT)
         backlog = any(item not in self._done and item not in self._held for item in before)
@@ -100,7 +131,11 @@ class Collector:
                     failures = 0 if await self._take(item) else failures + 1
                     if failures == _FAILURES_IN_A_ROW:
                         raise self._held[item][2]
-            if all(item in self._held and isinstance(self._held[item][2], NewerFormat) for item in listed):
+            for item, (_, _, error) in list(self._held.items()):
+                if isinstance(error, NoKeyYet) and error.replaced():
+                    self._finish(item)
+            self.checked, self.has_looked = max(self.checked, began), True
+            if all(item in self._held and isinstance(self._held[item][2], _LASTING) for item in listed):
                 self.emptied = max(min([began, *(item.arrived for item in listed)]), began - _UPGRADE_WITHIN)
         self._looked()
 
@@ -116,11 +151,14 @@ class Collector:
         except Exception as raised:
             self._hold(item, error := survivable(raised))
             return not isinstance(error, Unavailable | DiskFull | LoginFailed)
+        self._finish(item)
+        return True
+
+    def _finish(self, item: Item) -> None:
         self._held.pop(item, None)
         self._done.add(item)
         self._undeleted.add(item)
         self._deletions.set()
-        return True
 
     async def _open(self, envelope: IO[bytes]) -> None:
         try:
@@ -133,7 +171,7 @@ class Collector:
         """Leave an envelope where it is, and go on with the others."""
         now = self._reactor.seconds()
         since = self._held[item][0] if item in self._held else now
-        pause = _LONGEST_WAIT if isinstance(error, NewerFormat) else retry_delay(now - since, _LONGEST_WAIT)
+        pause = _LONGEST_WAIT if isinstance(error, _LASTING) else retry_delay(now - since, _LONGEST_WAIT)
         self._held[item] = since, now + pause, error
 
     async def _wait_and_delete(self) -> None:
@@ -147,13 +185,14 @@ class Collector:
             await self.box.delete(gone)
             self._undeleted.difference_update(gone)
 
-    def problems(self) -> list[Problem]:
+    def problems(self, remedy: str | None = None) -> list[Problem]:
+        """`remedy` replaces the usual one for a box that is out of reach."""
         place, found = self.box.place, []
-        if isinstance(self._error, Forbidden):
+        if isinstance(self._error, Forbidden) and not remedy:
             remedy = "Set home_token to a token from its operator, and restart the daemon."
             found.append(Problem(f"This account is not registered at {place}: {self._error}.", remedy))
         elif self._error:
-            remedy = "Hashpost keeps trying. If it lasts, check the network and the settings."
+            remedy = remedy or "Hashpost keeps trying. If it lasts, check the network and the settings."
             found.append(Problem(f"Mail cannot be collected from {place}: {self._error}.", remedy))
         if held := [error for _, _, error in self._held.values() if not isinstance(error, NotFound)]:
             text = f"{len(held)} envelope(s) at {place} cannot be filed yet: {held[-1]}."

@@ -1,52 +1,112 @@
 """What becomes of an envelope, by its kind. Each takes effect once."""
 
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, TypeVar
 
 from delivery.book import AddressBook
-from delivery.contacts.ratchet import BadLock
+from delivery.contacts.ratchet import BadLock, NoKey
 from delivery.incoming.filing import RECEIVED, file_message
+from delivery.incoming.lostkeys import Answers, LostKeys
 from delivery.incoming.opening import Proof, contents, read_label
-from delivery.state.reports import ReturnNote, file_report
+from delivery.state import peers
+from delivery.state.reports import CONFIRMED, ReturnNote, file_report
 from delivery.wire.addresses import tag
 from delivery.wire.envelope import BadEnvelope, Label
+from delivery.wire.notices import MAX_NOTICE, Notice
 from delivery.wire.requests import MAX_NOTE, Failure, decode
-from storage.account import Account
+from storage.account import Account, Reader, Writer
 from storage.errors import Invalid
 from storage.threads import in_thread
 
-
-async def receive(account: Account, book: AddressBook, envelope: IO[bytes]) -> None:
-    label, proof = await in_thread(read_label, envelope, account.keys)
-    # With the sender in it, nobody can use up an id that another has chosen.
-    token = tag("received", proof.address.fingerprint if proof else "", label.id)
-    if account.peek(lambda reader: reader.record(RECEIVED, token)) is not None:
-        return
-    blocks = contents(envelope, label, await _key(book, label, proof))
-    if label.kind == "failure":
-        await _report(account, label, blocks)
-    elif label.size or not label.lock:  # Otherwise it only brought a contact's next key.
-        await file_message(account, book, proof, token, blocks)
+T = TypeVar("T")
 
 
-async def _key(book: AddressBook, label: Label, proof: Proof | None) -> bytes:
-    if not label.lock:
-        return label.key
+class Reception:
+    def __init__(self, account: Account, book: AddressBook, answers: Answers) -> None:
+        self._account, self._book, self._answers = account, book, answers
+        self._lost = LostKeys(account, book, answers)
+
+    async def receive(self, envelope: IO[bytes]) -> None:
+        label, proof = await in_thread(read_label, envelope, self._account.keys)
+        # With the sender in it, nobody can use up an id that another has chosen.
+        token = tag("received", proof.address.fingerprint if proof else "", label.id)
+        repeated = self._account.peek(lambda reader: reader.record(RECEIVED, token)) is not None
+        if proof and (label.about or not repeated):
+            await self._hear(label, proof)
+        if not repeated and not await self._open(envelope, label, proof, token):
+            return
+        # A repetition gets a receipt too, since the first may be what was lost.
+        if proof and label.about and label.about.notices:
+            self._answers.acknowledge(proof.address.fingerprint, label.id)
+
+    async def _hear(self, label: Label, proof: Proof) -> None:
+        def news(reader: Reader) -> peers.Heard | None:
+            return peers.heard(reader, proof.address, proof.record, label.about)
+
+        if heard := self._account.peek(news):
+            await self._account.write(lambda w: peers.HEARD.put(w, proof.address.fingerprint, heard))
+
+    async def _open(self, envelope: IO[bytes], label: Label, proof: Proof | None, token: str) -> bool:
+        """Whether a message was filed."""
+        try:
+            blocks = contents(envelope, label, await self._key(label, proof))
+        except NoKey:
+            assert proof
+            await self._lost.ours(label, proof, token)
+            return False
+        except BadLock as error:
+            raise BadEnvelope(f"its contact's lock does not open: {error}") from None
+        if label.kind == "failure":
+            failure = await _decoded(label, blocks, Failure, 2 * MAX_NOTE, "failure notice")
+            note = ReturnNote.opened(failure.note, self._account.keys)
+            await self._account.write(lambda w: file_report(w, self._account, note, failure.refusal))
+        elif label.kind == "notice":
+            await self._notice(await _decoded(label, blocks, Notice, MAX_NOTICE, "notice"), proof)
+        elif label.size or not label.lock:  # Otherwise it only brought a contact's next key.
+            await file_message(self._account, self._book, proof, token, blocks)
+            return True
+        return False
+
+    async def _key(self, label: Label, proof: Proof | None) -> bytes:
+        if not label.lock:
+            return label.key
+        key, contact = await self._book.unlock(label.lock)
+        if proof is None or proof.address.fingerprint != contact:
+            raise BadEnvelope("it is signed by another than the contact whose keys it uses")
+        return key
+
+    async def _notice(self, notice: Notice, proof: Proof | None) -> None:
+        if proof is None:
+            raise BadEnvelope("it is a notice with no signature")
+        peer = proof.address.fingerprint
+        if not self._knows(peer):
+            await self._account.receive()
+        if not self._knows(peer):
+            return  # A stranger must not be able to fill the account with records, or provoke a report.
+
+        def record(writer: Writer) -> None:
+            for message_id in notice.received:
+                if writer.record(CONFIRMED, message_id) is None:
+                    writer.put_record(CONFIRMED, message_id, b"")
+            if notice.move:
+                peers.moved(writer, peer, notice.move)
+
+        await self._account.write(record)
+        try:
+            if notice.unopened:
+                await self._lost.theirs(proof.address, notice.unopened)
+        except Invalid as error:
+            raise BadEnvelope(f"its notice is refused: {error}") from None
+
+    def _knows(self, peer: str) -> bool:
+        told = self._account.peek(lambda reader: peers.TOLD.get(reader, peer))
+        return bool((told and told.mail) or self._book.contact_name(peer))
+
+
+async def _decoded(label: Label, blocks: Iterator[bytes], kind: type[T], limit: int, what: str) -> T:
+    if label.size > limit:
+        raise BadEnvelope(f"it is too long for a {what}")
     try:
-        key, contact = await book.unlock(label.lock)
-    except BadLock as error:
-        raise BadEnvelope(f"its contact's lock does not open: {error}") from None
-    if proof is None or proof.address.fingerprint != contact:
-        raise BadEnvelope("it is signed by another than the contact whose keys it uses")
-    return key
-
-
-async def _report(account: Account, label: Label, blocks: Iterator[bytes]) -> None:
-    if label.size > 2 * MAX_NOTE:
-        raise BadEnvelope("it is too long for a failure notice")
-    try:
-        failure = decode(await in_thread(b"".join, blocks), Failure)
+        return decode(await in_thread(b"".join, blocks), kind)
     except Invalid:
-        raise BadEnvelope("it is a malformed failure notice") from None
-    note = ReturnNote.opened(failure.note, account.keys)
-    await account.write(lambda writer: file_report(writer, account, note, failure.refusal))
+        raise BadEnvelope(f"it is a malformed {what}") from None

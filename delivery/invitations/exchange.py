@@ -19,6 +19,7 @@ from nacl.signing import SigningKey
 
 from delivery.invitations import codes
 from delivery.wire.addresses import Domain
+from delivery.wire.envelope import About
 from delivery.wire.names import Hash
 from delivery.wire.records import KeyRecord
 from delivery.wire.statements import Statement
@@ -72,6 +73,7 @@ class Transport(Statement, frozen=True):
     key_record: bytes  # The long-term keys.
     rotating: Hash
     mailbox: Domain
+    about: About | None = None
 
 
 class Endorsement(Statement, frozen=True):
@@ -94,6 +96,7 @@ class Side(msgspec.Struct, frozen=True):
     key_record: bytes
     mailbox: str
     time: int
+    about: About | None = None
 
     @property
     def ephemeral(self) -> PrivateKey:
@@ -198,7 +201,9 @@ def _between(side: Side, theirs: bytes) -> Box:
 def _introduce(side: Side, theirs: bytes) -> bytes:
     introduction = Introduction(
         Ephemerals(bytes(side.ephemeral.public_key), theirs).signed(side.pair_key),
-        Transport(side.key_record, bytes(side.rotating.public_key), side.mailbox).signed(side.pair_key),
+        Transport(side.key_record, bytes(side.rotating.public_key), side.mailbox, side.about).signed(
+            side.pair_key
+        ),
         Endorsement(bytes(side.pair_key.verify_key)).signed(side.identity),
     )
     return bytes(_between(side, theirs).encrypt(msgspec.msgpack.encode(introduction)))

@@ -4,10 +4,13 @@ import msgspec
 from msgspec.structs import replace
 
 from delivery.contacts import cards, pairs, ratchet
-from delivery.invitations.exchange import Peer, Side
+from delivery.invitations.exchange import Peer, Side, Transport
 from delivery.names import spelling
+from delivery.state import peers
 from delivery.state.notes import Note
 from delivery.state.table import Table
+from delivery.wire.addresses import Address
+from delivery.wire.records import KeyRecord
 from storage.account import Account, Writer
 from storage.keys import fingerprint
 
@@ -44,10 +47,9 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
     else:
         name = account.peek(lambda reader: cards.free_name(reader, invitation.name, key))
         renamed = f"Somebody else was called {invitation.name} already, so the name is {name}."
-    note = await Note.about(
+    note = Note(
         account,
         f"met {peer.pair}",
-        invitation.made,
         f"{name} is now a contact",
         f"The invitation is complete. Write to {name}@{spelling.CONTACTS}.",
         *([renamed] if name != invitation.name else []),
@@ -76,6 +78,7 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
                     writer, key, cards.Contact(name, transport.mailbox, transport.key_record, registered)
                 )
                 note.file(writer)
+                _note_receipts(writer, key, side, transport)
             ring = ratchet.Ring(
                 peer.pair, replace(pair, closed=now if current.cancelled else 0), [first], [theirs]
             )
@@ -83,3 +86,12 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
         INVITATIONS.put(writer, channel, None if current.lapsed else replace(current, met=True))
 
     await account.write(make)
+
+
+def _note_receipts(writer: Writer, key: str, side: Side, transport: Transport) -> None:
+    """So that the first mail between the two is followed up too."""
+    address, record = Address(key, transport.mailbox), KeyRecord.checked(transport.key_record)
+    if heard := peers.heard(writer, address, record, transport.about):
+        peers.HEARD.put(writer, key, heard)
+    told = peers.TOLD.get(writer, key) or peers.Told()
+    peers.TOLD.put(writer, key, replace(told, receipts=bool(side.about and side.about.receipts)))

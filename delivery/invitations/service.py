@@ -20,8 +20,9 @@ from delivery.state.notes import Note
 from delivery.transport.client import OfficeClient
 from delivery.transport.tasks import Signal, Tasks, retry_delay
 from delivery.wire.channels import DAY, MAX_WAIT, REMEMBERED_DAYS, Channel, Day
+from delivery.wire.envelope import About
 from delivery.wire.records import KeyRecord
-from storage.account import Account, Change, Writer
+from storage.account import Account, Change, Reader, Writer
 from storage.errors import AlreadyExists, HashpostError, Invalid, Locked, NotFound, Unavailable
 
 MAX_PENDING = 50  # Each holds a connection open.
@@ -41,10 +42,11 @@ class Invitations:
         client: OfficeClient,
         offices: Home,
         mailbox: Callable[[], str | None],
+        offer: Callable[[Reader], About],
         tasks: Tasks,
     ) -> None:
         self._account, self._client, self._offices = account, client, offices
-        self._mailbox, self._tasks = mailbox, tasks
+        self._mailbox, self._offer, self._tasks = mailbox, offer, tasks
         self._watched: dict[str, Deferred[Any]] = {}
         self._starting: set[str] = set()  # Their failures go to the command, and not into a note.
         self._progress = Signal(account.reactor)
@@ -77,9 +79,9 @@ class Invitations:
         raise Invalid("a contact needs a post office to write to you at; set `home`")
 
     def _side(self, invitation: Invitation) -> Side:
-        mailbox = self._required_mailbox()
+        mailbox, about = self._required_mailbox(), self._account.peek(self._offer)
         identity, record = self._account.keys.identity, KeyRecord.of(self._account.keys).signed
-        return Side(invitation.stretched, invitation.seed, identity, record, mailbox, invitation.made)
+        return Side(invitation.stretched, invitation.seed, identity, record, mailbox, invitation.made, about)
 
     # Commands
 
@@ -251,10 +253,9 @@ class Invitations:
             cause = _EXPIRED
         await self._account.receive()  # The channel may be gone because another device finished.
         if invitation := self._get(channel):
-            note = await Note.about(
+            note = Note(
                 self._account,
                 f"failed {channel}",
-                invitation.made,
                 f"The invitation with {invitation.name} did not complete",
                 f"{invitation.name} has not become a contact: {cause}.",
                 "If they were told that it is complete, their first mail to you completes it here too. "

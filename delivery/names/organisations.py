@@ -71,13 +71,19 @@ class Organisations:
                 f"{name} is yours already; change it with `hashpost org move` or `org validate`"
             )
         await self._account.write(lambda writer: ORGANISATIONS.put(writer, str(name), server))
+        return await self._pin(registry, name, standing.serial)
+
+    async def _pin(self, registry: Registry, name: Name, found: int) -> Standing:
+        """`found` is the serial that the key server had. After a restore it is below the pinned one."""
+        if (pin := self._pins.pinned(name)) and pin.server == registry.server and found < pin.serial:
+            await registry.outrun(name, self.key(name), pin.serial)
         return await self._pins.trust(name, None, registry)
 
     async def _update(self, name: Name, change: Callable[[NameRecord], NameRecord]) -> Standing:
         registry, holding = await self._own(name)
         record = replace(change(holding.record), serial=holding.serial + 1)
         await registry.file(name, record.signed(self.key(name)))
-        return await self._pins.trust(name, None, registry)
+        return await self._pin(registry, name, holding.serial)
 
     async def validate(self, name: Name, domains: Sequence[str]) -> Standing:
         return await self._update(name, lambda record: replace(record, validations=_claims(domains)))

@@ -92,10 +92,12 @@ class OwnNames:
             raise AlreadyExists(f"{name} is taken")
         token = tokens.read(token_text, name)[0] if token_text else None
         if not name.is_member:
-            await self._file_person(registry, standing, progress)
+            await self._file_person(registry, standing, await self._home(), progress)
         elif not standing.holding:
             await self._file_member(registry, standing, token, progress)
         async with self._lock:
+            if standing.serial < (known := self._highest_serial(name, registry)):
+                await registry.outrun(name, self._account.keys.identity, known)
             standing = await self._pins.trust(name, self._account.public.fingerprint, registry)
             now = self._account.reactor.seconds()
             held = Held(registry.server, standing.route, now, token, standing.serials)
@@ -108,12 +110,29 @@ class OwnNames:
                 await self._offices.publish()  # Home may have refused the account until now.
         return held
 
-    async def _file_person(self, registry: Registry, standing: Standing, progress: Progress) -> None:
-        """Registers the name, or brings its route up to date."""
-        name, holding, home = standing.name, standing.holding, self._offices.home
-        if not home:
+    def _highest_serial(self, name: Name, registry: Registry) -> int:
+        """That this account has seen its name have. Senders may have seen it too."""
+        pin, held = self._pins.pinned(name), self._account.peek(lambda reader: HELD.get(reader, str(name)))
+        serials = [pin.serial] if pin and pin.server == registry.server else []
+        return max(
+            [
+                0,
+                *serials,
+                *([held.serials[0], held.leaving] if held and held.server == registry.server else []),
+            ]
+        )
+
+    async def _home(self) -> str:
+        if not self._offices.home:
             raise Invalid("a name needs a post office to receive its mail; set `home`")
         await self._offices.publish()
+        return self._offices.home
+
+    async def _file_person(
+        self, registry: Registry, standing: Standing, home: str, progress: Progress
+    ) -> None:
+        """Registers the name, or brings its route up to date."""
+        name, holding = standing.name, standing.holding
         if holding and holding.route == home:
             return
         key = self._account.public.identity
@@ -236,7 +255,10 @@ class OwnNames:
         if (held := self.held().get(str(name))) is None:
             return
         registry = self._registry.at(held.server)
-        standing = await registry.standing(name)
+        # Read first: another device may change the name during the look-up.
+        known, standing = self._highest_serial(name, registry), await registry.standing(name)
+        if standing.serial < known and not (held.lost or held.leaving):
+            standing = await self._put_back(registry, standing, held.route, known)
         if standing.holding is None or standing.holding.key != self._account.public.identity:
             await self._lose(standing)
             return
@@ -254,16 +276,23 @@ class OwnNames:
                 )
         note = None
         if organisation and held.route != standing.route:
-            note = await Note.about(
+            note = Note(
                 self._account,
                 f"{name} moved {standing.serial} {organisation.serial}",
-                held.since,
                 f"{name} has moved to {standing.route}",
                 f"The organisation has moved {name} from the post office {held.route} to {standing.route}. "
                 "Hashpost now collects your mail there, and the address stays the same.",
                 f"If {held.route} is your `home` and is closing, set `home: {standing.route}`.",
             )
         await self._update(name, replace(await self._moved(standing, held, standing.route), lost=None), note)
+
+    async def _put_back(self, registry: Registry, standing: Standing, route: str, known: int) -> Standing:
+        """The key server was restored from a backup. Only a member who is not in it needs more: a token."""
+        name, holding = standing.name, standing.holding
+        if not name.is_member and (holding is None or holding.key == self._account.public.identity):
+            await self._file_person(registry, standing, route, lambda *progress: None)
+        await registry.outrun(name, self._account.keys.identity, known)
+        return await registry.standing(name)
 
     async def _moved(self, standing: Standing, held: Held, route: str) -> Held:
         missed = await self._missed(standing, held)
@@ -288,10 +317,9 @@ class OwnNames:
         if holding is None and held.leaving == standing.serial > 0:
             await self._update(name, await self._moved(standing, held, ""), None)
             return
-        note = await Note.about(
+        note = Note(
             self._account,
             f"{lost} {standing.serial}",
-            held.since,
             f"{name} is no longer yours",
             f"At the key server {held.server}, {lost}.",
             "Mail to that name no longer reaches you. Anyone who has used it before is stopped from sending, "

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 
 import msgspec
+from msgspec.structs import replace
 from nacl.signing import SigningKey
 
 from delivery.names.spelling import Name
@@ -132,6 +133,17 @@ class Registry:
     async def file(self, name: Name, record: bytes, token: bytes | None = None) -> None:
         filing = names.Filing(record, part_hash(name.user), part_hash(name.organisation), token)
         await self._client.ask(self.server, names.FILE, filing, type(None))
+
+    async def outrun(self, name: Name, key: SigningKey, known: int) -> None:
+        """File the name's record again until its serial is past `known`.
+
+        A key server that was restored from a backup counts from an earlier serial, and senders who have seen
+        a later one refuse that. The server takes only the next serial, so it is one step at a time.
+        """
+        holding = (await self.standing(name)).holding
+        if holding and holding.key == bytes(key.verify_key):
+            for serial in range(holding.serial + 1, known + 2):
+                await self.file(name, replace(holding.record, serial=serial, route=holding.route).signed(key))
 
     async def order(self, name: Name, order: Order, key: SigningKey) -> None:
         ordering = names.Ordering(order.signed(key), part_hash(name.user), part_hash(name.organisation))

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from delivery.incoming.offices import Offices
-from delivery.state import keyring
+from delivery.state import keyring, peers
 from delivery.transport.client import OfficeClient
 from delivery.transport.dropbox import Directory
 from delivery.wire.addresses import LOCAL, Address
@@ -29,9 +29,12 @@ class KeyLookup:
         if found.record is None:
             raise NotFound(f"there is no such address at {place}")
         try:
-            return KeyRecord.checked(found.record, address.fingerprint)
+            record = KeyRecord.checked(found.record, address.fingerprint)
         except Invalid:
             raise WrongKey(f"wrong key: the record supplied for {place} does not match the address") from None
+        if move := found.move:
+            await self._account.write(lambda writer: peers.moved(writer, address.fingerprint, move))
+        return record
 
     async def _look_up(self, address: Address) -> Found:
         if address.domain == LOCAL:

@@ -1,20 +1,193 @@
-"""Envelopes with no mail in them."""
+"""What this account tells other daemons: receipts, a new home, a new key, or that a key is lost.
 
+The first release discards a `notice`, so only a peer who has said that they read them gets one.
+"""
+
+import logging
 from collections.abc import Callable
+from email.utils import formatdate
 
+import msgspec
+from msgspec.structs import replace
+from twisted.internet.defer import DeferredLock
+from twisted.internet.task import deferLater
+
+from delivery.contacts.cards import CONTACTS
 from delivery.incoming.offices import Offices
+from delivery.incoming.opening import Proof
 from delivery.outgoing.queue import Queue, Unsealed
+from delivery.state import homes, peers
+from delivery.state.peers import HEARD, TOLD, Told
 from delivery.transport.sealing import Payload, Sender
-from delivery.wire.addresses import Address
-from delivery.wire.envelope import new_id, new_key
+from delivery.transport.tasks import Signal, survivable
+from delivery.wire.addresses import Address, box_of
+from delivery.wire.envelope import About, Kind, new_id, new_key
+from delivery.wire.notices import MAX_RECEIPTS, Notice, Unopened
 from delivery.wire.records import KeyRecord
+from storage.account import Account, Change, Reader, Writer
+
+log = logging.getLogger(__name__)
+
+BATCH = 10  # Seconds for which receipts wait for more.
 
 
-async def notify(
-    sender: Sender, queue: Queue, offices: Offices, to: Address, record: bytes, lock: Callable[[bytes], bytes]
-) -> None:
-    """Send a contact our next key. It is tried once."""
-    checked, key = KeyRecord.checked(record, to.fingerprint), new_key()
-    with Payload(queue.folder) as payload:
-        payload.finish()
-        await queue.try_once(Unsealed(sender, to, checked, new_id(), payload, key, lock(key)), offices.others)
+class Notices:
+    """`receipts` is the setting."""
+
+    def __init__(
+        self, account: Account, sender: Sender, queue: Queue, offices: Offices, receipts: bool
+    ) -> None:
+        self._account, self._sender, self._queue, self._offices = account, sender, queue, offices
+        self._receipts, self._now = receipts, account.reactor.seconds
+        # Receipts that are lost with the process only make the sender repeat the message.
+        self._owed: dict[str, set[str]] = {}
+        self._news, self._turn, self._review = Signal(account.reactor), DeferredLock(), True
+        account.watch(self._changed)
+
+    # What every envelope says of its sender
+
+    def able(self, reader: Reader) -> bool:
+        """Whether notices can reach this account, and be read by whichever device collects them."""
+        return bool(self._offices.home) and reader.level() > 1
+
+    def offer(self, reader: Reader) -> About:
+        """To a contact, or to somebody that this account has written to."""
+        able = self.able(reader)
+        return About(int(self._now()), able, able and self._receipts)
+
+    def _about(self, reader: Reader, peer: str, mail: bool = False) -> About:
+        about, told = self.offer(reader), TOLD.get(reader, peer)
+        known = mail or (told and told.mail) or CONTACTS.get(reader, peer)
+        return about if known else replace(about, receipts=False)
+
+    async def about(self, peer: str, mail: bool = False) -> About:
+        """For an envelope that is about to be sealed. What it promises is remembered first."""
+        about = self._account.peek(lambda reader: self._about(reader, peer, mail))
+
+        def told(reader: Reader) -> Told:
+            # Somebody who first hears of us at the new home needs no word of the move.
+            before = TOLD.get(reader, peer) or Told(move=self._moved(reader) if mail else 0)
+            return replace(before, mail=before.mail or mail, receipts=about.receipts)
+
+        if self._account.peek(lambda reader: told(reader) != (TOLD.get(reader, peer) or Told())):
+            await self._account.write(lambda writer: TOLD.put(writer, peer, told(writer)))
+        return about
+
+    def _moved(self, reader: Reader) -> int:
+        move = homes.move(reader) if self._offices.move else None
+        return move.time if move else 0
+
+    # Receipts and moves
+
+    def acknowledge(self, peer: str, message_id: str) -> None:
+        """For a message that is filed, from a sender who has said that they read notices."""
+        if self._account.peek(lambda reader: self._about(reader, peer)).receipts:
+            self._owed.setdefault(peer, set()).add(message_id)
+            self._news.set()
+
+    def _changed(self, change: Change) -> None:
+        if change.spaces & {homes.HOMES.space, HEARD.space}:
+            self._review = True
+            self._news.set()
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self.send()
+                await self._news.wait(86400)
+                if self._owed and not self._review:
+                    await deferLater(self._account.reactor, BATCH)
+            except Exception as error:
+                log.info("receipts wait: %s", survivable(error))
+                await deferLater(self._account.reactor, 60)
+
+    async def send(self) -> None:
+        """All that is owed, now."""
+        async with self._turn:
+            review, self._review = self._review, False
+            try:
+                for peer in await self._account.read(self._out_of_date) if review else ():
+                    self._owed.setdefault(peer, set())
+            except BaseException:
+                self._review |= review
+                raise
+            owed = {peer: sorted(ids) for peer, ids in self._owed.items()}
+            if any(owed.values()):
+                await self._account.flush()  # A receipt says that the message is safe.
+            for peer, ids in owed.items():
+                for at in range(0, len(ids) or 1, MAX_RECEIPTS):
+                    await self._tell(peer, ids[at : at + MAX_RECEIPTS])
+                self._owed[peer].difference_update(ids)
+                if not self._owed[peer]:
+                    del self._owed[peer]
+
+    def _out_of_date(self, reader: Reader) -> list[str]:
+        """Those who write to an earlier home, or wait for receipts that will not come."""
+        moved, told = self._moved(reader), dict.fromkeys(CONTACTS.all(reader), Told()) | TOLD.all(reader)
+        return [
+            peer
+            for peer, said in told.items()
+            if (said.move < moved and (said.mail or CONTACTS.get(reader, peer)))
+            or (said.receipts and not self._about(reader, peer).receipts)
+        ]
+
+    async def _tell(self, peer: str, received: list[str]) -> None:
+        heard, moved = self._account.peek(lambda reader: (HEARD.get(reader, peer), self._moved(reader)))
+        if heard is None or not heard.notices:
+            return
+        notice = msgspec.msgpack.encode(Notice(received, move=self._offices.move))
+        await self._enqueue(
+            Address(peer, heard.domain), KeyRecord.checked(heard.key_record), notice, "notice"
+        )
+
+        def told(writer: Writer) -> None:
+            TOLD.put(writer, peer, replace(TOLD.get(writer, peer) or Told(), move=moved))
+
+        if moved:
+            await self._account.write(told)
+
+    # Keys
+
+    async def notify(self, to: Address, record: bytes, lock: Callable[[bytes], bytes]) -> None:
+        """Send a contact our next key, in an envelope with no message. It is tried once."""
+        checked, key = KeyRecord.checked(record, to.fingerprint), new_key()
+        to, about = self._present(to), await self.about(to.fingerprint)
+        with Payload(self._queue.folder) as payload:
+            payload.finish()
+            unsealed = Unsealed(self._sender, to, checked, new_id(), payload, key, lock(key), about=about)
+            await self._queue.try_once(unsealed, self._offices.others)
+
+    async def unopened(self, signer: Proof, unopened: Unopened) -> None:
+        notice = msgspec.msgpack.encode(Notice(unopened=unopened))
+        await self._enqueue(signer.address, signer.record, notice, "notice")
+
+    async def ask_again(self, signer: Proof) -> None:
+        """In words, for a signer whose daemon reads no notices."""
+        lines = [
+            f"From: {self._sender.address}",
+            f"To: {signer.address}",
+            "Subject: A message of yours could not be opened",
+            f"Date: {formatdate(self._now(), usegmt=True)}",
+            "Auto-Submitted: auto-replied",
+            "",
+            "This is from the recipient's Hashpost. One of your recent messages was",
+            "sealed to a key that their account no longer has, as happens after a restore",
+            "from a backup. Please send your latest mail to them again. If this answer",
+            "comes again, remove the contact with `hashpost contact remove`, and invite",
+            "them afresh.",
+        ]
+        await self._enqueue(
+            signer.address, signer.record, "".join(f"{one}\r\n" for one in lines).encode(), "mail"
+        )
+
+    def _present(self, address: Address) -> Address:
+        return self._account.peek(lambda reader: peers.present(reader, address))
+
+    async def _enqueue(self, to: Address, record: KeyRecord, content: bytes, kind: Kind) -> None:
+        to, about = self._present(to), await self.about(to.fingerprint)
+        with Payload(self._queue.folder) as payload:
+            payload.write(content)
+            payload.finish()
+            key, owner = payload.envelope_key(), box_of(self._account.public.fingerprint)
+            unsealed = Unsealed(self._sender, to, record, new_id(), payload, key, about=about, kind=kind)
+            await self._queue.add(unsealed, owner, self._now(), self._offices.others)

@@ -8,7 +8,9 @@ import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
+from msgspec.structs import replace
 from twisted.internet.defer import DeferredLock
 from twisted.internet.task import deferLater
 
@@ -16,10 +18,12 @@ from delivery.addressing.copies import Copies
 from delivery.addressing.sent import redacted
 from delivery.book import AddressBook
 from delivery.incoming.offices import Offices
-from delivery.outgoing.queue import Job, Queue, Unsealed
+from delivery.outgoing.notices import Notices
+from delivery.outgoing.queue import WAKING, Job, Queue, Unsealed
+from delivery.outgoing.receipts import after_leaving
 from delivery.outgoing.recipients import Recipients
-from delivery.state import keyring, submitted
-from delivery.state.reports import ReturnNote, file_report
+from delivery.state import keyring, peers, submitted
+from delivery.state.reports import DELAY, ReturnNote, file_delay, file_report
 from delivery.state.submitted import Addressee, Submitted
 from delivery.status import Waiting
 from delivery.transport.retries import refusal_for
@@ -36,6 +40,7 @@ log = logging.getLogger(__name__)
 TAKE_OVER = 3600  # Seconds until other devices send what one has left waiting.
 _LONGEST_PAUSE = 300
 _HEAD_START = 2
+_NOT_KEPT = Refusal("4.4.7", "it has no receipt, and is no longer kept for sending again")
 
 
 class Outbox:
@@ -48,11 +53,12 @@ class Outbox:
         book: AddressBook,
         recipients: Recipients,
         copies: Copies,
+        notices: Notices,
     ) -> None:
         self._account, self._sender, self._queue, self._offices = account, sender, queue, offices
         self._book, self._recipients, self._copies = book, recipients, copies
         self._reactor, self._owner = account.reactor, box_of(account.public.fingerprint)
-        self._news = queue.news(self._owner)
+        self._news, self._notices = queue.news(self._owner), notices
         self._tasks, self._turn = Tasks(), DeferredLock()
         self._in_hand: Counter[str] = Counter()  # Entries that a submission is sealing.
         self._errors: dict[str, tuple[float, str]] = {}  # Since when an envelope cannot be made, and why.
@@ -66,7 +72,7 @@ class Outbox:
         await self._tasks.stop()
 
     def _changed(self, change: Change) -> None:
-        if submitted.SPACE in change.spaces:
+        if change.spaces & {submitted.SPACE, submitted.TRACKED, peers.MOVES.space}:
             self._news.set()
 
     async def _run(self) -> None:
@@ -85,40 +91,66 @@ class Outbox:
             waiting, now = await self._entries(), self._reactor.seconds()
             for entry in waiting:
                 mine = entry.device == self._queue.device or now - entry.created > TAKE_OVER
-                if mine and not self._in_hand[entry.id]:
+                if (mine or entry.unsent[0].attempt) and not self._in_hand[entry.id]:
                     await self._attend(entry)
-            names = {entry.envelope_id(one) for entry in waiting for one in entry.waiting}
+            await self._warn()
+            names = {entry.envelope_id(one) for entry in waiting for one in entry.unsent}
             self._errors = {name: error for name, error in self._errors.items() if name in names}
             self._asked = {name: at for name, at in self._asked.items() if self._queue.job(name)}
         return retry_delay(now - waiting[-1].created, _LONGEST_PAUSE) if waiting else _LONGEST_PAUSE
 
     async def _entries(self) -> list[Submitted]:
-        return [entry for entry in await self._account.read(submitted.load) if not entry.relayed]
+        return [
+            entry
+            for entry in await self._account.read(submitted.load_all)
+            if entry.unsent and not entry.relayed
+        ]
+
+    def _note(self, job: Job) -> ReturnNote:
+        return ReturnNote.opened(job.slip.note, self._account.keys)
 
     async def _settle(self) -> None:
-        finished = {name: job for name, job in self._queue.jobs(self._owner).items() if job.record.finished}
-        if not finished:
-            return
+        jobs = self._queue.jobs(self._owner)
+        finished = {name: job.record for name, job in jobs.items() if job.record.finished and not job.settled}
+        mail, now = (
+            {name: record for name, record in finished.items() if jobs[name].slip.note},
+            self._reactor.seconds(),
+        )
 
         def settle(writer: Writer) -> None:
-            for job in finished.values():
-                if job.record.refusal:
-                    note = ReturnNote.opened(job.slip.note, self._account.keys)
-                    file_report(writer, self._account, note, job.record.refusal)
-            for entry in submitted.load(writer):
-                if settled := [one for one in entry.waiting if entry.envelope_id(one) in finished]:
-                    submitted.strike(writer, entry.id, settled)
+            for name, record in mail.items():
+                if record.refusal:
+                    file_report(writer, self._account, self._note(jobs[name]), record.refusal)
+            able = self._notices.able(writer)
+            for entry in submitted.load_all(writer):
+                changes = {
+                    one: after_leaving(writer, one, now) if able and not done.refusal else None
+                    for one in entry.unsent
+                    if (done := mail.get(entry.envelope_id(one)))
+                }
+                submitted.amend(writer, entry.id, changes)
 
-        await self._account.write(settle)
+        if mail:
+            await self._account.write(settle)
         for name in finished:
-            await self._queue.forget(name)
+            jobs[name].settled = True
+            if not jobs[name].record.forwarder:
+                await self._queue.forget(name)
+
+    async def _warn(self) -> None:
+        for job in self._queue.jobs(self._owner).values():
+            if job.slip.note and not job.warned and job.stuck_for >= DELAY and (reason := job.trouble):
+                await self._account.write(
+                    partial(file_delay, account=self._account, note=self._note(job), reason=reason)
+                )
+                job.warned = True
 
     async def _attend(self, entry: Submitted) -> None:
-        for addressee in entry.waiting:
+        for addressee in entry.unsent:
             job = self._queue.job(entry.envelope_id(addressee))
             if job and job.retries.error and await self._follow(entry, addressee, job):
                 return  # The changed entry brings another review.
-        if unsealed := [one for one in entry.waiting if not self._queue.job(entry.envelope_id(one))]:
+        if unsealed := [one for one in entry.unsent if not self._queue.job(entry.envelope_id(one))]:
             try:
                 with await self._payload(entry) as payload:
                     failed = await self._seal(entry, unsealed, payload)
@@ -132,17 +164,28 @@ class Outbox:
             name = entry.envelope_id(addressee)
             since = self._errors.get(name, (now,))[0]
             self._errors[name] = since, str(error)
+            age = now - (addressee.again or entry.created)
             if isinstance(error, submitted.Released):
-                outcomes[addressee] = None
-            elif refusal := refusal_for(error, now - entry.created, now - since):
+                outcomes[addressee] = _NOT_KEPT if addressee.attempt else None
+            elif refusal := refusal_for(error, age, now - since):
                 outcomes[addressee] = refusal
+            elif age >= DELAY and now - since >= WAKING:
+                await self._account.write(
+                    partial(file_delay, account=self._account, note=entry.note(addressee), reason=str(error))
+                )
         if outcomes:
             await self._account.write(lambda writer: submitted.settle(writer, self._account, entry, outcomes))
 
     async def _follow(self, entry: Submitted, addressee: Addressee, job: Job) -> bool:
-        """A name whose office does not answer may have moved to another. True if it has."""
+        """Somebody whose office does not answer may have moved to another. True if they have."""
         now, before = self._reactor.seconds(), Address.parse(addressee.address)
-        if Address.parse(addressee.typed) or job.record.finished or before is None:
+        if job.record.finished or before is None:
+            return False
+        if self._present(before).domain != job.slip.domain:
+            await self._queue.forget(job.slip.id)
+            self._news.set()
+            return True
+        if Address.parse(addressee.typed):
             return False
         if now - self._asked.get(job.slip.id, 0) < retry_delay(now - entry.created, _LONGEST_PAUSE):
             return False
@@ -154,17 +197,18 @@ class Outbox:
         address, record = found.address, found.record
         if not (address and record) or address == before or address.fingerprint != before.fingerprint:
             return False
-        moved = Addressee(addressee.typed, str(address))
+        moved = replace(addressee, address=str(address))
 
         def move(writer: Writer) -> None:
             keyring.keep(writer, address, record)
-            submitted.amend(
-                writer, entry.id, lambda all_: [moved if one == addressee else one for one in all_]
-            )
+            submitted.amend(writer, entry.id, {addressee: moved})
 
         await self._queue.forget(job.slip.id)
         await self._account.write(move)
         return True
+
+    def _present(self, address: Address) -> Address:
+        return self._account.peek(lambda reader: peers.present(reader, address))
 
     async def _payload(self, entry: Submitted) -> Payload:
         header, blocks = await submitted.message(self._account, entry)
@@ -190,7 +234,7 @@ class Outbox:
     async def seal_new(self, entry: Submitted, payload: Payload) -> None:
         self._tasks.start(self._give_way_to(entry))
         with self.holding(entry.id), payload:
-            for error in (await self._seal(entry, entry.waiting, payload)).values():
+            for error in (await self._seal(entry, entry.unsent, payload)).values():
                 log.warning("a message is in the outbox, and cannot be sealed yet: %s", error)
 
     async def _give_way_to(self, entry: Submitted) -> None:
@@ -220,22 +264,27 @@ class Outbox:
         note, key = entry.note(addressee).sealed(self._account.keys), payload.envelope_key()
         # An empty message under a lock would be taken for a key notice.
         lock = await self._book.lock(address.fingerprint, key) if payload.size else None
-        unsealed = Unsealed(
-            self._sender, address, record, entry.message_id(addressee), payload, key, lock, note
-        )
-        await self._queue.add(unsealed, self._owner, entry.created, self._offices.others)
+        about = replace(await self._notices.about(address.fingerprint, mail=True), attempt=addressee.attempt)
+        to, message_id = self._present(address), entry.message_id(addressee)
+        unsealed = Unsealed(self._sender, to, record, message_id, payload, key, lock, note, about)
+        await self._queue.add(unsealed, self._owner, addressee.again or entry.created, self._offices.others)
 
     async def waiting(self) -> list[Waiting]:
         found = []
         for entry in await self._entries():
-            for addressee in entry.waiting:
+            for addressee in entry.unsent:
                 job = self._queue.job(name := entry.envelope_id(addressee))
                 error = self._errors[name][1] if name in self._errors else None
-                error = str(job.retries.error) if job and job.retries.error else error
+                error = (job and job.trouble) or error
                 if job is None and error is None and entry.device != self._queue.device:
                     error = "it waits on another device"
                 found.append(Waiting(addressee.typed, entry.created, error))
         return found
+
+    def forwarded(self) -> list[Waiting]:
+        """What this device has handed to an office that still holds it."""
+        jobs = [job for job in self._queue.jobs(self._owner).values() if job.record.forwarder]
+        return [Waiting(self._note(job).recipient, self._note(job).sent, job.trouble) for job in jobs]
 
 
 def _pack(payload: Payload, start: bytes, blocks: Iterator[bytes]) -> None:

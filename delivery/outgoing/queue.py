@@ -15,21 +15,22 @@ from msgspec.structs import replace
 from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
 
+from delivery.state.reports import DELAY
 from delivery.transport.client import OfficeClient
 from delivery.transport.dropbox import LocalPost
 from delivery.transport.retries import Retries
 from delivery.transport.scratch import digest_of, noticing_full_disk, scratch_file
 from delivery.transport.sealing import Payload, Sender, seal
-from delivery.transport.tasks import GIVE_UP, Signal, Tasks
+from delivery.transport.tasks import GIVE_UP, Signal, Tasks, retry_delay
 from delivery.wire import requests
-from delivery.wire.addresses import LOCAL, Address, tag
-from delivery.wire.envelope import new_id
-from delivery.wire.errors import Unreachable
+from delivery.wire.addresses import LOCAL, Address
+from delivery.wire.envelope import About, Kind, envelope_id, new_id
+from delivery.wire.errors import Unreachable, one_line
 from delivery.wire.records import KeyRecord
 from delivery.wire.requests import Refusal, Slip
 from delivery.wire.versions import unversioned, versioned
 from storage import files
-from storage.errors import DiskFull, HashpostError, Invalid, LoginFailed, NewerFormat
+from storage.errors import DiskFull, HashpostError, Invalid, LoginFailed, NewerFormat, NotFound
 from storage.reactor import Reactor
 from storage.threads import in_thread
 from storage.turns import Turns
@@ -38,6 +39,8 @@ log = logging.getLogger(__name__)
 
 VERSION = 1
 _LONGEST_PAUSE = 120
+_ASK_EVERY = 900
+WAKING = 30
 
 
 class Unsealed(msgspec.Struct, frozen=True):
@@ -50,16 +53,26 @@ class Unsealed(msgspec.Struct, frozen=True):
     payload: Payload
     key: bytes
     lock: bytes | None = None
-    note: bytes = b""
+    note: bytes = b""  # Mail has one, and a notice none.
+    about: About | None = None
+    kind: Kind = "mail"
 
     @property
     def id(self) -> str:
-        return tag("envelope id", self.message_id)
+        return envelope_id(self.message_id, self.about.attempt if self.about else 0)
 
     def write(self, out: IO[bytes], now: float) -> bytes:
         """Blocks. Returns the signed slip."""
         seal(
-            out, self.payload, self.record.public, self.message_id, self.sender, key=self.key, lock=self.lock
+            out,
+            self.payload,
+            self.record.public,
+            self.message_id,
+            self.sender,
+            kind=self.kind,
+            key=self.key,
+            lock=self.lock,
+            about=self.about,
         )
         slip = Slip(self.to.domain, self.to.box, self.id, digest_of(out), int(now) + 2 * GIVE_UP, self.note)
         return slip.signed(self.sender.identity)
@@ -72,6 +85,7 @@ class QueueRecord(msgspec.Struct, frozen=True):
     via: list[str]  # The sender's offices, besides home.
     finished: bool = False
     refusal: Refusal | None = None
+    forwarder: str = ""  # The office of the sender's that took the envelope, for as long as it waits there.
 
 
 class Job:
@@ -80,6 +94,23 @@ class Job:
         self.retries = Retries(reactor, record.created, _LONGEST_PAUSE)
         self.task: Deferred[Any] | None = None
         self.expired = False
+        self.forwarder = ""  # From the attempt that succeeded.
+        self.heard = 0.0, ""  # When the forwarder last said that the envelope waits, and why.
+        self.settled = self.warned = False  # What the outbox has done about it in this run.
+
+    @property
+    def trouble(self) -> str | None:
+        if self.record.forwarder:
+            return f"it waits at {self.record.forwarder}" + (self.heard[1] and f": {self.heard[1]}")
+        return str(self.retries.error) if self.retries.error and not self.record.finished else None
+
+    @property
+    def stuck_for(self) -> float:
+        """Its age when it was last known to be stuck. A network that is just coming up does not count."""
+        if self.record.finished:
+            return self.heard[0] - self.record.created if self.record.forwarder else 0
+        brief = isinstance(self.retries.error, Unreachable) and self.retries.failing_for < WAKING
+        return 0 if brief else self.retries.failed - self.record.created
 
 
 class Queue:
@@ -90,7 +121,7 @@ class Queue:
         self.client, self.local = client, local
         self._jobs: dict[str, Job] = {}
         self._news: dict[str, Signal] = {}
-        self._tasks, self._turns = Tasks(), Turns()
+        self._tasks, self._turns, self._forwarded = Tasks(), Turns(), Signal(reactor)
         files.make_directory(folder)
         self.device, self.run = self._device(), new_id()
         self._load()
@@ -127,6 +158,7 @@ class Queue:
                 path.unlink()
 
     def start(self) -> None:
+        self._tasks.start(self._follow_forwarded())
         for job in sorted(self._jobs.values(), key=lambda job: job.record.created):
             if not (job.record.finished or job.task):
                 job.task = self._tasks.start(self._carry(job))
@@ -158,7 +190,7 @@ class Queue:
         return {name: job for name, job in self._jobs.items() if job.record.owner == owner}
 
     def news(self, owner: str) -> Signal:
-        """Set when one of an account's jobs has finished."""
+        """Set when one of an account's jobs has finished, is late, or its forwarder has been asked."""
         return self._news.setdefault(owner, Signal(self._reactor))
 
     async def add(self, unsealed: Unsealed, owner: str, created: float, via: list[str]) -> None:
@@ -170,7 +202,8 @@ class Queue:
     async def try_once(self, unsealed: Unsealed, via: list[str]) -> None:
         """For an envelope that is made again if it is still needed."""
         with scratch_file(self.folder) as file:
-            await self._hand_over(await in_thread(unsealed.write, file, self._reactor.seconds()), via, file)
+            signed = await in_thread(unsealed.write, file, self._reactor.seconds())
+            await self._hand_over(Slip.opened(signed)[0], signed, via, file)
 
     def _store(self, unsealed: Unsealed, record: QueueRecord) -> QueueRecord:
         path = self.folder / f"{unsealed.id}.sealed"
@@ -211,12 +244,54 @@ class Queue:
             news.set()
             return
         log.info("an envelope %s", f"was refused ({refusal.status})" if refusal else "was handed over")
-        record = replace(job.record, finished=True, refusal=refusal)
+        await self._finish(job, replace(job.record, finished=True, refusal=refusal, forwarder=job.forwarder))
+        if job.forwarder:
+            self._forwarded.set()
+
+    async def _finish(self, job: Job, record: QueueRecord) -> None:
         with suppress(DiskFull):  # Then a restart repeats the envelope, which is harmless.
             await in_thread(self._write, job.slip.id, record)
             await in_thread(self._unlink, job.slip.id, "sealed")
-        job.record = record
-        news.set()
+        job.record, job.settled = record, False
+        self.news(record.owner).set()
+
+    async def _follow_forwarded(self) -> None:
+        while True:
+            await self.ask_forwarders()
+            made = max((job.record.created for job in self._jobs.values() if job.record.forwarder), default=0)
+            while await self._forwarded.wait(retry_delay(self._reactor.seconds() - made, _ASK_EVERY)):
+                made = self._reactor.seconds()
+
+    async def ask_forwarders(self) -> None:
+        """Learn which envelopes still wait at their senders' offices. A slip does for a signature."""
+        groups: dict[tuple[str, str], list[Job]] = {}
+        for job in self._jobs.values():
+            if job.record.forwarder:
+                groups.setdefault((job.record.forwarder, job.record.owner), []).append(job)
+        for (office, owner), jobs in groups.items():
+            newest = max(jobs, key=lambda job: job.slip.expires)
+            try:
+                waiting = await self._post(office, requests.QUEUED, b"", newest.record.slip, dict[str, str])
+            except (Invalid, NotFound):
+                waiting = {}  # The office gave up days before the slip expired.
+            except HashpostError:
+                if newest.slip.expires > self._reactor.seconds():
+                    continue
+                waiting = {}
+            for job in jobs:
+                if job.slip.name in waiting:
+                    job.heard = self._reactor.seconds(), one_line(waiting[job.slip.name]) or job.heard[1]
+                elif job.record.forwarder:
+                    await self._finish(job, replace(job.record, forwarder=""))
+            self.news(owner).set()
+
+    async def _post(self, office: str, path: str, body: bytes | IO[bytes], slip: bytes, reply: Any) -> Any:
+        headers = {requests.SLIP_HEADER: requests.to_header(slip)}
+        answer = await self.client.post(office, path, body, headers=headers, seconds=90, limit=4 << 20)
+        try:
+            return requests.decode(answer, reply)
+        except Invalid:
+            raise Unreachable(f"{office} gave a malformed answer") from None
 
     async def _attempt(self, job: Job) -> None:
         async with self._turns.take(job.slip.domain):
@@ -226,22 +301,36 @@ class Queue:
                 return
             try:
                 with open(self.folder / f"{job.slip.id}.sealed", "rb") as envelope:
-                    await self._hand_over(job.record.slip, job.record.via, envelope)
+                    job.forwarder, trouble = await self._hand_over(
+                        job.slip, job.record.slip, job.record.via, envelope
+                    )
             except OSError as error:
                 raise Unreachable(f"cannot read the sealed envelope: {error.strerror}") from None
+            finally:
+                if not job.warned and self._reactor.seconds() >= job.record.created + DELAY:
+                    self.news(job.record.owner).set()
+            job.heard = self._reactor.seconds(), trouble
+            if not job.slip.note:
+                job.forwarder = ""  # Nobody is told what becomes of a notice.
 
-    async def _hand_over(self, signed_slip: bytes, via: list[str], envelope: IO[bytes]) -> None:
-        """One attempt. Only a sender with no office goes to a stranger's, which then sees where they are."""
-        slip, offices = Slip.opened(signed_slip)[0], list(dict.fromkeys(filter(None, [self._home, *via])))
+    async def _hand_over(
+        self, slip: Slip, signed: bytes, via: list[str], envelope: IO[bytes]
+    ) -> tuple[str, str]:
+        """One attempt. Returns the sender's office at which it now waits, and why; or two empty strings.
+
+        Only a sender with no office goes to a stranger's, which then sees where they are.
+        """
+        offices, errors = list(dict.fromkeys(filter(None, [self._home, *via]))), list[HashpostError]()
         if slip.domain == LOCAL:
-            return await self.local.deposit(slip.box, slip.id, envelope)
+            await self.local.deposit(slip.box, slip.id, envelope)
+            return "", ""
         if slip.domain in offices or not offices:
-            return await self.client.drop(slip.domain, slip.box, slip.id, envelope)
-        headers, errors = {requests.SLIP_HEADER: requests.to_header(signed_slip)}, list[HashpostError]()
+            await self.client.drop(slip.domain, slip.box, slip.id, envelope)
+            return "", ""
         for office in offices:
             try:
-                await self.client.post(office, requests.FORWARD, envelope, headers=headers, seconds=90)
-                return
+                trouble = await self._post(office, requests.FORWARD, envelope, signed, str | None)
+                return (office, one_line(trouble)) if trouble else ("", "")
             except (Unreachable, LoginFailed) as error:
                 errors.append(error)
         raise errors[0]

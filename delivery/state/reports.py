@@ -1,5 +1,6 @@
-"""Telling the sender that a message will not arrive (RFC 3464)."""
+"""Telling the sender that a message will not arrive, is late, or has no receipt (RFC 3464)."""
 
+import enum
 from collections.abc import Iterable
 from email.utils import formatdate
 
@@ -7,7 +8,7 @@ import msgspec
 from nacl.exceptions import CryptoError
 from nacl.secret import SecretBox
 
-from delivery.keywords import VERIFIED
+from delivery.state.notes import FILED, file_once
 from delivery.wire.addresses import LOCAL, Tag, tag
 from delivery.wire.envelope import BadEnvelope
 from delivery.wire.errors import one_line
@@ -15,9 +16,32 @@ from delivery.wire.requests import MAX_NOTE, Refusal, decode
 from storage.account import Account, Reader, Writer
 from storage.errors import Invalid
 from storage.keys import Keys
-from storage.replica.messages import prepare
 
-_REPORTED = "reported"
+CONFIRMED = "confirmed"  # The ids for which a receipt has come. Only a message's recipient knows its id.
+DELAY = 4 * 3600
+
+
+class Kind(enum.Enum):
+    """Its subject, RFC 3464's action, and the words before and after the reason."""
+
+    FAILED = (
+        "Undelivered mail",
+        "failed",
+        "Your message could not be delivered to {}",
+        "No more attempts will be made. A copy was filed in Sent.",
+    )
+    DELAYED = (
+        "Delayed mail",
+        "delayed",
+        "Your message has not reached {} yet",
+        "There is no need to send it again. Attempts go on for five days, and you\nare told if they fail.",
+    )
+    UNCONFIRMED = (
+        "No receipt for your mail",
+        "delayed",
+        "Your message may not have reached {}",
+        "They may only be away. If it matters, ask them another way. A copy was\nfiled in Sent.",
+    )
 
 
 class ReturnNote(msgspec.Struct, frozen=True):
@@ -46,24 +70,39 @@ def _box(keys: Keys) -> SecretBox:
     return SecretBox(keys.subkey("return note"))
 
 
-def file_report(writer: Writer, account: Account, note: ReturnNote, refusal: Refusal) -> None:
-    """Once for each note, however often and on however many devices it is called."""
-    inbox = account.mailbox("INBOX")
-    assert inbox is not None
-    if writer.record(_REPORTED, note.id) is None:
-        draft = prepare(report(f"{account.public.fingerprint}@{LOCAL}", note, refusal))
-        writer.append(inbox.id, draft, writer.fitting(inbox.id, [VERIFIED]), token=bytes.fromhex(note.id))
-        writer.put_record(_REPORTED, note.id, b"")
+def file_report(
+    writer: Writer, account: Account, note: ReturnNote, refusal: Refusal, kind: Kind = Kind.FAILED
+) -> None:
+    """Once for each message and kind, and never for one that has arrived or has failed already."""
+    if not is_settled(writer, note.id):
+        message = report(
+            f"{account.public.fingerprint}@{LOCAL}", note, refusal, kind, account.reactor.seconds()
+        )
+        file_once(writer, _event(note, kind), message)
+
+
+def file_delay(writer: Writer, account: Account, note: ReturnNote, reason: str) -> None:
+    file_report(writer, account, note, Refusal("4.4.0", reason), Kind.DELAYED)
+
+
+def _event(note: ReturnNote, kind: Kind) -> str:
+    return note.id if kind is Kind.FAILED else tag(kind.name.lower(), note.id)
+
+
+def is_settled(reader: Reader, message_id: str) -> bool:
+    return any(reader.record(space, message_id) is not None for space in (FILED, CONFIRMED))
 
 
 def any_filed(reader: Reader, ids: Iterable[str]) -> bool:
-    return any(reader.record(_REPORTED, one) is not None for one in ids)
+    """Whether any of these messages has a report of failure."""
+    return any(reader.record(FILED, one) is not None for one in ids)
 
 
-def report(owner: str, note: ReturnNote, refusal: Refusal) -> bytes:
-    """Depends on its arguments alone, so that two devices make the same bytes."""
+def report(
+    owner: str, note: ReturnNote, refusal: Refusal, kind: Kind = Kind.FAILED, now: float | None = None
+) -> bytes:
     # The id's hash is unknown to whoever chose the reason's words.
-    boundary, date = tag("report", note.id), formatdate(note.sent, usegmt=True)
+    boundary, (subject, action, opening, closing) = tag("report", _event(note, kind)), kind.value
     reason, recipient = one_line(refusal.reason), one_line(note.recipient)
     # RFC 6533, 3
     escaped = "".join(c if "!" <= c <= "~" and c not in "+=\\" else f"\\x{{{ord(c):02X}}}" for c in recipient)
@@ -74,8 +113,8 @@ Hashpost-Sender: daemon
 Return-Path: <>
 From: Hashpost <mailer-daemon@{LOCAL}>
 To: <{owner}>
-Subject: Undelivered mail
-Date: {date}
+Subject: {subject}
+Date: {formatdate(now, usegmt=True)}
 Message-ID: <{boundary}@{LOCAL}>
 Auto-Submitted: auto-replied
 MIME-Version: 1.0
@@ -86,20 +125,20 @@ Content-Type: multipart/report; report-type=delivery-status;
 Content-Type: text/plain; charset=utf-8
 Content-Transfer-Encoding: 8bit
 
-Your message could not be delivered to {recipient}:
+{opening.format(recipient)}:
 
     {reason[:240]}
 
-No more attempts will be made. A copy was filed in Sent.
+{closing}
 
 --{boundary}
 Content-Type: message/delivery-status
 
 Reporting-MTA: dns; {LOCAL}
-Arrival-Date: {date}
+Arrival-Date: {formatdate(note.sent, usegmt=True)}
 
 Final-Recipient: {final}
-Action: failed
+Action: {action}
 Status: {refusal.status}
 Diagnostic-Code: X-Hashpost; {reason.encode("ascii", "replace").decode()}
 

@@ -113,9 +113,12 @@ class OfficeClient:
                 raise
         return out.getvalue()
 
-    async def drop(self, domain: str, box: str, envelope_id: str, envelope: IO[bytes]) -> None:
+    async def drop(
+        self, domain: str, box: str, envelope_id: str, envelope: IO[bytes], *, passed_on: bool = False
+    ) -> None:
         """Returns once the envelope is durable in a drop box at `domain`."""
         headers = {requests.BOX_HEADER: box, requests.ID_HEADER: envelope_id}
+        headers |= {requests.PASSED_ON_HEADER: "1"} if passed_on else {}
         await self.post(domain, requests.DROP, envelope, headers=headers, seconds=60)
 
     async def look_up(

@@ -9,7 +9,7 @@ import msgspec
 from delivery.transport.scratch import scratch_file
 from delivery.transport.sealing import Payload, seal
 from delivery.wire.addresses import box_of, tag
-from delivery.wire.envelope import Kind, new_id
+from delivery.wire.envelope import Kind, envelope_id, new_id
 from storage.keys import PublicKeys
 from storage.threads import in_thread
 
@@ -40,7 +40,7 @@ class Arrival:
         own_id = tag("message id", self._id, recipient.fingerprint)
         with scratch_file(self._intake.folder) as envelope:
             await in_thread(seal, envelope, self._payload, recipient, own_id, kind=self._kind)
-            await self._intake.deposit(box_of(recipient.fingerprint), tag("envelope id", own_id), envelope)
+            await self._intake.deposit(box_of(recipient.fingerprint), envelope_id(own_id), envelope)
 
     def discard(self) -> None:
         self._payload.close()

@@ -28,6 +28,7 @@ class Retries:
     def __init__(self, reactor: Reactor, since: float, longest_pause: float) -> None:
         self._reactor, self._since, self._longest_pause = reactor, since, longest_pause
         self.error: HashpostError | None = None
+        self.failed = self.failing_for = 0.0  # When the last attempt failed, and how long after the first.
         self.hurry = Signal(reactor)
 
     async def run(self, attempt: Callable[[], Awaitable[None]]) -> Refusal | None:
@@ -40,6 +41,7 @@ class Retries:
             except Exception as error:
                 self.error = survivable(error)
             now = self._reactor.seconds()
+            self.failed, self.failing_for = now, now - began
             if refusal := refusal_for(self.error, now - self._since, now - began):
                 return refusal
             await self.hurry.wait(retry_delay(now - began, self._longest_pause))

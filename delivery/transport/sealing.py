@@ -99,6 +99,7 @@ def seal(
     kind: envelope.Kind = "mail",
     key: bytes | None = None,
     lock: bytes | None = None,
+    about: envelope.About | None = None,
 ) -> None:
     """`lock`, if given, must hold `key`."""
     key = key or payload.envelope_key()
@@ -113,6 +114,7 @@ def seal(
         record=sender.record if sender else b"",
         key=b"" if lock else key,
         lock=lock or b"",
+        about=about,
     )
     text = label.signed(sender.identity) if sender else msgspec.msgpack.encode(label)
     write_all(out, envelope.sealed_label(text, sender is not None, recipient))

@@ -13,7 +13,7 @@ import msgspec
 from nacl import bindings
 from nacl.public import PublicKey, SealedBox
 
-from delivery.wire.addresses import Tag
+from delivery.wire.addresses import Tag, tag
 from delivery.wire.records import MAX_RECORD
 from delivery.wire.statements import Statement
 from storage.errors import Damaged
@@ -28,7 +28,17 @@ LABEL_STEP = 2048  # Hides whether a label is signed, and whether it holds a con
 MAX_SENT = MAX_MESSAGE - (64 << 10)
 MAX_ENVELOPE = MAX_MESSAGE + (MAX_MESSAGE >> 4)
 
-Kind = Literal["mail", "failure"]
+Kind = Literal["mail", "failure", "notice"]
+Count = Annotated[int, msgspec.Meta(ge=0, lt=1 << 35)]
+
+
+class About(msgspec.Struct, frozen=True):
+    """What a sender says of itself. The first release neither writes nor reads it."""
+
+    written: Count  # By the sender's clock.
+    notices: bool  # It reads envelopes of the kind `notice`, on every device.
+    receipts: bool  # It sends receipts to this recipient.
+    attempt: Count = 0  # How often this message has been sent before.
 
 
 class Label(Statement, frozen=True, kw_only=True, omit_defaults=True):
@@ -44,6 +54,7 @@ class Label(Statement, frozen=True, kw_only=True, omit_defaults=True):
     record: Annotated[bytes, msgspec.Meta(max_length=MAX_RECORD)] = b""  # The sender's, for the reply.
     key: bytes = b""  # The key of the segments, unless `lock` holds it.
     lock: bytes = b""  # That key under the rotating keys of a pair of contacts.
+    about: About | None = None
 
 
 class BadEnvelope(Damaged):
@@ -52,6 +63,11 @@ class BadEnvelope(Damaged):
 
 def new_id() -> str:
     return os.urandom(20).hex()
+
+
+def envelope_id(message_id: str, attempt: int = 0) -> str:
+    """All that offices see of an id. They ignore one that they have seen, so each attempt has its own."""
+    return tag("envelope id", message_id, *([str(attempt)] if attempt else []))
 
 
 def new_key() -> bytes:

@@ -5,7 +5,7 @@ from typing import Annotated, TypeVar
 
 import msgspec
 
-from delivery.wire.addresses import Domain, Tag
+from delivery.wire.addresses import Domain, Tag, tag
 from delivery.wire.records import MAX_RECORD
 from delivery.wire.statements import Statement
 from storage.errors import Invalid
@@ -18,16 +18,19 @@ WELL_KNOWN = "/.well-known/hashpost"
 
 PUBLISH, LOOK_UP, FORWARD_LOOK_UP = "/v1/keys/publish", "/v1/keys/look-up", "/v1/keys/forward"
 DROP, FORWARD = "/v1/envelopes/drop", "/v1/envelopes/forward"
+QUEUED = "/v1/envelopes/queued"
 LIST, FETCH, DELETE = "/v1/box/list", "/v1/box/fetch", "/v1/box/delete"
 
 SIGNATURE_HEADER, SLIP_HEADER = "hashpost-signature", "hashpost-slip"
 BOX_HEADER, ID_HEADER = "hashpost-box", "hashpost-id"
+PASSED_ON_HEADER = "hashpost-passed-on"
 
 CLOCK_SKEW = 300
 LONGEST_WAIT = 50  # Proxies commonly give up after 60 s.
 MAX_LOOK_UP = 500
 MAX_LISTED = 1000
 MAX_NOTE = 4096
+MAX_MOVE = 16 << 10
 
 
 def decode(data: bytes, kind: type[T]) -> T:
@@ -83,6 +86,11 @@ class Slip(Statement, frozen=True):
     expires: int
     note: Annotated[bytes, msgspec.Meta(max_length=MAX_NOTE)]  # Opaque, and handed back in a `Failure`.
 
+    @property
+    def name(self) -> str:
+        """In the queue of the office that forwards it."""
+        return tag("queued", self.domain, self.box, self.id)
+
 
 class Refusal(msgspec.Struct, frozen=True):
     """Why a message will never arrive."""
@@ -99,8 +107,11 @@ class Failure(msgspec.Struct, frozen=True):
 
 
 class Publish(msgspec.Struct, frozen=True):
+    """Answered with the forwarding record that the office had before, or with nil."""
+
     record: Annotated[bytes, msgspec.Meta(max_length=MAX_RECORD)]
     token: str | None = None
+    move: Annotated[bytes, msgspec.Meta(max_length=MAX_MOVE)] | None = None
 
 
 class Wanted(msgspec.Struct, frozen=True):
@@ -117,6 +128,7 @@ class Found(msgspec.Struct, frozen=True, omit_defaults=True):
 
     record: bytes | None = None
     trouble: str | None = None  # Why it cannot be known now.
+    move: bytes | None = None  # The forwarding record, if the key's holder has left that office.
 
 
 class Records(msgspec.Struct, frozen=True):

@@ -33,6 +33,7 @@ class AccountStatus(msgspec.Struct):
     outbox: list[Waiting]
     problems: list[Problem]
     last_backup: float | None = None
+    forwarded: list[Waiting] = []
 
 
 class DeviceStatus(msgspec.Struct):
@@ -119,6 +120,7 @@ async def _account(call: Call, name: str) -> AccountStatus:
         cache_size=node.settings.cache_size,
         uncached_messages=stored.uncached_messages,
         outbox=mail.outbox,
+        forwarded=mail.forwarded,
         problems=problems,
         last_backup=stored.last_backup,
     )
@@ -169,10 +171,17 @@ def _account_rows(account: AccountStatus, now: float) -> list[tuple[str, str]]:
         ("  Cache", cache),
         ("  Outbox", f"{len(account.outbox):,} waiting" if account.outbox else "empty"),
     ]
-    for each in account.outbox[:_OUTBOX_LINES]:
-        cause = f": {each.error}" if each.error else ""
-        rows.append(("", f"to {each.recipient} for {format_duration(now - each.since)}{cause}"))
-    return rows
+    rows += _waiting_rows(account.outbox, now)
+    if account.forwarded:
+        rows.append(("  Forwarded", f"{len(account.forwarded):,} waiting at your post office"))
+    return rows + _waiting_rows(account.forwarded, now)
+
+
+def _waiting_rows(waiting: list[Waiting], now: float) -> list[tuple[str, str]]:
+    causes = [(each, f": {each.error}" if each.error else "") for each in waiting[:_OUTBOX_LINES]]
+    return [
+        ("", f"to {each.recipient} for {format_duration(now - each.since)}{cause}") for each, cause in causes
+    ]
 
 
 @click.command()

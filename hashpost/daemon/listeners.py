@@ -75,7 +75,7 @@ class Listeners:
 def _factory(node: Node, port: Port, tls: CertificateOptions | None) -> _Factory:
     require_tls = not port.address.ip.is_loopback
     if port.protocol == "imap":
-        return ImapFactory(node.accounts, tls, require_tls)
+        return ImapFactory(node.accounts, tls, require_tls, node.delivery.first_look)
     if port.protocol == "smtp":
         return SubmissionFactory(node.accounts, node.delivery, tls, require_tls)
     return LmtpFactory(node.reactor, node.delivery.intake)

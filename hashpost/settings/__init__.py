@@ -75,6 +75,7 @@ class Settings(_Place, kw_only=True):
     key_server: str | None = None
     peers: dict[str, str] = msgspec.field(default_factory=dict)
     ca_file: Path | None = None
+    receipts: bool = True
     relay: RelaySettings | None = None
     confirm_clear: ConfirmClear = "never"
 
@@ -114,6 +115,7 @@ class Settings(_Place, kw_only=True):
             key_server=self.key_server,
             peers=self.peers,
             ca_file=ca_file,
+            receipts=self.receipts,
             relay=self.relay,
             confirm_clear=self.confirm_clear,
             shared_store=hosted is None,

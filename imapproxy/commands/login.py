@@ -63,6 +63,8 @@ async def login(session: Session, credentials: wire.Credentials) -> str:
         if session.failed_logins >= limits.MAX_FAILED_LOGINS:
             session.connection.end("too many failed logins")
         raise
+    if session.ready:
+        await session.ready(session.account)
     return capabilities(session)
 
 

@@ -1,6 +1,6 @@
 """One client's state, from its greeting to its goodbye."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from msgspec import Struct
@@ -23,6 +23,7 @@ from storage.limits import MAX_KEYWORDS
 from storage.replica.reader import SUBSCRIPTIONS
 
 T = TypeVar("T")
+Ready = Callable[[Account], Awaitable[None]]
 
 _MAX_ALERTS = 10
 
@@ -37,9 +38,14 @@ class Watch(Struct):
 
 class Session:
     def __init__(
-        self, connection: Connection, accounts: Accounts, tls: CertificateOptions | None, require_tls: bool
+        self,
+        connection: Connection,
+        accounts: Accounts,
+        tls: CertificateOptions | None,
+        require_tls: bool,
+        ready: Ready | None = None,
     ) -> None:
-        self.connection, self.accounts = connection, accounts
+        self.connection, self.accounts, self.ready = connection, accounts, ready
         self.tls, self._require_tls = tls, require_tls
         self.incoming = Incoming(connection)
         self.send = connection.send

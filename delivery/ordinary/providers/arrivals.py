@@ -37,10 +37,9 @@ async def take(account: Account, file: File, fetched: Fetched) -> Fate:
 
 async def _too_large(account: Account, fetched: Fetched) -> Fate:
     address, listed = fetched.provider.address, fetched.listed
-    note = await Note.about(
+    note = Note(
         account,
         f"too large {fetched.provider.key} {listed.mark.hex()}",
-        listed.received,
         "A message is too large to fetch",
         f"A message of {listed.size >> 20} MiB has come to {address}, and is larger than Hashpost takes. "
         f"It stays in {fetched.role} there, where you can read it with webmail.",

@@ -91,7 +91,7 @@ async def test_the_daemons_own_notes_are_verified(world, smarthost):
     relay.replies = {"gone@example.org": "550 5.1.1 who?"}
     alice = await logged_in(world, settings)
     await alice.send("gone@example.org")
-    note = await Note.about(alice.account, "event", 0, "Subject", "Text.")
+    note = Note(alice.account, "event", "Subject", "Text.")
     await alice.account.write(note.file)
     await until(lambda: len(filed(alice)) == 2)
     assert [place(copy) for copy in filed(alice)] == 2 * [("INBOX", {"$Verified"})]
