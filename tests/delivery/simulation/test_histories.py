@@ -1,0 +1,52 @@
+from collections import Counter
+
+import pytest
+
+from delivery.incoming.lostkeys import LostKeys
+from delivery.outgoing.receipts import Receipts
+from delivery.state import homes, reports
+from delivery.state.submitted import Submitted
+from delivery.wire.addresses import tag
+from delivery.wire.envelope import BadEnvelope
+from tests.delivery.simulation.history import run
+
+
+def test_every_message_arrives_once_or_is_accounted_for():
+    fates = sum(map(run, range(40)), Counter())
+    assert fates["arrived"] > 200 and fates["reported"]
+
+
+async def nothing(*arguments):
+    pass
+
+
+async def discard(*arguments):
+    raise BadEnvelope("it will not open")
+
+
+def new_id_each_time(entry, addressee):
+    return tag("message id", entry.id, addressee.fingerprint, str(addressee.attempt))
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "broken", "fate"),
+    [
+        (Receipts, "review", nothing, "missing"),
+        (LostKeys, "ours", discard, "missing"),
+        (homes, "collected", lambda reader: set(), "missing"),
+        (reports, "file_once", lambda *arguments: None, "missing"),
+        (Submitted, "message_id", new_id_each_time, "doubled"),
+    ],
+    ids=[
+        "no resending",
+        "unopened mail discarded",
+        "earlier homes left",
+        "no reports",
+        "a new id for a resend",
+    ],
+)
+def test_a_rule_that_is_broken_on_purpose_is_caught(monkeypatch, owner, name, broken, fate):
+    monkeypatch.setattr(owner, name, broken)
+    with pytest.raises(AssertionError, match=f"'{fate}'"):
+        for seed in range(400):
+            run(seed)
