@@ -21,16 +21,17 @@ from delivery.ordinary.smarthost import Login, Outcome
 from delivery.settings import RelaySettings, is_plain_address
 from delivery.state import submitted
 from delivery.state.mailboxes import mailbox_of
+from delivery.state.reports import DELAY, file_delay
 from delivery.state.submitted import Submitted
 from delivery.status import Waiting
 from delivery.transport.retries import refusal_for
-from delivery.transport.tasks import GIVE_UP, PERSEVERE, Signal, Tasks, retry_delay, survivable
+from delivery.transport.tasks import GIVE_UP, PERSEVERE, WAKING, Signal, Tasks, retry_delay, survivable
 from delivery.wire.addresses import checked_domain
 from delivery.wire.errors import Forbidden
 from delivery.wire.requests import Refusal
 from delivery.wire.versions import unversioned, versioned
 from storage.account import Account, Change, Writer
-from storage.errors import HashpostError, Invalid, Locked, LoginFailed, Problem, Unavailable
+from storage.errors import DiskFull, HashpostError, Invalid, Locked, LoginFailed, Problem, Unavailable
 from storage.tenancy import within
 from storage.threads import in_thread
 
@@ -224,6 +225,14 @@ class Relay:
             if isinstance(outcome, str):
                 outcomes[name] = refusal_for(Unavailable(outcome), age, failing_for) or outcome
         await self._record(entry, outcomes, pause)
+        if age >= DELAY and failing_for >= WAKING:
+            with suppress(DiskFull):
+                await self._account.write(lambda writer: self._warn(writer, entry, outcomes))
+
+    def _warn(self, writer: Writer, entry: Submitted, outcomes: dict[str, Outcome]) -> None:
+        for one in entry.waiting:
+            if isinstance(reason := outcomes.get(one.typed), str):
+                file_delay(writer, self._account, entry.note(one), reason)
 
     async def _record(self, entry: Submitted, outcomes: dict[str, Outcome], pause: float) -> None:
         trouble = next((outcome for outcome in outcomes.values() if isinstance(outcome, str)), None)

@@ -19,7 +19,7 @@ from delivery.addressing.sent import redacted
 from delivery.book import AddressBook
 from delivery.incoming.offices import Offices
 from delivery.outgoing.notices import Notices
-from delivery.outgoing.queue import WAKING, Job, Queue, Unsealed
+from delivery.outgoing.queue import Job, Queue, Unsealed
 from delivery.outgoing.receipts import after_leaving
 from delivery.outgoing.recipients import Recipients
 from delivery.state import keyring, peers, submitted
@@ -28,7 +28,7 @@ from delivery.state.submitted import Addressee, Submitted
 from delivery.status import Waiting
 from delivery.transport.retries import refusal_for
 from delivery.transport.sealing import Payload, Sender
-from delivery.transport.tasks import Tasks, retry_delay, survivable
+from delivery.transport.tasks import WAKING, Tasks, retry_delay, survivable
 from delivery.wire.addresses import Address, box_of
 from delivery.wire.requests import Refusal
 from storage.account import Account, Change, Writer

@@ -21,7 +21,7 @@ from delivery.transport.dropbox import LocalPost
 from delivery.transport.retries import Retries
 from delivery.transport.scratch import digest_of, noticing_full_disk, scratch_file
 from delivery.transport.sealing import Payload, Sender, seal
-from delivery.transport.tasks import GIVE_UP, Signal, Tasks, retry_delay
+from delivery.transport.tasks import GIVE_UP, WAKING, Signal, Tasks, retry_delay
 from delivery.wire import requests
 from delivery.wire.addresses import LOCAL, Address
 from delivery.wire.envelope import About, Kind, envelope_id, new_id
@@ -40,7 +40,6 @@ log = logging.getLogger(__name__)
 VERSION = 1
 _LONGEST_PAUSE = 120
 _ASK_EVERY = 900
-WAKING = 30
 
 
 class Unsealed(msgspec.Struct, frozen=True):

@@ -206,3 +206,19 @@ async def test_hashpost_address_never_falls_back_to_the_relay(world, smarthost):
     for address in ("john@hashpost.alt", "j@acme.HASHPOST.alt", "bob@contact.hashpost.alt", "j@hashpots.alt"):
         assert (await alice.rcpt(address))[0] in "45", address
     assert (await alice.rcpt("postmaster@b.example")).startswith("250")
+
+
+@ensureDeferred
+async def test_ordinary_mail_that_is_late_brings_one_notice_and_still_leaves(world, smarthost, monkeypatch):
+    monkeypatch.setattr("delivery.ordinary.relay.DELAY", 0)
+    monkeypatch.setattr("delivery.ordinary.relay.WAKING", 0)
+    relay, settings = smarthost()
+    relay.replies = {"x@example.org": "450 4.2.0 later"}
+    alice = await logged_in(world, settings)
+    await alice.send(["x@example.org", "y@example.org"])
+    (notice,) = await alice.inbox(1)
+    assert b"Subject: Delayed mail" in notice and b"rfc822; x@example.org" in notice
+    relay.replies = {}
+    await alice.courier.exchange()
+    await alice.sent_all()
+    assert len(relay.taken) == 2 and len(await alice.inbox(1)) == 1

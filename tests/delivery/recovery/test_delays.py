@@ -1,11 +1,14 @@
 """Mail that is held up shows in `status`, and after four hours in INBOX."""
 
+from contextlib import suppress
+
 import pytest
 from pytest_twisted import ensureDeferred
 
 from delivery.outgoing import queue
 from delivery.state.notes import Note
 from postoffice.settings import Limits
+from storage.errors import Unavailable
 from tests.delivery.names.world import until
 from tests.delivery.recovery.scenes import DAY, HOUR, is_fresh, later, subjects
 
@@ -33,8 +36,12 @@ async def test_a_full_box_brings_one_notice_after_four_hours_and_the_mail_still_
     await alice.stop()
     await later(world, HOUR, await alice.start())
     await (await bob.start()).courier.exchange()
-    await alice.courier.exchange()
-    await bob.gets(subject)
+    await world.offices[home].stop()  # Its next attempt would be 15 real minutes away.
+    world.offices[home].start()
+    while subject not in subjects(bob):
+        for device in (alice, bob):
+            with suppress(Unavailable):
+                await device.courier.exchange()
     while (await alice.courier.status()).forwarded:
         await alice.courier.exchange()
     assert subjects(alice) == ["Delayed mail"] and not alice.delivery.queue.jobs(alice.courier.address.box)
