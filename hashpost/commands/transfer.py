@@ -51,25 +51,40 @@ def _name_failure(call: Call, verb: str, failure: Failure) -> None:
 
 
 @operation
-async def run_import(call: Call, name: str, password: str, origin: Files | Server, into: str) -> Imported:
-    return await import_from(call, await _open_current(call, name, password), origin, into)
+async def run_import(
+    call: Call, name: str, password: str, origin: Files | Server, into: str, dry_run: bool = False
+) -> Imported:
+    return await import_from(call, await _open_current(call, name, password), origin, into, dry_run)
 
 
-async def import_from(call: Call, account: Account, origin: Files | Server, into: str) -> Imported:
+async def import_from(
+    call: Call, account: Account, origin: Files | Server, into: str, dry_run: bool = False
+) -> Imported:
     tally = await account.read(partial(Tally, by_likeness=isinstance(origin, Server)))
     source: Source
     with ExitStack() as stack:
         call.progress("Importing", 0)
         if isinstance(origin, Files):
-            source = await in_thread(Tree, origin.path, into, mboxo=origin.mboxo)
+            source = tree = await in_thread(Tree, origin.path, into, mboxo=origin.mboxo)
+            stack.callback(tree.close)
         else:
             secret = Secret(origin.password, origin.bearer)
             source = server = await in_thread(
-                RemoteAccount, origin.address, secret, origin.ca_file, into, tally.match_likeness
+                RemoteAccount,
+                origin.address,
+                secret,
+                origin.ca_file,
+                into,
+                tally.match_likeness,
+                not dry_run,
             )
             stack.callback(server.close)
         progress, failed = partial(call.progress, "Importing"), partial(_name_failure, call, "import")
-        result = await import_mail(account, source, tally, progress, failed)
+        result = await import_mail(account, source, tally, progress, failed, dry_run)
+    for warning in result.warnings:
+        call.note(warning)
+    if dry_run:
+        return result
     try:
         await account.sync(partial(call.progress, "Uploading"))
         result.uploaded = True
@@ -104,15 +119,23 @@ async def run_export(call: Call, name: str, password: str, directory: Path, form
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     help="Trust this certificate for the IMAP server.",
 )
+@click.option("--dry-run", is_flag=True, help="Print the folders and counts, and change nothing.")
 @consent.options
 @console.options(password=True)
 def import_(
-    account: str, path: str, into: str, mboxo: bool, ca_file: Path | None, choices: consent.Choices
+    account: str,
+    path: str,
+    into: str,
+    mboxo: bool,
+    ca_file: Path | None,
+    dry_run: bool,
+    choices: consent.Choices,
 ) -> None:
     """Copy mail into an account, with its folders, flags and dates.
 
-    PATH is a Maildir, an mbox, a Thunderbird profile, a Gmail Takeout file, a folder of messages, or
-    another account as imaps://USER@HOST[:PORT][/FOLDER], whose password is asked for second.
+    PATH is a Maildir, an mbox, a folder of messages, a mail program's own folder, an archive of these such
+    as Gmail's Takeout, or another account as imaps://USER@HOST[:PORT][/FOLDER], whose password is asked
+    for second.
 
     Run it again to resume: what is there already is passed over.
     """
@@ -127,15 +150,17 @@ def import_(
         origin = Server(address, consent.obtain(client, choices, address.user).access, ca_file, bearer=True)
     elif address:
         origin = Server(address, console.secret(f"Password for {address.user} at {address.host}"), ca_file)
-    result = run_import.run(account, password, origin, into)
-    lines = [f"Imported {counted(result.imported, 'message')}.", _folder_table(result.folders)]
+    result = run_import.run(account, password, origin, into, dry_run)
+    verb = "Would import" if dry_run else "Imported"
+    lines = [f"{verb} {counted(result.imported, 'message')}.", _folder_table(result.folders)]
     if result.skipped:
         lines.append(f"Passed over {result.skipped} that the account has, or that were deleted.")
     if result.ignored_files:
         lines.append(f"Ignored {counted(result.ignored_files, 'file')} with no mail.")
     console.report(result, "\n".join(filter(None, lines)))
     if result.failed:
-        raise Invalid(f"{result.failed} could not be imported; the rest is in")
+        rest = "nothing was changed" if dry_run else "the rest is in"
+        raise Invalid(f"{result.failed} could not be imported; {rest}")
 
 
 @click.command()

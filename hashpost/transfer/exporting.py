@@ -6,6 +6,7 @@ from functools import partial
 
 import msgspec
 
+from hashpost.transfer import endings
 from hashpost.transfer.mail import Date, Failure
 from hashpost.transfer.target import FolderWriter, Target
 from storage.account import Account, Reader
@@ -32,7 +33,7 @@ async def export_mail(
     failed: Callable[[Failure], None],
 ) -> Exported:
     """The folders as they were at the start, so that a message moved meanwhile is written once."""
-    folders = await account.read(_listing)
+    folders, notes = await account.read(lambda reader: (_listing(reader), endings.notes(reader)))
     result, total = Exported(), sum(map(len, folders.values()))
 
     def record(origin: str, reason: str) -> None:
@@ -59,7 +60,7 @@ async def export_mail(
                         bodies[entry.message] = await account.content(entry.message)
                 except (Damaged, Invalid) as error:
                     record(f"{name}, UID {entry.uid}", str(error))
-            written = await in_thread(_write, writer, batch, bodies)
+            written = await in_thread(_write, writer, batch, bodies, notes)
             result.folders[name] += written
             result.exported += written
             progress(min(result.exported + result.failed, total), total)
@@ -89,9 +90,10 @@ def _batches(entries: list[Row]) -> Iterator[list[Row]]:
         yield batch
 
 
-def _write(writer: FolderWriter, batch: list[Row], bodies: dict[int, bytes]) -> int:
+def _write(writer: FolderWriter, batch: list[Row], bodies: dict[int, bytes], notes: dict[int, bytes]) -> int:
     present = [entry for entry in batch if entry.message in bodies]
     for entry in present:
         date = Date(entry.received, entry.zone)
-        writer.add(f"M{entry.uid}", bodies[entry.message], frozenset(entry.flags.split()), date)
+        data = endings.as_it_came(bodies[entry.message], notes.get(entry.message))
+        writer.add(f"M{entry.uid}", data, frozenset(entry.flags.split()), date)
     return len(present)

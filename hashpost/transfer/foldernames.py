@@ -14,9 +14,10 @@ MAX_FILE_NAME = 240  # Bytes. File systems allow 255, and some names get a suffi
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 # Escapes are written as Dovecot's listescape writes them, which may use "\" in place of "%".
-_ESCAPE = re.compile(r"[%\\](2e|25|5c)")
-_AMBIGUOUS = r"[%\\](?=2e|25|5c)"
-_MAILDIR_SPECIAL = re.compile(rf"\.|{_AMBIGUOUS}")
+_ESCAPE = re.compile(r"[%\\](2e|25|5c|5f)")
+_EVOLUTION_ESCAPE = re.compile("_(2E|5F)")
+_AMBIGUOUS = r"[%\\](?=2e|25|5c|5f)"
+_MAILDIR_SPECIAL = re.compile(rf"\.|_(?=2E|5F)|{_AMBIGUOUS}")
 _MBOX_SPECIAL = re.compile(rf"^\.|\.(?=(?i:sbd|msf|mbox|mbx|eml)$)|{_AMBIGUOUS}")
 
 
@@ -41,6 +42,14 @@ def from_file(name: str, *, utf7: bool = False) -> str:
     if utf7:
         name = from_utf7(name)
     return _ESCAPE.sub(lambda escape: chr(int(escape[1], 16)), name)
+
+
+def from_maildir(name: str) -> tuple[str, ...]:
+    """The levels in the name of a Maildir++ directory. Evolution writes a dot in a level as _2E."""
+    levels = (
+        _EVOLUTION_ESCAPE.sub(lambda escape: f"%{escape[1].lower()}", level) for level in name.split(".")
+    )
+    return tuple(from_file(level, utf7=True) for level in levels if level)
 
 
 def from_utf7(name: str) -> str:

@@ -1,23 +1,26 @@
 """Filing a source's mail in an account, many messages to a transaction."""
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 
 import msgspec
 
 from delivery import headers
+from hashpost.transfer import endings
 from hashpost.transfer.mail import Date, Failure, Mail, Source
 from hashpost.transfer.tally import Tally
 from hashpost.transfer.vouchers import Vouchers
-from storage.account import Account, Draft, Reader, Writer
+from storage.account import Account, Draft, Writer
 from storage.errors import Invalid
 from storage.mime.summary import new_digest
-from storage.replica import listing
+from storage.replica import folders
 from storage.replica.messages import prepare
 from storage.threads import in_thread
 
 BATCH_MESSAGES = 500
 BATCH_BYTES = 8 << 20
+
+_Reading = Iterator[Mail | Failure | None]
 
 
 class Imported(msgspec.Struct):
@@ -28,6 +31,8 @@ class Imported(msgspec.Struct):
     folders: dict[str, int] = {}  # What each one gained.
     failures: list[Failure] = []
     uploaded: bool = False  # Whether the store has it all; if not, it is safe on this device and follows.
+    warnings: list[str] = []
+    dry_run: bool = False  # If so, the counts are of what would be done.
 
 
 class _Filing(msgspec.Struct):
@@ -36,6 +41,7 @@ class _Filing(msgspec.Struct):
     draft: Draft
     flags: frozenset[str]
     date: Date
+    note: bytes | None  # See `endings`.
 
 
 class _Batch(msgspec.Struct):
@@ -43,6 +49,8 @@ class _Batch(msgspec.Struct):
     skipped: int = 0
     filings: list[_Filing] = []
     failures: list[Failure] = []
+    sizes: list[tuple[bytes, int]] = []  # See `Tally.keep_sizes`.
+    planned: list[str] = []  # In a dry run, the folder of each filing.
 
 
 async def import_mail(
@@ -51,9 +59,11 @@ async def import_mail(
     tally: Tally,
     progress: Callable[[int, int], None],
     failed: Callable[[Failure], None],
+    dry_run: bool = False,
 ) -> Imported:
     """What a run has filed stays filed if it is cut short, and the next run passes over it."""
-    result, reading, done = Imported(ignored_files=source.ignored), _admitted(account, source.read()), 0
+    result, done = Imported(ignored_files=source.ignored, dry_run=dry_run), 0
+    reading = _admitted(account, source.read(), tally)
 
     def record(failures: list[Failure]) -> None:
         for failure in failures:
@@ -61,9 +71,19 @@ async def import_mail(
         result.failures += failures
         result.failed += len(failures)
 
-    record(await account.write(partial(_make_folders, source.folders)))
-    while (batch := await in_thread(_next_batch, reading, tally)).read:
-        filed, refused = await account.write(partial(_file, batch.filings)) if batch.filings else ([], [])
+    def file(batch: _Batch, writer: Writer) -> tuple[list[str], list[Failure]]:
+        tally.keep_sizes(writer, batch.sizes)
+        return _file(batch.filings, writer)
+
+    names = [tally.home(name) for name in source.folders]
+    if dry_run:
+        result.folders = dict.fromkeys(names, 0)
+    else:
+        record(await account.write(partial(_make_folders, names)))
+    while (batch := await in_thread(_next_batch, reading, tally, dry_run)).read:
+        filed, refused = batch.planned, list[Failure]()
+        if not dry_run and (batch.filings or batch.sizes):
+            filed, refused = await account.write(partial(file, batch))
         for folder in filed:
             result.folders[folder] = result.folders.get(folder, 0) + 1
         result.imported += len(filed)
@@ -71,24 +91,25 @@ async def import_mail(
         record(batch.failures + refused)
         done += batch.read
         progress(min(done, source.total), source.total)
+    result.warnings = list(getattr(source, "warnings", ()))
     return result
 
 
-def _admitted(account: Account, reading: Iterator[Mail | Failure | None]) -> Iterator[Mail | Failure | None]:
+def _admitted(account: Account, reading: _Reading, tally: Tally) -> _Reading:
     """Is read in a thread."""
-    vouchers, digests = Vouchers(account.keys), cache(lambda: account.peek(_digests))
+    vouchers = Vouchers(account.keys)
 
     def is_held(data: bytes) -> bool:
-        return new_digest(data).digest() in digests()
+        return any(tally.holds(_digest(form)) for form in (data, endings.with_crlf(data)[0]))
 
     return (vouchers.admitted(mail, is_held) if isinstance(mail, Mail) else mail for mail in reading)
 
 
-def _digests(reader: Reader) -> set[bytes]:
-    return {row[0] for box in reader.mailboxes() for row in listing.likenesses(reader, box)}
+def _digest(data: bytes) -> bytes:
+    return new_digest(data).digest()
 
 
-def _next_batch(reading: Iterator[Mail | Failure | None], tally: Tally) -> _Batch:
+def _next_batch(reading: _Reading, tally: Tally, dry_run: bool) -> _Batch:
     batch, size = _Batch(), 0
     for mail in reading:
         batch.read += 1
@@ -97,17 +118,36 @@ def _next_batch(reading: Iterator[Mail | Failure | None], tally: Tally) -> _Batc
         elif isinstance(mail, Failure):
             batch.failures.append(mail)
         else:
-            draft = prepare(mail.data)
             size += len(mail.data)
-            fetched = _as_fetched(mail.data)
-            for folder in mail.folders:
-                if tally.match(folder, draft.summary.digest) or tally.match(folder, fetched):
-                    batch.skipped += 1
-                else:
-                    batch.filings.append(_Filing(mail.origin, folder, draft, mail.flags, mail.date))
+            _take(batch, mail, tally, dry_run)
         if batch.read >= BATCH_MESSAGES or size >= BATCH_BYTES:
             break
     return batch
+
+
+def _take(batch: _Batch, mail: Mail, tally: Tally, dry_run: bool) -> None:
+    data, note = endings.with_crlf(mail.data)
+    digest, fetched, draft = _digest(data), _as_fetched(data), None
+    # The first release stored line ends as they came, and some mail in other folders.
+    earlier = [
+        digest if note is None else _digest(mail.data),
+        *map(_digest, filter(None, [mail.former_data])),
+    ]
+    elsewhere = [folder for folder in mail.former_folders if folder not in mail.folders]
+    for folder in dict.fromkeys(map(tally.home, mail.folders)):
+        held = tally.match_any([folder], [digest, fetched, *earlier]) or tally.match_any(elsewhere, earlier)
+        if mail.claimed_size not in (None, len(data)):
+            batch.sizes.append((held or digest, mail.claimed_size or 0))
+        if held:
+            batch.skipped += 1
+        elif dry_run:
+            try:
+                batch.planned.append(folders.checked(folder))
+            except Invalid as error:
+                batch.failures.append(Failure(mail.origin, str(error)))
+        else:
+            draft = draft or prepare(data)
+            batch.filings.append(_Filing(mail.origin, folder, draft, mail.flags, mail.date, note))
 
 
 def _as_fetched(data: bytes) -> bytes:
@@ -141,6 +181,8 @@ def _make_folders(names: list[str], writer: Writer) -> list[Failure]:
 def _file(filings: list[_Filing], writer: Writer) -> tuple[list[str], list[Failure]]:
     """The folder of each message that was filed, and those that were refused."""
     known, filed, refused = _known(writer), [], []
+    # First, so that no device has a message without its note.
+    endings.keep(writer, {one.draft.id: one.note for one in filings if one.note is not None})
     for filing in filings:
         try:
             mailbox = _mailbox(writer, known, filing.folder)

@@ -1,16 +1,17 @@
 """What passes between the formats and an account."""
 
+import re
 from collections.abc import Iterator
 from typing import Protocol
 
 import msgspec
 
 from storage.errors import Invalid, TooLarge
-from storage.limits import MAX_MESSAGE
+from storage.limits import MAX_KEYWORD, MAX_MESSAGE
 
 INBOX = "INBOX"
 SEEN, ANSWERED, FLAGGED, DELETED, DRAFT = "\\Seen", "\\Answered", "\\Flagged", "\\Deleted", "\\Draft"
-FORWARDED = "$Forwarded"
+FORWARDED, IMPORTANT = "$Forwarded", "$Important"
 
 
 class Date(msgspec.Struct, frozen=True):
@@ -25,6 +26,10 @@ class Mail(msgspec.Struct, frozen=True):
     flags: frozenset[str]
     date: Date
     voucher: str = ""  # See `vouchers`.
+    # What the first release made of the same message, so that running its import again doubles nothing.
+    former_folders: tuple[str, ...] = ()
+    former_data: bytes | None = None
+    claimed_size: int | None = None  # RFC822.SIZE at a server.
 
 
 class Failure(msgspec.Struct, frozen=True):
@@ -41,6 +46,11 @@ class Source(Protocol):
 
     def read(self) -> Iterator[Mail | Failure | None]:
         """None stands for a message that needs no filing."""
+
+
+def keyword(text: str) -> str:
+    """The nearest valid IMAP keyword (RFC 9051, section 9)."""
+    return re.sub(r'[^!-~]|[(){%*"\\\]]', "_", text)[:MAX_KEYWORD]
 
 
 def check_size(size: int) -> None:

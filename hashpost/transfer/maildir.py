@@ -6,8 +6,9 @@ import string
 from collections.abc import Sequence
 from pathlib import Path
 
-from hashpost.transfer.mail import ANSWERED, DELETED, DRAFT, FLAGGED, FORWARDED, SEEN, Date
-from hashpost.transfer.marks import keyword
+from hashpost.transfer.dates import DAY, believable
+from hashpost.transfer.mail import ANSWERED, DELETED, DRAFT, FLAGGED, FORWARDED, SEEN, Date, keyword
+from hashpost.transfer.nodes import Node
 from hashpost.transfer.vouchers import PATTERN, Issue
 
 PARTS = ("cur", "new", "tmp")
@@ -15,22 +16,51 @@ KEYWORDS_FILE = "dovecot-keywords"  # Says what the lower-case letters stand for
 
 _LETTERS = {"D": DRAFT, "F": FLAGGED, "P": FORWARDED, "R": ANSWERED, "S": SEEN, "T": DELETED}
 _INFO = re.compile(r"[:;!\uf022\uf03a]2,([A-Za-z]*)(?:,.*)?$")  # Windows allows no colon in a name.
+_TIME = re.compile(r"[0-9]{9,10}(?=[._])")
+_DOWNLOADED = re.compile(",U=[0-9]")  # mbsync and OfflineIMAP name a file after the time of its download.
+_OURS = re.compile(r"([0-9]{1,12})\.M[0-9]+\.hashpost[^,]*,S=([0-9]{1,10})")
 _VOUCHER = re.compile(rf"\.hashpost-({PATTERN})")
 
 
-def is_maildir(path: Path) -> bool:
+def is_maildir(node: Node) -> bool:
     """Copies often lack the empty folders."""
-    return (path / "cur").is_dir() or ((path / "new").is_dir() and (path / "tmp").is_dir())
+    return node.has_dir("cur") or (node.has_dir("new") and node.has_dir("tmp"))
 
 
-def letters(path: Path) -> dict[str, str]:
+def letters(node: Node) -> dict[str, str]:
     """What each letter in the names of this Maildir's files stands for."""
     meanings = dict(_LETTERS)
-    if (path / KEYWORDS_FILE).is_file():
-        with open(path / KEYWORDS_FILE, encoding="utf-8-sig", errors="replace") as file:
-            for number, name in re.findall(r"^([0-9]{1,2}) (.+)$", file.read(1 << 16), re.MULTILINE):
-                meanings[chr(ord("a") + int(number))] = keyword(name)
+    if (listed := node.child(KEYWORDS_FILE)) and listed.is_file():
+        with listed.open() as file:
+            text = file.read(1 << 16).decode("utf-8-sig", errors="replace")
+        for number, name in re.findall(r"^([0-9]{1,2}) ([^\r\n]+)", text, re.MULTILINE):
+            meanings[chr(ord("a") + int(number))] = keyword(name)
     return meanings
+
+
+def is_message_name(name: str) -> bool:
+    """Whether a file in cur or new is one message, whatever it looks like."""
+    return not name.startswith(".") and bool(_INFO.search(name) or _TIME.match(name) or name.isdigit())
+
+
+def exported(name: str) -> tuple[Date, int] | None:
+    """The date and size of a message that export wrote."""
+    return (Date(int(found[1])), int(found[2])) if (found := _OURS.match(name)) else None
+
+
+def times(name: str, modified: Date) -> tuple[Date | None, Date | None]:
+    """The `recorded` and `written` of `dates.best`.
+
+    A name begins with the time when its file was made. Servers keep the arrival in the file's time, so an
+    earlier one was set on purpose, and a later one comes from copying.
+    """
+    named = believable(Date(int(found[0]))) if (found := _TIME.match(name)) else None
+    if named is None:
+        return None, modified
+    if believable(modified) and modified.seconds < named.seconds - DAY:
+        return modified, None
+    time = modified if abs(modified.seconds - named.seconds) <= DAY else named
+    return (None, time) if _DOWNLOADED.search(name) else (time, None)
 
 
 def flags(name: str, meanings: dict[str, str]) -> frozenset[str] | None:

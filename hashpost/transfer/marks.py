@@ -2,18 +2,14 @@
 
 import re
 from collections.abc import Iterable
-from contextlib import suppress
-from datetime import UTC
-from email.errors import HeaderParseError
-from email.header import decode_header, make_header
-from email.utils import parsedate_to_datetime
 
+from hashpost.transfer import dates
 from hashpost.transfer.foldernames import to_text
-from hashpost.transfer.mail import ANSWERED, DELETED, DRAFT, FLAGGED, FORWARDED, INBOX, SEEN, Date
-from storage.limits import MAX_KEYWORD
+from hashpost.transfer.labels import Labels
+from hashpost.transfer.mail import ANSWERED, DELETED, DRAFT, FLAGGED, FORWARDED, SEEN, Date, keyword
+from storage.mime.charsets import decode_words
 
 MAX_VALUE = 16 << 10  # Of a field that is read here; the rest of it is passed over.
-LATEST = 7_258_118_400  # The year 2200. Later dates are mistakes, and file systems cannot hold them.
 
 _BLANK_LINE = re.compile(rb"^\r?\n", re.MULTILINE)
 _FIELD = re.compile(
@@ -28,33 +24,12 @@ _MOZILLA_IMAP_DELETED = 0x200000
 _MOZILLA_FIELDS = ("x-mozilla-status", "x-mozilla-status2", "x-mozilla-keys")
 
 _LABEL = re.compile(r'\s*(?:"((?:[^"]|"")*+)"|([^,]++))')
-_LABEL_FOLDERS = {"Inbox": INBOX, "Spam": "Junk", "Draft": "Drafts", "Bin": "Trash"}
-_LABEL_FLAGS = {"Starred": FLAGGED, "Important": "$Important"}
-_LABEL_STATES = ("Unread", "Opened", "Archived")
 
 
 def header_length(data: bytes) -> int:
     """Without the blank line."""
     blank = _BLANK_LINE.search(data)
     return blank.start() if blank else len(data)
-
-
-def keyword(text: str) -> str:
-    """The nearest valid IMAP keyword (RFC 9051, section 9)."""
-    return re.sub(r'[^!-~]|[(){%*"\\\]]', "_", text)[:MAX_KEYWORD]
-
-
-def parse_date(text: str) -> Date | None:
-    """A date as in a header or an mbox separator. One with no zone is in UTC (RFC 4155)."""
-    try:
-        moment = parsedate_to_datetime(text)
-        moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-        seconds, offset = int(moment.timestamp()), moment.utcoffset()
-    except (ValueError, OverflowError, IndexError):
-        return None
-    return (
-        Date(seconds, int(offset.total_seconds()) // 60 if offset else 0) if 0 <= seconds < LATEST else None
-    )
 
 
 class Marks:
@@ -77,9 +52,11 @@ class Marks:
         internal = "x-imap" in self._values and b"FOLDER INTERNAL DATA" in self._data[: self._length]
         return internal or bool(self._bits("x-mozilla-status") & _MOZILLA_EXPUNGED)
 
-    def date(self) -> Date | None:
+    def date(self, recorded: Date | None = None, written: Date | None = None) -> Date | None:
+        """The best of the header's dates and those given, as `dates.best` weighs them."""
         arrival = self._values.get("received", "").rpartition(";")[2]
-        return parse_date(self._values.get("date", "")) or parse_date(arrival)
+        sent = self._values.get("date", "")
+        return dates.best(dates.parse_date(sent), dates.parse_date(arrival), recorded, written)
 
     def flags(self) -> frozenset[str]:
         """Thunderbird's marks come first: it leaves those of other programs as they arrived."""
@@ -91,25 +68,19 @@ class Marks:
             flags.add(DELETED)
         return frozenset(flags | self._keywords("x-mozilla-keys"))
 
-    def labels(self) -> tuple[list[str], frozenset[str]] | None:
-        """The folders and flags that Gmail's labels stand for."""
+    def written_labels(self) -> list[str] | None:
+        """Gmail's, or None if the message has no field for them."""
         text = self._values.get("x-gmail-labels")
         if text is None:
             return None
-        with suppress(ValueError, LookupError, HeaderParseError):
-            text = str(make_header(decode_header(text)))
-        labels = [(quoted.replace('""', '"') or bare).strip() for quoted, bare in _LABEL.findall(text)]
-        folders, flags = [], set() if "Unread" in labels else {SEEN}
-        for label in filter(None, labels):
-            if label in _LABEL_FLAGS:
-                flags.add(_LABEL_FLAGS[label])
-            elif label.startswith(("Category ", "IMAP_")):
-                flags.add(keyword(label.removeprefix("IMAP_") or label))
-            elif label not in _LABEL_STATES:
-                folders.append(_LABEL_FOLDERS.get(label, label))
-        if "Drafts" in folders:
-            flags.add(DRAFT)
-        return folders or ["Archive"], frozenset(flags)
+        text = decode_words(text.encode())
+        labels = ((quoted.replace('""', '"') or bare).strip() for quoted, bare in _LABEL.findall(text))
+        return [label for label in labels if label]
+
+    def labels(self) -> tuple[list[str], frozenset[str]] | None:
+        """The folders and flags that Gmail's labels stand for, going by this message alone."""
+        written = self.written_labels()
+        return None if written is None else Labels().read(written)
 
     def restated(self, flags: frozenset[str], declared: Iterable[str] = ()) -> tuple[bytes, int]:
         """The message with marks that say `flags`, and the number of lines added at its header's end.

@@ -9,7 +9,7 @@ from hashpost.transfer import mail, mbox
 from hashpost.transfer.mail import Date
 from hashpost.transfer.marks import Marks
 from storage.errors import Invalid, TooLarge
-from tests.hashpost.transfer.samples import ARRIVED, SENT, SEPARATOR, mbox_of, message
+from tests.hashpost.transfer.samples import ARRIVED, PATCH, SENT, SEPARATOR, counted, mbox_of, message
 
 
 def entries(data, **options):
@@ -33,6 +33,16 @@ def bodies(data, **options):
         (b"From a@b Tue, 14 Nov 2023 22:15:00 +0000", Date(ARRIVED)),
         (b"From - Mon Jan 01 10:00:00 2024", Date(SENT, 60)),
         (b"From a@b Tue Nov 41 22:15:00 2023", Date(SENT, 60)),
+        (b"From - Tue Mar 03 2015 10:00:00", Date(SENT, 60)),
+        (b"From ann@example.org 2023-11-14T22:15:00Z", Date(ARRIVED)),
+        (b"From ann 2023-11-14 23:15:00 +01:00", Date(ARRIVED, 60)),
+        (b"From ann@example.org Tue Nov 14 2023 23:15:00 GMT+0100", Date(ARRIVED, 60)),
+        (b"From ann@example.org 1700000100", Date(SENT, 60)),
+        (b"From ann@example.org mar. 14 nov. 2023", Date(SENT, 60)),
+        ("From ann 2023年11月14日".encode(), Date(SENT, 60)),
+        (b"From nobody", Date(SENT, 60)),
+        (b"From mboxrd@z Thu Jan  1 00:00:00 1970", Date(SENT, 60)),
+        (b"From 0123abc Mon Sep 17 00:00:00 2001", Date(SENT, 60)),
         (b"From a@b", Date(SENT, 60)),
         (b"From ", Date(SENT, 60)),
     ],
@@ -45,6 +55,33 @@ def test_separators(line, date):
 def test_prose_does_not_start_a_message():
     prose = message(1, body="Hi.\n\nFrom here on:\nNote: no.\n\nFrom bob@example.org\nwith love\n")
     assert bodies(mbox_of(prose, message(2))) == [prose, message(2)]
+
+
+def test_prose_before_a_quoted_header_starts_none_either():
+    for line in ("From my phone:", "From 10:00 to 11:00", "From bob@example.org we got this:"):
+        prose = message(1, body=f"Hi.\n\n{line}\nSubject: standup\nTo: all\n")
+        assert bodies(mbox_of(prose, message(2))) == [prose, message(2)]
+
+
+@pytest.mark.parametrize("ending", [b"\n", b"\r\n"])
+def test_content_length_keeps_a_patch_or_an_mbox_in_the_body(ending):
+    def stored(body):
+        text = body.encode().replace(b"\n", ending)
+        return message(1, f"Content-Length: {len(text)}", body="").replace(b"\n", ending) + text
+
+    messages = [stored(PATCH), stored(""), stored(mbox_of(counted(message(2)), message(3)).decode())]
+    assert bodies(b"".join(SEPARATOR[:-1] + ending + data + ending for data in messages)) == messages
+
+
+def test_a_pasted_patch_stays_in_its_message_without_a_length_too():
+    data = message(1, body=PATCH.replace(">From", "Not from"))
+    assert bodies(mbox_of(data, message(2))) == [data, message(2)]
+
+
+@pytest.mark.parametrize("length", [0, 3, 9, 100, 10**9])
+def test_a_wrong_content_length_loses_nothing(length):
+    messages = [message(n, f"Content-Length: {length}") for n in range(3)]
+    assert bodies(mbox_of(*messages)) == messages
 
 
 def test_no_blank_line_between_messages_or_newline_at_the_end():

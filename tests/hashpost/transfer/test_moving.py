@@ -13,9 +13,9 @@ from storage.errors import Invalid
 from tests.hashpost.transfer.samples import ARRIVED, found, ignore, lay_out, mbox_of, message, put
 
 
-async def bring(account, path, progress=ignore):
+async def bring(account, path, progress=ignore, **options):
     tally = await account.read(lambda reader: Tally(reader, by_likeness=False))
-    return await import_mail(account, Tree(path), tally, progress, ignore)
+    return await import_mail(account, Tree(path), tally, progress, ignore, **options)
 
 
 @pytest_twisted.ensureDeferred

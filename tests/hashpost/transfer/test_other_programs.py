@@ -138,12 +138,12 @@ def server():
         yield dovecot
 
 
-async def fetch_from(server, account, path="", password=Dovecot.password, scheme="imap"):
+async def fetch_from(server, account, path="", password=Dovecot.password, scheme="imap", dry_run=False):
     address = Address.parse(f"{scheme}://alice@127.0.0.1:{server.port}{path}")
     tally = await account.read(lambda reader: Tally(reader, by_likeness=True))
-    source = RemoteAccount(address, password, None, "", tally.match_likeness)
+    source = RemoteAccount(address, password, None, "", tally.match_likeness, not dry_run)
     try:
-        return await import_mail(account, source, tally, ignore, ignore)
+        return await import_mail(account, source, tally, ignore, ignore, dry_run)
     finally:
         source.close()
 

@@ -81,7 +81,7 @@ def test_gmail_takeout(tmp_path):
     labels = [
         'Inbox,Unread,Starred,"Bills, paid",\n Work/Q1',
         "Archived,Opened,Important,Category Updates",
-        "=?UTF-8?Q?Spam,Entw=C3=BCrfe,IMAP=5F$Junk?=",
+        "=?UTF-8?Q?Opened,Entw=C3=BCrfe,IMAP=5F$Junk?=",
     ]
     messages = [message(n, f"X-Gmail-Labels: {text}") for n, text in enumerate(labels)]
     separator = b"From 1782@xxx Tue Nov 14 22:15:00 +0000 2023\n"
@@ -89,14 +89,14 @@ def test_gmail_takeout(tmp_path):
     assert found(tmp_path)[0] == [
         *((name, messages[0], {"\\Flagged"}, ARRIVED) for name in ("INBOX", "Bills, paid", "Work/Q1")),
         ("Archive", messages[1], {"\\Seen", "$Important", "Category_Updates"}, ARRIVED),
-        *((name, messages[2], {"\\Seen", "$Junk"}, ARRIVED) for name in ("Junk", "Entwürfe")),
+        ("Entwürfe", messages[2], {"\\Seen", "$Junk"}, ARRIVED),
     ]
     assert Tree(tmp_path).folders == []
 
 
 def test_a_label_in_a_legacy_code_page(tmp_path):
-    data = message(1, "X-Gmail-Labels: Entwürfe").decode().encode("cp1252")
-    assert places(lay_out(tmp_path, {"all.mbox": mbox_of(data)})) == [("Entwürfe", data)]
+    data = message(1, "X-Gmail-Labels: Büro").decode().encode("cp1252")
+    assert places(lay_out(tmp_path, {"all.mbox": mbox_of(data)})) == [("Büro", data)]
 
 
 def test_the_folder_of_an_mbox(tmp_path):
@@ -142,7 +142,7 @@ def test_what_cannot_be_taken_is_named(tmp_path):
         "d.mbox": mbox_of(b"", message(2)),
         "e.mbox": b"Dear diary\n",
         "ecr.mbox": mbox_of(message(1)).replace(b"\n", b"\r"),
-        "f/cur/1:2,": gzip.compress(message(3)),
+        "f/cur/1:2,": gzip.compress(message(3))[:-9],
         "f/cur/2:2,": b"",
         "f/cur/3:2,": message(4),
     }
@@ -157,7 +157,7 @@ def test_what_cannot_be_taken_is_named(tmp_path):
         "d.mbox, message 1 at byte 0": "empty",
         "e.mbox": "not an mbox",
         "ecr.mbox": "CR alone",
-        "f/cur/1:2,": "compressed",
+        "f/cur/1:2,": "cut short",
         "f/cur/2:2,": "larger than 128 MiB",
     }
     assert [failure.origin for failure in failures] == [f"{tmp_path}/{name}" for name in expected]
@@ -165,7 +165,7 @@ def test_what_cannot_be_taken_is_named(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "cause"), [("takeout.tgz", "unpack"), ("photos", "found no"), ("absent", "does not exist")]
+    ("name", "cause"), [("takeout.tgz", "not mail"), ("photos", "found no"), ("absent", "does not exist")]
 )
 def test_a_path_without_mail(tmp_path, name, cause):
     lay_out(tmp_path, {"takeout.tgz": gzip.compress(b"x"), "photos/1.png": b"\x89PNG"})

@@ -21,7 +21,7 @@ OWN = [
 def held(account):
     def read(reader):
         return sorted(
-            (box.name, reader.content(row.message), set(row.flags.split()))
+            (box.name, reader.content(row.message).replace(b"\r\n", b"\n"), set(row.flags.split()))
             for box in reader.mailboxes().values()
             for row in reader.rows(box.id)
         )
