@@ -159,7 +159,7 @@ class _State:
         [name] = self._names(step.values[0])
         if name not in self._uses and "create" not in step.tags:
             raise Invalid(f"there is no folder {name[:80]!r}")
-        return folders.checked(name)
+        return name if name in self._uses else folders.checked_new(name)
 
     def _names(self, values: list[bytes]) -> list[str]:
         return [folders.canonical(value.decode(errors="replace")) for value in self._expanded(values)]

@@ -6,6 +6,7 @@ from imapproxy.commands.listing import Tree, mailbox_id
 from imapproxy.errors import Refused
 from imapproxy.state.session import Session
 from imapproxy.wire.mailboxes import Create
+from storage.replica import folders
 
 # RFC 6154 §2. \All and \Flagged would promise a mailbox that fills itself.
 _USES = {use.lower(): use for use in ("\\Archive", "\\Drafts", "\\Junk", "\\Sent", "\\Trash")}
@@ -14,9 +15,8 @@ _USES = {use.lower(): use for use in ("\\Archive", "\\Drafts", "\\Junk", "\\Sent
 def _new_name(session: Session, name: str) -> str:
     if session.utf8 and not unicodedata.is_normalized("NFC", name):  # RFC 9051 §5.1
         raise Refused("CANNOT", "a mailbox name must be in Unicode normalization form C")
-    if not {".", ".."}.isdisjoint(name.split("/")):  # Clients make directories of the levels.
-        raise Refused("CANNOT", 'no level of a mailbox name can be "." or ".."')
-    return name.removesuffix("/")  # That only says that the client means to put mailboxes below it.
+    # A slash at the end only says that the client means to put mailboxes below it.
+    return folders.checked_new(name.removesuffix("/"))
 
 
 async def create(session: Session, command: Create) -> str:

@@ -28,6 +28,13 @@ def checked(name: str) -> str:
     return canonical(name)
 
 
+def checked_new(name: str) -> str:
+    """Clients make directories of the levels. A name that an account has from before keeps working."""
+    if not {".", ".."}.isdisjoint(name.split("/")):
+        raise Invalid('no level of a mailbox name can be "." or ".."')
+    return checked(name)
+
+
 def named(tx: Transaction, name: str) -> int:
     for box in tx.mailboxes().values():
         if box.name == name:

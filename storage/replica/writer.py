@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from storage.errors import AlreadyExists, Invalid, TooLarge
 from storage.limits import MAX_KEYWORDS
-from storage.replica import expunged, folders, merge, messages, summaries
+from storage.replica import expunged, folders, merge, messages, sent, summaries
 from storage.replica import flags as flag_rules
 from storage.replica.messages import Draft
 from storage.replica.numbering import SLICE
@@ -52,9 +52,7 @@ class Writer(Transaction):
         replaced: list[Row] = []
         if "\\Sent" in self.mailbox(mailbox).use and draft.summary.message_id:
             # The client's own copy replaces the one that `file_sent` made, and takes over its keywords.
-            copies = self._with_message_id(mailbox, draft)
-            ids = messages.ids(self.db, (row.message for row in copies))
-            replaced = [row for row in copies if row.id == sent_copy_id(ids[row.message])]
+            replaced = sent.replaced(self.db, self._with_message_id(mailbox, draft), draft)
             flags = [*flags, *(keyword for row in replaced for keyword in flag_rules.keywords(row.flags))]
         uid = self._file(mailbox, entry, message, draft, flags, received, zone)
         if replaced:
@@ -71,18 +69,17 @@ class Writer(Transaction):
     def file_sent(self, draft: Draft, keywords: Iterable[str] = ()) -> int | None:
         """File a copy of submitted mail in Sent. If the client's own is there, that gets `keywords`."""
         boxes = self.mailboxes().values()
-        sent = next((box.id for box in boxes if "\\Sent" in box.use), None)
-        sent = (
-            sent
+        mailbox = (
+            next((box.id for box in boxes if "\\Sent" in box.use), None)
             or next((box.id for box in boxes if box.name == "Sent"), None)
             or self.create("Sent", "\\Sent")
         )
-        entry, keywords = sent_copy_id(draft.id), self.fitting(sent, keywords)
-        copies = self._with_message_id(sent, draft) if draft.summary.message_id else []
+        entry, keywords = sent_copy_id(draft.id), self.fitting(mailbox, keywords)
+        copies = sent.copies(self.db, self._with_message_id(mailbox, draft), draft)
         if copies or self.known_entries([entry]):
-            self.set_flags(sent, [row.uid for row in copies], keywords)
+            self.set_flags(mailbox, [row.uid for row in copies], keywords)
             return None
-        return self._file(sent, entry, draft.id, draft, [flag_rules.SEEN, *keywords], None, 0)
+        return self._file(mailbox, entry, draft.id, draft, [flag_rules.SEEN, *keywords], None, 0)
 
     def keep(self, draft: Draft) -> str:
         """Hold a message on all devices, in no folder, until it is released."""

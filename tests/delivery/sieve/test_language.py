@@ -207,13 +207,14 @@ def test_the_null_path_is_an_empty_string_and_no_address():
     [
         ('keep;\n  fileinto "Nowhere";', "line 3, column 3: there is no folder 'Nowhere'"),
         ('fileinto :create "a//b";', "no empty level"),
+        ('fileinto :create "../b";', "no level of a mailbox name"),
         ("".join(f'fileinto :create "{n}";' for n in range(33)), "at most 32 folders"),
         (
             'set "a" "0123456789";' + 'set "a" "${a}${a}";' * 9 + 'set "b" "' + "${a}" * 40_000 + '";',
             "too long",
         ),
     ],
-    ids=["folder", "name", "copies", "expansion"],
+    ids=["folder", "name", "dots", "copies", "expansion"],
 )
 def test_a_failure_at_run_time_names_its_place(script, cause):
     with pytest.raises(SieveError, match=cause):
