@@ -160,7 +160,9 @@ async def test_import_from_imap(server, account, tmp_path):
     assert (again.imported, again.skipped, again.failed) == (0, 7, 0)
 
     await export_mail(account, Target(tmp_path / "out", "maildir"), ignore, ignore)
-    assert sorted(found(tmp_path / "out")[0]) == before == contents(server)
+    assert before == contents(server)
+    admitted = [(folder, data, flags - {"$Verified"}, date) for folder, data, flags, date in before]
+    assert sorted(found(tmp_path / "out")[0]) == admitted
     assert account.mailbox('Empty "one"')
 
 
