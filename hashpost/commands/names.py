@@ -7,13 +7,18 @@ from typing import TYPE_CHECKING
 import click
 import msgspec
 
+from delivery.names import spelling
 from hashpost import console
 from hashpost.control.operation import Call, operation
 from hashpost.settings.listen import Listen
+from storage.keys import fingerprint
 
 if TYPE_CHECKING:
     from delivery.book import AddressBook
+    from delivery.names.held import Held
     from delivery.names.registry import Standing
+
+Dns = tuple[str, int] | None  # A DNS server, or the system's.
 
 _OUTCOMES = {
     "valid": "valid",
@@ -73,7 +78,7 @@ async def open_book(call: Call, account: str, password: str) -> AddressBook:
     return call.node.delivery.book(await call.open(account, password))
 
 
-def server_of(text: str | None) -> tuple[str, int] | None:
+def server_of(text: str | None) -> Dns:
     if text is None:
         return None
     try:
@@ -85,9 +90,8 @@ def server_of(text: str | None) -> tuple[str, int] | None:
     return str(address.ip), address.port
 
 
-async def describe_organisation(call: Call, standing: Standing, dns: tuple[str, int] | None) -> Organisation:
-    from delivery.names import spelling, validation
-    from storage.keys import fingerprint
+async def describe_organisation(call: Call, standing: Standing, dns: Dns) -> Organisation:
+    from delivery.names import validation  # Loads Twisted, which a mere client does without.
 
     name, holding = standing.name.parent, standing.organisation or standing.holding
     assert holding
@@ -119,9 +123,7 @@ def organisation_rows(shown: Organisation) -> list[tuple[str, str]]:
     ]
 
 
-async def _describe(call: Call, standing: Standing, dns: tuple[str, int] | None) -> Person:
-    from storage.keys import fingerprint
-
+async def _describe(call: Call, standing: Standing, dns: Dns) -> Person:
     assert standing.holding
     organisation = await describe_organisation(call, standing, dns) if standing.organisation else None
     return Person(
@@ -131,56 +133,43 @@ async def _describe(call: Call, standing: Standing, dns: tuple[str, int] | None)
 
 def _report(shown: Person) -> None:
     rows = [("Address", shown.address), ("Key", shown.key), ("Post office", shown.route)]
-    console.report(
-        shown, console.table(rows + (organisation_rows(shown.organisation) if shown.organisation else []))
-    )
+    if shown.organisation:
+        rows += organisation_rows(shown.organisation)
+    console.report(shown, console.table(rows))
+
+
+def _own(name: spelling.Name, held: Held) -> OwnName:
+    return OwnName(str(name), held.route, held.server, held.lost, spelling.at_server(name, held.server))
 
 
 @operation
 async def register_name(call: Call, account: str, password: str, text: str, token: str | None) -> OwnName:
-    from delivery.names import spelling
-
     wanted = spelling.person(text)
     held = await (await open_book(call, account, password)).names.register(wanted, token, call.progress)
-    return OwnName(str(wanted), held.route, held.server, None, spelling.at_server(wanted, held.server))
+    return _own(wanted, held)
 
 
 @operation
 async def list_names(call: Call, account: str, password: str) -> list[OwnName]:
-    from delivery.names.spelling import at_server, person
-
     book = await open_book(call, account, password)
     await book.catch_up()
-    return [
-        OwnName(text, held.route, held.server, held.lost, at_server(person(text), held.server))
-        for text, held in sorted(book.names.held().items())
-    ]
+    return [_own(spelling.person(text), held) for text, held in sorted(book.names.held().items())]
 
 
 @operation
-async def show_name(
-    call: Call, account: str, password: str, text: str, dns: tuple[str, int] | None
-) -> Person:
-    from delivery.names import spelling
-
+async def show_name(call: Call, account: str, password: str, text: str, dns: Dns) -> Person:
     book = await open_book(call, account, password)
     return await _describe(call, await book.pins.current(spelling.anywhere(text)), dns)
 
 
 @operation
-async def trust_name(
-    call: Call, account: str, password: str, text: str, key: str | None, dns: tuple[str, int] | None
-) -> Person:
-    from delivery.names import spelling
-
+async def trust_name(call: Call, account: str, password: str, text: str, key: str | None, dns: Dns) -> Person:
     book = await open_book(call, account, password)
     return await _describe(call, await book.trust(spelling.anywhere(text), key), dns)
 
 
 @operation
 async def delete_name(call: Call, account: str, password: str, text: str) -> Removed:
-    from delivery.names import spelling
-
     unwanted = spelling.person(text)
     await (await open_book(call, account, password)).names.delete(unwanted)
     return Removed(str(unwanted))

@@ -3,8 +3,10 @@
 import click
 import msgspec
 
+from delivery.names import spelling
 from hashpost import console
 from hashpost.commands.names import (
+    Dns,
     Organisation,
     Removed,
     describe_organisation,
@@ -16,8 +18,7 @@ from hashpost.commands.names import (
 )
 from hashpost.control.operation import Call, operation
 from storage.errors import Invalid
-
-Dns = tuple[str, int] | None
+from storage.keys import fingerprint
 
 
 class Invited(msgspec.Struct):
@@ -34,31 +35,25 @@ class Member(msgspec.Struct):
 
 def _report(shown: Organisation, own: bool = False) -> None:
     rows = organisation_rows(shown)
-    unproven = any(outcome != "valid" for outcome in shown.validations.values())
-    console.report(
-        shown, console.table([*rows, ("TXT to publish", shown.txt_record)] if own and unproven else rows)
-    )
+    if own and any(outcome != "valid" for outcome in shown.validations.values()):
+        rows.append(("TXT to publish", shown.txt_record))
+    console.report(shown, console.table(rows))
 
 
 @operation
 async def register_org(
     call: Call, account: str, password: str, text: str, route: str | None, domains: list[str], dns: Dns
 ) -> Organisation:
-    from delivery.names import spelling
-
     name, book = spelling.organisation(text), await open_book(call, account, password)
     route = route or book.home
     if not route:
         raise Invalid("an organisation needs a post office; pass --route, or set `home`")
-    return await describe_organisation(
-        call, await book.organisations.register(name, route, domains, call.progress), dns
-    )
+    standing = await book.organisations.register(name, route, domains, call.progress)
+    return await describe_organisation(call, standing, dns)
 
 
 @operation
 async def show_org(call: Call, account: str, password: str, text: str, dns: Dns) -> Organisation:
-    from delivery.names import spelling
-
     book = await open_book(call, account, password)
     return await describe_organisation(call, await book.pins.current(spelling.organisation(text)), dns)
 
@@ -67,8 +62,6 @@ async def show_org(call: Call, account: str, password: str, text: str, dns: Dns)
 async def trust_org(
     call: Call, account: str, password: str, text: str, key: str | None, dns: Dns
 ) -> Organisation:
-    from delivery.names import spelling
-
     book = await open_book(call, account, password)
     return await describe_organisation(call, await book.pins.accept(spelling.organisation(text), key), dns)
 
@@ -82,18 +75,13 @@ async def list_orgs(call: Call, account: str, password: str) -> list[str]:
 async def validate_org(
     call: Call, account: str, password: str, text: str, domains: list[str], dns: Dns
 ) -> Organisation:
-    from delivery.names import spelling
-
     book = await open_book(call, account, password)
-    return await describe_organisation(
-        call, await book.organisations.validate(spelling.organisation(text), domains), dns
-    )
+    standing = await book.organisations.validate(spelling.organisation(text), domains)
+    return await describe_organisation(call, standing, dns)
 
 
 @operation
 async def move_org(call: Call, account: str, password: str, text: str, route: str) -> dict[str, str]:
-    from delivery.names import spelling
-
     book = await open_book(call, account, password)
     standing = await book.organisations.move(spelling.organisation(text), route, call.progress)
     return {
@@ -105,8 +93,6 @@ async def move_org(call: Call, account: str, password: str, text: str, route: st
 
 @operation
 async def delete_org(call: Call, account: str, password: str, text: str) -> Removed:
-    from delivery.names import spelling
-
     name = spelling.organisation(text)
     await (await open_book(call, account, password)).organisations.delete(name)
     return Removed(f"{name}.{spelling.SUFFIX}")
@@ -116,17 +102,12 @@ async def delete_org(call: Call, account: str, password: str, text: str) -> Remo
 async def invite_member(
     call: Call, account: str, password: str, text: str, user: str, route: str | None
 ) -> Invited:
-    from delivery.names import spelling
-
     member, book = spelling.member(text, user), await open_book(call, account, password)
     return Invited(str(member), await book.organisations.invite(member, route))
 
 
 @operation
 async def list_members(call: Call, account: str, password: str, text: str) -> list[Member]:
-    from delivery.names import spelling
-    from storage.keys import fingerprint
-
     book = await open_book(call, account, password)
     return [
         Member(str(each.name), fingerprint(each.holding.key), each.route, not each.holding.route)
@@ -140,16 +121,12 @@ async def list_members(call: Call, account: str, password: str, text: str) -> li
 async def reroute_member(
     call: Call, account: str, password: str, text: str, user: str, route: str | None
 ) -> dict[str, str]:
-    from delivery.names import spelling
-
     member, book = spelling.member(text, user), await open_book(call, account, password)
     return {"address": str(member), "route": await book.organisations.reroute(member, route)}
 
 
 @operation
 async def remove_member(call: Call, account: str, password: str, text: str, user: str) -> Removed:
-    from delivery.names import spelling
-
     member = spelling.member(text, user)
     await (await open_book(call, account, password)).organisations.remove(member)
     return Removed(str(member))
@@ -171,9 +148,8 @@ def register(
     account: str, text: str, route: str | None, dns: tuple[str, ...], dns_server: str | None
 ) -> None:
     """Register an organisation, which ACCOUNT then runs."""
-    _report(
-        register_org.run(account, console.password(account), text, route, [*dns], server_of(dns_server)), True
-    )
+    shown = register_org.run(account, console.password(account), text, route, [*dns], server_of(dns_server))
+    _report(shown, own=True)
 
 
 @org.command("list")
