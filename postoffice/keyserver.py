@@ -151,15 +151,13 @@ class KeyServer:
         route = token.route
         if not route and admission.organisation:
             organisation, holder = NameRecord.opened(admission.organisation)
-            route = (
-                organisation.route if (holder, organisation.hash) == (signer, record.member_of.hash) else ""
-            )
+            if (holder, organisation.hash) == (signer, record.member_of.hash):
+                route = organisation.route
         if route != self._domain:
             raise Forbidden("the token was issued for another post office")
         settings = self._office.settings
-        if settings.registration != "open" and fingerprint(signer) not in map(
-            str.lower, settings.organisations
-        ):
+        hosted = fingerprint(signer) in map(str.lower, settings.organisations)
+        if settings.registration != "open" and not hosted:
             raise Forbidden(
                 "this post office does not host the organisation; "
                 f"its operator can add {fingerprint(signer)} to post_office.organisations"

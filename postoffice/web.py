@@ -7,7 +7,7 @@ put in a file.
 import io
 import logging
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from http import HTTPStatus
 from pathlib import Path
@@ -58,7 +58,7 @@ class Call:
 
 
 # Answers with bytes, a file (which is then closed), or anything else as msgpack.
-Handler = Callable[[Call], Awaitable[object]]
+Handler = Callable[[Call], Coroutine[Any, Any, object]]
 
 
 class Route(msgspec.Struct, frozen=True):
@@ -160,10 +160,7 @@ class Web(StreamServer):
         call.file.seek(0)
 
     async def _handle(self, stream: Stream, call: Call, route: Route) -> object:
-        async def handle() -> object:
-            return await route.handler(call)
-
-        running = Deferred.fromCoroutine(handle())
+        running = Deferred.fromCoroutine(route.handler(call))
         stream.on_end = running.cancel if route.waits else None
         try:
             return await running

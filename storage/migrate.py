@@ -32,9 +32,8 @@ def copy_account(source: Backend, target: Backend, progress: Callable[[int, int]
             copied += _put_rows(target, LOG, source.get_rows(LOG, keys))
         if source.list_rows(LOG) == rows:
             salt = {"salt": box.pop("salt")}
-            return (
-                copied + _put_rows(target, keybox.PARTITION, box) + _put_rows(target, keybox.PARTITION, salt)
-            )
+            copied += _put_rows(target, keybox.PARTITION, box)
+            return copied + _put_rows(target, keybox.PARTITION, salt)
     raise Unavailable("the account keeps changing; stop Hashpost on your other devices and run this again")
 
 

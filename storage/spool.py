@@ -130,7 +130,5 @@ class Spool:
             self._putting.addErrback(lambda failure: None)
         if self._staging:
             self._staging = False
-            Deferred.fromCoroutine(self._unstage()).addErrback(lambda failure: None)
-
-    async def _unstage(self) -> None:
-        await self._host.write(lambda w: messages.unstage(w.db, self._staged or 0), durable=False)
+            dropping = self._host.write(lambda w: messages.unstage(w.db, self._staged or 0), durable=False)
+            Deferred.fromCoroutine(dropping).addErrback(lambda failure: None)

@@ -50,10 +50,8 @@ def _holdings(standing: Standing) -> dict[Name, Holding]:
 
 
 def _pinned(reader: Reader, name: Name) -> dict[Name, Pin]:
-    found = {
-        each: PINS.get(reader, str(each)) for each in ([name, name.parent] if name.is_member else [name])
-    }
-    return {each: pin for each, pin in found.items() if pin}
+    names = [name, name.parent] if name.is_member else [name]
+    return {each: pin for each in names if (pin := PINS.get(reader, str(each)))}
 
 
 class Pins:
@@ -162,10 +160,9 @@ class Pins:
         standing = await registry.standing(name)
         if standing.holding is None:
             raise NotRegistered(f"{name} is not registered at the key server {registry.server}")
-        if key is not None and key.lower() != fingerprint(standing.holding.key):
-            raise KeyChanged(
-                f"{name} has the key {fingerprint(standing.holding.key)}, which is not the one given"
-            )
+        found = fingerprint(standing.holding.key)
+        if key is not None and key.lower() != found:
+            raise KeyChanged(f"{name} has the key {found}, which is not the one given")
 
         def pin(writer: Writer) -> None:
             for each, holding in _holdings(standing).items():

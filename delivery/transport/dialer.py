@@ -32,9 +32,8 @@ def is_public(address: str) -> bool:
     ip = ipaddress.ip_address(address)
     if isinstance(ip, ipaddress.IPv6Address):
         # These forms lead to the IPv4 address inside them.
-        inner = (
-            ipaddress.IPv4Address(int(ip) & 0xFFFFFFFF) if ip in _NAT64 else ip.ipv4_mapped or ip.sixtofour
-        )
+        nat64 = ipaddress.IPv4Address(int(ip) & 0xFFFFFFFF) if ip in _NAT64 else None
+        inner = nat64 or ip.ipv4_mapped or ip.sixtofour
         return is_public(str(inner)) if inner else ip.is_global and ip in _GLOBAL_UNICAST
     return ip.is_global and not ip.is_multicast and ip not in _PROTOCOL_ASSIGNMENTS
 
@@ -72,10 +71,8 @@ class Dialer:
         raise Unreachable(f"cannot connect to {host}")
 
     async def _addresses(self, host: str) -> list[str]:
-        try:
+        with suppress(ValueError):
             return [str(ipaddress.ip_address(host))]
-        except ValueError:
-            pass
         try:
             return await in_thread(self._resolve, host)
         except (OSError, UnicodeError):

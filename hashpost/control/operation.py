@@ -44,6 +44,4 @@ class Operation(Generic[P, R]):
         return wire.encode(await function(call, **values))
 
 
-def operation(function: Callable[Concatenate[Call, P], Coroutine[Any, Any, R]]) -> Operation[P, R]:
-    """Declare an operation, at the top level of a module in `hashpost.commands`."""
-    return Operation(function)
+operation = Operation  # Declares one, at the top level of a module in `hashpost.commands`.

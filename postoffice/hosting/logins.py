@@ -67,9 +67,8 @@ class Logins:
         self._delete(gone)
 
     def evict(self, kept: bytes) -> None:
-        self._delete(
-            [verifier for verifier in self._backend.list_rows(_LOGINS) if verifier != _verifier(kept)]
-        )
+        ours = _verifier(kept)
+        self._delete([verifier for verifier in self._backend.list_rows(_LOGINS) if verifier != ours])
 
     def _delete(self, gone: list[str]) -> None:
         self._backend.delete_rows(_LOGINS, gone)

@@ -14,7 +14,7 @@ from postoffice.watches import Watches
 from postoffice.web import SMALL_BODY, Call
 from storage.backends import hostedwire as wire
 from storage.backends import remote
-from storage.backends.base import Backend
+from storage.backends.base import KEY_BOX, Backend
 from storage.errors import LoginFailed
 from storage.threads import in_thread
 
@@ -22,7 +22,6 @@ R = TypeVar("R", bound=wire.Request)
 
 GUESSES, GUESS_SECONDS = 30, 600  # For one account from one network.
 
-_KEY_BOX = "keys"
 _LOGIN = re.compile("([0-9a-z]{1,64}) ([0-9a-f]{64})")
 _NAMES_BODY = wire.MAX_NAMES * (remote.MAX_NAME + 8) + SMALL_BODY
 
@@ -112,7 +111,7 @@ class Hosting:
         self._watches.changed((account, request.partition))
 
     async def _delete_rows(self, account: str, request: wire.DeleteRows) -> None:
-        if request.partition == _KEY_BOX:  # A device that stops before its `revoke` leaves no login behind.
+        if request.partition == KEY_BOX:  # A device that stops before its `revoke` leaves no login behind.
             await in_thread(Logins(self._space(account)).revoke, request.keys)
         await in_thread(self._objects(account).delete_rows, request)
         self._watches.changed((account, request.partition))
