@@ -118,9 +118,8 @@ class Organisations:
         registry, holding = await self._own(name)
         for member in await self._members(name):
             await self._remove(registry, await registry.standing(member))
-        await registry.order(
-            name, Order("remove", registry.server, name.hash, holding.serial + 1), self.key(name)
-        )
+        order = Order("remove", registry.server, name.hash, holding.serial + 1)
+        await registry.order(name, order, self.key(name))
         await self._account.write(lambda writer: ORGANISATIONS.put(writer, str(name), None))
 
     async def _members(self, name: Name) -> list[Name]:

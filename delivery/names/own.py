@@ -113,14 +113,9 @@ class OwnNames:
     def _highest_serial(self, name: Name, registry: Registry) -> int:
         """That this account has seen its name have. Senders may have seen it too."""
         pin, held = self._pins.pinned(name), self._account.peek(lambda reader: HELD.get(reader, str(name)))
-        serials = [pin.serial] if pin and pin.server == registry.server else []
-        return max(
-            [
-                0,
-                *serials,
-                *([held.serials[0], held.leaving] if held and held.server == registry.server else []),
-            ]
-        )
+        pinned = pin.serial if pin and pin.server == registry.server else 0
+        followed = max(held.serials[0], held.leaving) if held and held.server == registry.server else 0
+        return max(pinned, followed)
 
     async def _home(self) -> str:
         if not self._offices.home:
@@ -225,9 +220,8 @@ class OwnNames:
         last_success = clock()
         while True:
             try:
-                serials = [
-                    entry.serial for entry in await registry.entries(hashes[:MAX_LOOKUP], known, MAX_WAIT)
-                ]
+                entries = await registry.entries(hashes[:MAX_LOOKUP], known, MAX_WAIT)
+                serials = [entry.serial for entry in entries]
                 if serials != known or self._troubles:
                     known = []
                     await self.refresh(names)
@@ -267,15 +261,12 @@ class OwnNames:
         if held is None or (held.serials == standing.serials and not held.lost):
             return
         assert standing.holding and standing.holding.entry.record
-        organisation = standing.organisation
-        if organisation and held.token and held.route != standing.route:
-            # The organisation has most likely opened the drop box. If nobody can, `status` will say so.
-            with suppress(Invalid):
-                await registry.admit(
-                    standing.route, standing.holding.entry.record, held.token, organisation.entry.record
-                )
-        note = None
+        record, organisation, note = standing.holding.entry.record, standing.organisation, None
         if organisation and held.route != standing.route:
+            if held.token:
+                # The organisation has most likely opened the drop box. If nobody can, `status` will say so.
+                with suppress(Invalid):
+                    await registry.admit(standing.route, record, held.token, organisation.entry.record)
             note = Note(
                 self._account,
                 f"{name} moved {standing.serial} {organisation.serial}",

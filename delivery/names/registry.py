@@ -86,9 +86,8 @@ class Registry:
         routes = {each.route for each in own}
         if "" in routes:
             keys = {each.record.member_of.key for each in own if each.record.member_of}
-            routes |= {
-                each.route for each in await self._history(name.parent, serials[1]) if each.key in keys
-            }
+            parents = await self._history(name.parent, serials[1])
+            routes |= {each.route for each in parents if each.key in keys}
         return routes - {""}
 
     async def _history(self, name: Name, first: int) -> list[Holding]:
@@ -121,10 +120,8 @@ class Registry:
         for part in range(proof.PARTS):
             progress("Proof of work", part, proof.PARTS)
             for start in itertools.count(0, _BATCH):
-                nonce = await in_thread(
-                    proof.search, name.hash, key, bits, part, range(start, start + _BATCH)
-                )
-                if nonce is not None:
+                tried = range(start, start + _BATCH)
+                if (nonce := await in_thread(proof.search, name.hash, key, bits, part, tried)) is not None:
                     nonces.append(nonce)
                     break
         progress("Proof of work", proof.PARTS, proof.PARTS)
