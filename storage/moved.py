@@ -35,6 +35,7 @@ NAMES = {
     | {name: f"delivery.transport.sealing.{name}" for name in ("Sender", "seal")},
     "delivery.wire.errors": {"Problem": "ErrorReply"},
     "delivery.wire.names": {"Entry": "NameState"},
+    "hashpost.commands.account": {"Described": "AccountSummary"},
     "hashpost.commands.status": {"Status": "DeviceStatus", "Outgoing": "Waiting"},
     "hashpost.transfer.mbox": {"Entry": "Message"},
     "imapproxy.wire.mailboxes": {"Status": "StatusQuery"},

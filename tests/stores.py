@@ -22,7 +22,7 @@ import msgspec
 import pytest
 
 from storage.backends import boto
-from storage.backends.http import Server
+from storage.backends.http import RemoteServer
 from storage.backends.settings import StoreSettings, open_store
 from storage.errors import Unavailable
 from tests.offices import PostOffice
@@ -59,7 +59,7 @@ def connect(setting, peers=None):
 def console(setting):
     """A boto3 client, for what a user does or sees at the provider."""
     settings = msgspec.convert(setting, StoreSettings)
-    return boto.connect(settings, Server(settings.endpoint, "the store", None))
+    return boto.connect(settings, RemoteServer(settings.endpoint, "the store", None))
 
 
 @functools.cache

@@ -100,10 +100,10 @@ def checked_url(url: str) -> str:
 
 def _post(client: Client, url: str, form: str) -> tuple[str, bytes]:
     """The server's name, and its answer if that is no refusal."""
-    from storage.backends.http import Server
+    from storage.backends.http import RemoteServer
 
     host = urlsplit(checked_url(url)).hostname or ""
-    with as_file(client.authorities) as ca_file, closing(Server(url, host, ca_file)) as server:
+    with as_file(client.authorities) as ca_file, closing(RemoteServer(url, host, ca_file)) as server:
         answer = server.request("POST", url, _FORM, form.encode(), seconds=30, limit=100_000)
     if answer.status == 429 or answer.status >= 500:
         raise Unavailable(f"{host} gives no token now (HTTP status {answer.status})")

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 import msgspec
 
 from delivery.sieve import matching, syntax
-from delivery.sieve.syntax import Argument, Node, Place, SieveError
+from delivery.sieve.syntax import Argument, Node, Position, SieveError
 from delivery.sieve.vocabulary import COMMANDS, EXTENSIONS, FLAG_COMMANDS, SENDS_MAIL, TESTS, Word
 from storage.errors import TooLarge
 
@@ -25,7 +25,7 @@ class Step(msgspec.Struct):
     """A command or a test. An `if` holds its `elsif` or `else` in `otherwise`."""
 
     name: str
-    place: Place
+    place: Position
     tags: dict[str, str] = {}  # By group.
     tagged: dict[str, list[bytes]] = {}  # What follows the tag, by group.
     values: list[list[bytes]] = []  # An argument that was left out is empty.
@@ -57,7 +57,7 @@ def checked(text: str) -> Script:
     return Script(checker.block(nodes[start:]), "variables" in checker.required)
 
 
-def _unknown(place: Place, what: str, word: str, known: Collection[str]) -> SieveError:
+def _unknown(place: Position, what: str, word: str, known: Collection[str]) -> SieveError:
     if word in SENDS_MAIL:
         return SieveError(place, f"{word} sends mail, which Hashpost's filters never do; leave it out")
     nearest = difflib.get_close_matches(word, list(known), 1, 0.7)
@@ -77,7 +77,7 @@ class _Checker:
                 raise _unknown(node.arguments[0].place, "extension", name, EXTENSIONS)
             self.required.add(name)
 
-    def _need(self, extension: str, what: str, place: Place) -> None:
+    def _need(self, extension: str, what: str, place: Position) -> None:
         if extension not in self.required:
             raise SieveError(place, f'{what} needs this at the top of the script: require "{extension}";')
 
@@ -209,7 +209,7 @@ def _shown(value: bytes) -> str:
     return value.lower().decode(errors="replace")
 
 
-def _decoded(found: re.Match[bytes], place: Place) -> bytes:
+def _decoded(found: re.Match[bytes], place: Position) -> bytes:
     """RFC 5228, 2.4.2.4"""
     numbers = [int(digits, 16) for digits in (found[1] or found[2]).split()]
     if found[1]:

@@ -28,7 +28,7 @@ _UNENDED = {
 _FACTORS = {"K": 1 << 10, "M": 1 << 20, "G": 1 << 30}
 
 
-class Place(msgspec.Struct, frozen=True):
+class Position(msgspec.Struct, frozen=True):
     line: int
     column: int
 
@@ -36,27 +36,27 @@ class Place(msgspec.Struct, frozen=True):
 class SieveError(Invalid):
     """A script is refused, or fails on a message."""
 
-    def __init__(self, place: Place, problem: str) -> None:
+    def __init__(self, place: Position, problem: str) -> None:
         super().__init__(f"line {place.line}, column {place.column}: {problem}")
 
 
 class Token(msgspec.Struct, frozen=True):
     kind: str  # string, number, tag, word, end, or a punctuation mark itself.
     text: str
-    place: Place
+    place: Position
 
 
 class Argument(msgspec.Struct, frozen=True):
     kind: str  # string, list, number or tag.
     values: list[str]
-    place: Place
+    place: Position
 
 
 class Node(msgspec.Struct):
     """A command or a test."""
 
     name: str
-    place: Place
+    place: Position
     arguments: list[Argument] = []
     tests: list["Node"] = []
     bracketed: bool = False  # Its tests stand in parentheses.
@@ -74,7 +74,7 @@ def parse(script: str) -> list[Node]:
 def _tokens(script: str) -> Iterator[Token]:
     at, line, line_start = 0, 1, 0
     while at < len(script):
-        place = Place(line, at - line_start + 1)
+        place = Position(line, at - line_start + 1)
         found = _TOKEN.match(script, at)
         if not found:
             raise SieveError(place, _complaint(script[at : at + 5]))
@@ -94,7 +94,7 @@ def _tokens(script: str) -> Iterator[Token]:
         if "\n" in text:
             line, line_start = line + text.count("\n"), at + text.rindex("\n") + 1
         at = found.end()
-    yield Token("end", "", Place(line, at - line_start + 1))
+    yield Token("end", "", Position(line, at - line_start + 1))
 
 
 def _complaint(rest: str) -> str:

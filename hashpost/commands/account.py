@@ -9,7 +9,7 @@ from storage.errors import HashpostError
 from storage.names import checked
 
 
-class Described(msgspec.Struct):
+class AccountSummary(msgspec.Struct):
     name: str
     address: str
     identity_key: str
@@ -28,9 +28,9 @@ class Recovery(msgspec.Struct):
         )
 
 
-def describe(call: Call, name: str) -> Described:
+def describe(call: Call, name: str) -> AccountSummary:
     known = call.known(name)
-    return Described(
+    return AccountSummary(
         known.name,
         str(call.node.delivery.address(known.public)),
         known.public.identity.hex(),
@@ -55,17 +55,17 @@ async def create_account(call: Call, name: str, password: str) -> Recovery:
 
 
 @operation
-async def list_accounts(call: Call) -> list[Described]:
+async def list_accounts(call: Call) -> list[AccountSummary]:
     return [describe(call, known.name) for known in call.node.accounts.known()]
 
 
 @operation
-async def show_account(call: Call, name: str) -> Described:
+async def show_account(call: Call, name: str) -> AccountSummary:
     return describe(call, name)
 
 
 @operation
-async def log_in(call: Call, name: str, password: str) -> Described:
+async def log_in(call: Call, name: str, password: str) -> AccountSummary:
     return describe(call, (await call.open(name, password)).name)
 
 

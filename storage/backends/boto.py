@@ -21,7 +21,7 @@ from botocore.handlers import add_expect_header, set_list_objects_encoding_type_
 from botocore.loaders import JSONFileLoader, Loader
 
 from storage.backends import remote
-from storage.backends.http import Server
+from storage.backends.http import RemoteServer
 from storage.backends.kinds import BucketSettings
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class _LeanFiles(JSONFileLoader):
         return msgspec.json.decode(msgspec.json.encode(table | {"partitions": partitions}))
 
 
-def connect(settings: BucketSettings, server: Server) -> "S3Client":
+def connect(settings: BucketSettings, server: RemoteServer) -> "S3Client":
     """The client writes, signs and parses requests, and `server` carries them."""
     # No profile, no ~/.aws, no monitoring and no chain of credential providers, whose last link would
     # ask the cloud's metadata service.
@@ -104,7 +104,7 @@ class _Received(io.BytesIO):
         yield self.getvalue()
 
 
-def _send(server: Server, request: Any, **_: object) -> AWSResponse:
+def _send(server: RemoteServer, request: Any, **_: object) -> AWSResponse:
     """In place of botocore's own connections, which cannot be given the system's authorities."""
     headers = {
         name: text.decode() if isinstance(text, bytes) else text for name, text in request.headers.items()

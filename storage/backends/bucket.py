@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from storage.backends import remote
-from storage.backends.http import Oversized, Server
+from storage.backends.http import Oversized, RemoteServer
 from storage.backends.kinds import BucketSettings
 from storage.backends.remote import Transient, is_name, one_line, retrying
 from storage.errors import Damaged, Unavailable
@@ -70,7 +70,7 @@ class Bucket:
         self._name = settings.bucket
         self.place = f"the store at {settings.endpoint or 'Amazon S3'}"
         url = settings.endpoint or f"https://s3.{settings.region}.amazonaws.com"
-        self._server = Server(url, self.place, settings.ca_file)
+        self._server = RemoteServer(url, self.place, settings.ca_file)
         self._starting = threading.Lock()
         self._client: S3Client | None = None
         self._deletes_batches = self._lists_with_tokens = True

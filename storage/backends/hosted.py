@@ -16,7 +16,7 @@ from argon2.low_level import Type, hash_secret_raw
 from storage.backends import hostedwire as wire
 from storage.backends import remote
 from storage.backends.base import Backend, Store, Usage
-from storage.backends.http import Answer, Server
+from storage.backends.http import Answer, RemoteServer
 from storage.backends.kinds import HostedSettings
 from storage.backends.longpoll import Keys, LongPoll
 from storage.backends.remote import Transient, batches, check_rows, one_line, retrying, row_batches
@@ -72,7 +72,7 @@ class HostedStore(Store):
         if parts.scheme != "https" and not remote.is_loopback(parts.hostname):
             raise Invalid(f"{self.place} needs an https:// URL, since it is not on this machine")
         self._given = self._url = url and url.rstrip("/")
-        self._server = Server(parts.geturl(), self.place, settings.ca_file)
+        self._server = RemoteServer(parts.geturl(), self.place, settings.ca_file)
 
     def space(self, name: str) -> Backend:
         return HostedSpace(self, remote.checked(name))

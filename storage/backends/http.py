@@ -30,7 +30,7 @@ class Oversized(Unavailable):
     """An answer was longer than the request allowed."""
 
 
-class Server:
+class RemoteServer:
     """Verifies TLS, follows no redirect and decompresses nothing. `place` names the server in errors."""
 
     def __init__(self, url: str, place: str, ca_file: Path | None) -> None:

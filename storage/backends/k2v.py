@@ -8,7 +8,7 @@ from urllib.parse import quote
 import msgspec
 
 from storage.backends import remote
-from storage.backends.http import Answer, Server
+from storage.backends.http import Answer, RemoteServer
 from storage.backends.kinds import GarageSettings
 from storage.backends.remote import Transient, one_line, retrying
 from storage.errors import Unavailable
@@ -48,7 +48,7 @@ class K2V:
     def __init__(self, settings: GarageSettings) -> None:
         self._settings = settings
         self._url = f"{settings.k2v_endpoint.rstrip('/')}/{quote(settings.bucket, safe='')}"
-        self._server = Server(self._url, f"the store at {settings.k2v_endpoint}", settings.ca_file)
+        self._server = RemoteServer(self._url, f"the store at {settings.k2v_endpoint}", settings.ca_file)
 
     def close(self) -> None:
         self._server.close()

@@ -50,7 +50,7 @@ def awaited(reader: Reader) -> list[str]:
     return [key for key, device in others.items() if own and own.asks and not covers(device.seen, own.asks)]
 
 
-class Collector:
+class GarbageCollector:
     """`exchange` sends all that is queued, then pulls, and returns whether the store's log is sound."""
 
     def __init__(

@@ -23,7 +23,7 @@ from storage.sealing import store_sealer
 from storage.sync import devices, packs, problems, slots, upload
 from storage.sync.adoption import Adoption
 from storage.sync.cache import Cache
-from storage.sync.collect import Collector, has_garbage
+from storage.sync.collect import GarbageCollector, has_garbage
 from storage.sync.download import Downloader
 from storage.sync.ownership import Ownership
 from storage.sync.scrub import Scrubber
@@ -59,7 +59,7 @@ class Engine:
         self.ownership = Ownership(replica, backend, self.sealer, account)
         self.adoption = Adoption(replica, backend, self.sealer, self.check)
         self.scrubber = Scrubber(replica, options.scrub, self._scrub_log, self._scrub_pack)
-        self._collector = Collector(
+        self._collector = GarbageCollector(
             replica, backend, options.grace, self._repack, self._exchange, self.adoption
         )
         self.checkpoint_after = CHECKPOINT_AFTER

@@ -18,7 +18,7 @@ from postoffice.hosting.routes import GUESSES
 from storage import keybox
 from storage.accounts import Accounts
 from storage.backends import hosted, hostedwire, remote
-from storage.backends.http import Answer, Server
+from storage.backends.http import Answer, RemoteServer
 from storage.backends.local import LocalStore
 from storage.errors import AlreadyExists, Invalid, LoginFailed, Unavailable
 from storage.names import space_of
@@ -194,7 +194,7 @@ def test_an_office_is_found_over_https_only(name, monkeypatch):
         asked.append(url)
         return Answer(200, msgspec.json.encode(discovery) if method == "GET" else b"\xc0")
 
-    monkeypatch.setattr(Server, "request", request)
+    monkeypatch.setattr(RemoteServer, "request", request)
     space = stores.connect({"kind": "hosted", "domain": "Bücher.example"}).space(space_of(name))
     with pytest.raises(Unavailable, match="no HTTPS"):
         space.sign_in("password")
