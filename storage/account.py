@@ -68,6 +68,7 @@ class Account:
         self._engine = self._replica.mending(
             lambda: Engine(self._replica, backend, keys, options, socket.gethostname(), name)
         )
+        self._engine.site = home.site()
         self._worker = Worker(self._engine, backend, options, lambda: self._keep_status(exact=False))
         self._worker.last_sync = home.status().last_sync
         # Pools of their own, so that a store that hangs cannot hold up what the replica can answer.

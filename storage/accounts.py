@@ -327,7 +327,11 @@ class Accounts:
                 await in_thread(self.store.remember, opened.keys.public.fingerprint, space)
 
         await in_thread(self.store.mend)
-        await in_thread(unlock.sign_in_or_enrol, backend, secret, self.store.domain)
+        await in_thread(self.store.make)
+        if self.store.domain and source is Source.BACKUP and space in self._open:
+            await self._open[space].account.receive()  # It has signed in, or will say why it cannot.
+        elif self.store.domain:
+            await in_thread(unlock.sign_in_or_enrol, self._home(space), backend, opened, secret)
         is_password = opened.slot.startswith("password:")
         return Seeded(
             await self._enter(space, backend, opened, source, secret if is_password else None, fill),

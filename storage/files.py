@@ -53,7 +53,7 @@ def unused(path: Path, label: str) -> Path:
 
 
 def remove_database(path: Path) -> None:
-    for suffix in ("-wal", "-shm", ""):
+    for suffix in ("-wal", "-shm", "-journal", ""):
         Path(f"{path}{suffix}").unlink(missing_ok=True)
 
 

@@ -1,14 +1,17 @@
 """An account's directory on this device: the replica, and two small files that hold no secret."""
 
 import hashlib
+import os
+import socket
 import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
 import msgspec
 
 from storage import files, keybox, names
-from storage.errors import Damaged, NewerFormat, Problem, is_later
+from storage.errors import Damaged, DiskFull, NewerFormat, Problem, is_later
 from storage.keys import PublicKeys
 
 T = TypeVar("T")
@@ -92,6 +95,20 @@ class Home:
             after.check, after.host = after.digest, before.host if host is None else host
             if after != before and "public" in after.rows:
                 self._save("keybox", after)
+
+    def site(self) -> str:
+        """A hash of this machine and directory. Host names repeat, so one without an id is given one."""
+        own = self.directory.parent.with_name("machine-id")  # It must outlast the deletion of `accounts/`.
+        for path in (Path("/etc/machine-id"), own):
+            with suppress(OSError):
+                if machine := path.read_bytes().strip():
+                    break
+        else:
+            machine = os.urandom(16).hex().encode()
+            with suppress(DiskFull):
+                files.replace(own, machine)
+        place = os.fsencode(f"{socket.gethostname()} {self.directory.resolve()}")
+        return hashlib.blake2b(machine + place, digest_size=8).hexdigest()
 
     def status(self) -> Status:
         return self._load("status", Status) or Status(exact=not (self.directory / "status").exists())

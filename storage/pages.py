@@ -7,7 +7,7 @@ databases overwrite what they delete, so no deleted row turns up.
 
 import os
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +46,19 @@ def _size(kind: int) -> int:
     return _FIXED_SIZES[kind] if kind < 12 else (kind - 12) // 2
 
 
+def local_size(total: int, usable: int, in_table: bool = True) -> int:
+    """How much of a record is on its cell's own page."""
+    most, least = usable - 35 if in_table else (usable - 12) * 64 // 255 - 23, (usable - 12) * 32 // 255 - 23
+    local = least + (total - least) % (usable - 4)
+    return total if total <= most else local if local <= most else least
+
+
+def record_size(numbers: Sequence[int], blob: int) -> int:
+    """Of a record of small natural numbers and then a blob of that size."""
+    widths = (0 if number < 2 else number.bit_length() // 8 + 1 for number in numbers)
+    return 1 + len(numbers) + -(-(2 * blob + 12).bit_length() // 7) + sum(widths) + blob
+
+
 def cell_at(page: bytes, at: int, in_table: bool) -> Cell | None:
     """`page` is without its reserved bytes. A cell states its size twice, which chance seldom does."""
     try:
@@ -60,11 +73,7 @@ def cell_at(page: bytes, at: int, in_table: bool) -> Cell | None:
             return None
     except IndexError:
         return None
-    usable, local = len(page), total
-    most, least = usable - 35 if in_table else (usable - 12) * 64 // 255 - 23, (usable - 12) * 32 // 255 - 23
-    if total > most:
-        local = least + (total - least) % (usable - 4)
-        local = local if local <= most else least
+    usable, local = len(page), local_size(total, len(page), in_table)
     end = start + local
     overflow = int.from_bytes(page[end : end + 4]) if local < total else 0
     return Cell(rowid, types, page[next_type:end], total - length, overflow, at) if end <= usable else None

@@ -13,6 +13,10 @@ from storage.sealing import store_sealer
 from storage.sync import ownership
 
 
+class NotAdmitted(LoginFailed):
+    """The secret opens the keys, and the post office wants another."""
+
+
 class Source(Enum):
     STORE = "store"
     OFFLINE = "offline"  # The copy, since the store is unreachable.
@@ -93,14 +97,15 @@ def from_copy(home: Home, kind: keybox.Kind, secret: str, cause: Exception) -> k
         raise cause from None
 
 
-def sign_in_or_enrol(backend: Backend, secret: str, host: str) -> None:
+def sign_in_or_enrol(home: Home, backend: Backend, opened: keybox.Opened, secret: str) -> None:
+    """At a post office. A backup's secret may have been replaced since, and must not become the login."""
     with suppress(LoginFailed):
-        if host:
-            return backend.sign_in(secret)
-    try:
-        backend.enrol(secret)
-    except AlreadyExists:
-        raise LoginFailed(f"{host} has an account of that name, and does not take this password") from None
+        return backend.sign_in(secret)
+    copy = home.copy()
+    with suppress(AlreadyExists):
+        if copy is None or opened.slot in copy.rows:
+            return backend.enrol(secret)
+    raise NotAdmitted("the post office does not take this password for an account of that name")
 
 
 def check_present(copy: Copy, backend: Backend, host: str) -> None:

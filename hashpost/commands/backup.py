@@ -79,12 +79,16 @@ async def back_up(call: Call, name: str, password: str, file: Path) -> BackedUp:
 
 
 @operation
-async def restore_backup(call: Call, file: Path, secret: str, name: str | None, everything: bool) -> Restored:
+async def restore_backup(
+    call: Call, file: Path, secret: str, name: str | None, everything: bool, present: str | None
+) -> Restored | None:
+    """None if a post office wants the `present` password too."""
     from storage import keybox, names
     from storage.backup import file as backups
     from storage.backup.restoring import restore
     from storage.files import make_directory
     from storage.threads import in_thread
+    from storage.unlock import NotAdmitted
 
     accounts, scratch = call.node.accounts, call.node.settings.data_dir / "restoring"
     with _one_at_a_time(call, "Restoring") as progress, ExitStack() as stack:
@@ -99,9 +103,14 @@ async def restore_backup(call: Call, file: Path, secret: str, name: str | None, 
         rows = await in_thread(
             lambda: backend.get_rows(keybox.PARTITION, backend.list_rows(keybox.PARTITION))
         )
-        seeded = await accounts.open_from_backup(
-            opened, keybox.canonical_code(secret) if by_code else secret, rows | opened.rows
-        )
+        if present is not None:
+            await call.open(opened.name, present)
+        try:
+            seeded = await accounts.open_from_backup(
+                opened, keybox.canonical_code(secret) if by_code else secret, rows | opened.rows
+            )
+        except NotAdmitted:
+            return None
         stack.callback(seeded.lease.release)
         account, key = seeded.lease.account, opened.keys.subkey("replica of a backup")
         done = await account.with_engine(
@@ -151,7 +160,9 @@ def restore(file: Path, account: str | None, everything: bool) -> None:
     """
     if not file.is_file():
         raise Invalid(f"{file} is not a file" if file.exists() else f"{file} does not exist")
-    done = restore_backup.run(file, console.secret("Password or recovery code"), account, everything)
+    secret, present = console.secret("Password or recovery code"), None
+    while not (done := restore_backup.run(file, secret, account, everything, present)):
+        present = console.secret("Present password, for the post office")
     lines = [f"Restored {counted(done.restored + done.repaired, 'message')} to {done.name}, {done.address}."]
     if done.recovered:
         lines.append(f"Put in the folder Recovered: {counted(done.recovered, 'message')} with no folder.")
@@ -167,4 +178,6 @@ def restore(file: Path, account: str | None, everything: bool) -> None:
             f"{counted(done.unreadable, 'message')} cannot be read from the backup; the rest is restored"
         )
     if not done.complete:
-        raise Damaged("the backup's list of folders is damaged, so some mail is in Recovered")
+        raise Damaged(
+            "the backup was cut short or its list of folders is damaged, so some mail is in Recovered"
+        )

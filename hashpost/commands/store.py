@@ -1,7 +1,7 @@
 """`hashpost store move` and `hashpost store reseed`."""
 
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import click
@@ -14,7 +14,7 @@ from hashpost.units import counted
 from storage import keybox
 from storage.backends.base import Backend, Store
 from storage.backends.settings import HostedSettings, StoreSettings, open_store
-from storage.errors import Damaged, Invalid
+from storage.errors import Damaged, HashpostError, Invalid
 from storage.migrate import copy_account
 from storage.threads import in_thread
 from storage.unlock import from_store
@@ -82,6 +82,8 @@ async def reseed_account(call: Call, name: str, password: str) -> Reseeded:
     seeded = await call.node.accounts.reseed(call.known(name).name, password)
     try:
         await seeded.lease.account.flush()
+        with suppress(HashpostError):  # Otherwise `status` would blame the store until the next retry.
+            await call.node.delivery.exchange(seeded.lease.account)
         lost = await seeded.lease.account.read(lambda reader: places.lost(reader.db))
     finally:
         seeded.lease.release()

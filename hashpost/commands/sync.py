@@ -1,5 +1,6 @@
 """`hashpost sync` and `hashpost verify`."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import click
@@ -9,7 +10,7 @@ from hashpost import console
 from hashpost.commands.undelete import Described, described
 from hashpost.control.operation import Call, operation
 from hashpost.units import counted
-from storage.errors import Damaged, Unavailable
+from storage.errors import Damaged, HashpostError, Unavailable
 
 _RETRY_SECONDS = 5
 _NAMED = 100
@@ -87,6 +88,9 @@ async def verify_account(call: Call, name: str, password: str, give_up: bool = F
     given_up = await account.with_engine(audit.give_up_lost) if give_up and found.lost else 0
     if given_up:
         found = await account.verify()
+    if aside:
+        with suppress(HashpostError):  # Otherwise `status` would blame the old file until the next retry.
+            await call.node.delivery.exchange(account)
     named = [described(folder, header) for folder, header in lost]
     return Verified(
         found.ok,

@@ -111,6 +111,9 @@ class Store(ABC):
         """The seconds to leave between two looks at the store just now, where `poll` is the usual."""
         return poll
 
+    def make(self) -> None:  # noqa: B027
+        """Make the file that holds the objects, if there should be one and there is none."""
+
     def mend(self) -> Path | None:
         """Repair the file that holds the objects, if there is one. Returns where the damaged one now is."""
         return None

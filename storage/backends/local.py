@@ -20,6 +20,7 @@ from storage.errors import (
     Damaged,
     DiskFull,
     HashpostError,
+    Invalid,
     NeedsRepair,
     NewerFormat,
     NotFound,
@@ -34,6 +35,7 @@ APPLICATION_ID = int.from_bytes(b"HPst")
 # SQLite reaches the middle of a value by walking its pages, so a blob is kept in pieces.
 PIECE = 64 << 10
 BUSY_SECONDS = 30
+_SETTLE_MS = 1000
 WAKE_SECONDS = 0.05  # A thread cannot wait for two events at once, so it looks at `wake` this often.
 
 SCHEMA = (
@@ -169,10 +171,13 @@ class LocalStore(Store):
         try:
             if db.execute("PRAGMA freelist_count").fetchone()[0]:
                 db.executescript("PRAGMA incremental_vacuum")
-            db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            # A long read holds this up. The next write then empties the log.
+            db.executescript(f"PRAGMA busy_timeout = {_SETTLE_MS}; PRAGMA wal_checkpoint(TRUNCATE)")
         except sqlite3.Error as error:
             if not isinstance(self._explain(error), DiskFull):  # The write itself is committed.
                 raise
+        finally:
+            db.execute(f"PRAGMA busy_timeout = {BUSY_SECONDS * 1000}")
 
     def _connect(self) -> sqlite3.Connection:
         mode = "rw"
@@ -265,20 +270,37 @@ class LocalStore(Store):
         aside, draft = files.unused(self.path, "damaged"), self.path.with_name(f"{self.path.name}.new")
         with self._writing, self._users:
             self._close_when_unused()
-            salvage(self.path, draft)
+            if not salvage(self.path, draft) and not _begins_as_a_store(self.path):
+                files.remove_database(draft)
+                raise Invalid(f"{self.path} is not a Hashpost store; correct store.path")
             files.swap_database(self.path, draft, aside)
         return aside
 
 
-def salvage(damaged: Path, target: Path) -> None:
-    """Make a new store of all that can be read of another."""
+def _begins_as_a_store(path: Path) -> bool:
+    with path.open("rb") as file:
+        header = file.read(72)
+    return (
+        header[68:] == APPLICATION_ID.to_bytes(4)
+        if len(header) == 72
+        else b"SQLite format 3\0".startswith(header[:16])
+    )
+
+
+def salvage(damaged: Path, target: Path) -> bool:
+    """Make a new store of all that can be read of another. Returns whether there was anything."""
     files.remove_database(target)
     try:
         with closing(Salvage(damaged)) as found, closing(LocalStore(target)) as store:
+            blobs = 0
             for space, name, data in found.blobs(PIECE):
+                blobs += 1
                 store.space(space).put_blob(name, data)
             with store.writing() as db:
-                db.executemany("INSERT OR REPLACE INTO row VALUES (?, ?, ?, ?)", found.rows())
+                rows = db.executemany("INSERT OR REPLACE INTO row VALUES (?, ?, ?, ?)", found.rows()).rowcount
+        if Path(f"{target}-wal").exists():  # Closing removes it, unless its content did not fit.
+            raise DiskFull(f"the disk that holds {target} is full")
+        return blobs > 0 or rows > 0
     except BaseException:
         files.remove_database(target)
         raise
@@ -288,9 +310,6 @@ class LocalSpace(Backend):
     def __init__(self, store: LocalStore, name: str) -> None:
         self._store = store
         self._space = name
-
-    def enrol(self, secret: str) -> None:
-        self._store.make()
 
     def put_blob(self, name: str, data: bytes) -> None:
         view = memoryview(data)

@@ -12,7 +12,7 @@ from storage import pages
 from storage.backends.remote import MAX_BLOB, is_name
 
 PAGE_SIZE = 16 << 10
-_LATER_OVERFLOW = 4  # In a pointer map, the kind of an overflow page whose parent is the page before it.
+_FIRST_OVERFLOW, _LATER_OVERFLOW = 3, 4  # Kinds of page in a pointer map.
 _MAP_SPAN = PAGE_SIZE // 5 + 1
 
 # By their columns: the rows of the three tables, and the entries of their indexes.
@@ -23,7 +23,11 @@ _INDEXES = {"tti": _BLOB, "iii": _PIECE, "ttti": _ROW}
 class Salvage:
     def __init__(self, path: Path) -> None:
         self._file = pages.PageFile(path, PAGE_SIZE)
-        self._after = self._chains()
+        # From the pointer maps: the page after each overflow page, and first ones that no cell leads to.
+        self._after: dict[int, int] = {}
+        self._unclaimed: set[int] = set()
+        self._read_maps()
+        self._sizes: dict[int, int] = {}  # Of the blobs.
         self._places: dict[tuple[str, int], tuple[int, int]] = {}  # The page and offset of each table's rows.
         self._keys: dict[tuple[str, int], set[tuple[Any, ...]]] = {}
         for number in self._file.numbers:
@@ -33,16 +37,15 @@ class Salvage:
     def close(self) -> None:
         self._file.close()
 
-    def _chains(self) -> dict[int, int]:
-        """The page after each overflow page, by the pointer maps: a second record beside the pages' own."""
-        after = {}
+    def _read_maps(self) -> None:
         for number in self._file.numbers:
             if number % _MAP_SPAN == 2:
                 page = self._file.read(number)
-                for index, at in enumerate(range(0, PAGE_SIZE - 4, 5), 1):
+                for mapped, at in enumerate(range(0, PAGE_SIZE - 4, 5), number + 1):
                     if page[at] == _LATER_OVERFLOW:
-                        after[int.from_bytes(page[at + 1 : at + 5])] = number + index
-        return after
+                        self._after[int.from_bytes(page[at + 1 : at + 5])] = mapped
+                    elif page[at] == _FIRST_OVERFLOW:
+                        self._unclaimed.add(mapped)
 
     def _follow(self, number: int) -> tuple[int, bytes]:
         page = self._file.read(number)
@@ -51,11 +54,14 @@ class Salvage:
     def _note(self, number: int, cell: pages.Cell) -> None:
         if cell.size > MAX_BLOB:
             return
+        self._unclaimed.discard(cell.overflow)
         if cell.rowid is None and cell.shape in _INDEXES:
             *key, rowid = pages.values(cell, self._follow)
             self._keys.setdefault((_INDEXES[cell.shape], rowid), set()).add(tuple(key))
         elif cell.rowid is not None and cell.shape in _INDEXES.values():
-            key = pages.values(cell, lambda number: (0, b""))[cell.shape == _BLOB : -1]
+            *key, last = pages.values(cell, lambda number: (0, b""))[cell.shape == _BLOB :]
+            if cell.shape == _BLOB:
+                self._sizes[cell.rowid] = last
             self._keys.setdefault((cell.shape, cell.rowid), set()).add(tuple(key))
             self._places[cell.shape, cell.rowid] = number, cell.at
 
@@ -64,6 +70,32 @@ class Salvage:
         cell = pages.cell_at(self._file.read(number), at, in_table=True)
         assert cell is not None
         return bytes(pages.values(cell, self._follow)[-1])
+
+    def _headless(self, piece_size: int) -> dict[tuple[int, int], bytes]:
+        """Pieces whose cells are gone, from the chains of pages that hold the rest of them.
+
+        Which chain is whose is a guess by their lengths, in the order that both were written in.
+        """
+        found, chains = {}, {first: self._chain(first) for first in sorted(self._unclaimed)}
+        for (table, rowid), keys in sorted(self._keys.items()):
+            if table == _PIECE and (table, rowid) not in self._places:
+                blob, number = min(keys)
+                size = min(piece_size, self._sizes.get(blob, 0) - number * piece_size)
+                total = pages.record_size([blob, number], max(size, 0))
+                rest = total - pages.local_size(total, PAGE_SIZE)
+                fitting = (
+                    first for first, chain in chains.items() if len(chain) == -(-rest // (PAGE_SIZE - 4))
+                )
+                if first := next(fitting, None):
+                    data = b"".join(self._follow(page)[1] for page in chains.pop(first))
+                    found[blob, number] = data[:rest].rjust(size, b"\0")
+        return found
+
+    def _chain(self, first: int) -> list[int]:
+        chain = [first]
+        while (page := self._after.get(chain[-1])) and page not in chain:
+            chain.append(page)
+        return chain
 
     def _keyed(self, table: str) -> Iterator[tuple[Any, int]]:
         """Keys that table and index agree on come last, so that they replace any stray twin."""
@@ -92,8 +124,11 @@ class Salvage:
             others = pieces.setdefault(blob, {})
             if number not in others and (number == 0 or number - 1 in others):
                 others[number] = rowid
+        headless = self._headless(piece_size)
         for (space, name), blob in self._keyed(_BLOB):
+            parts = {number: part for (whose, number), part in headless.items() if whose == blob}
+            parts |= {number: self._value(_PIECE, rowid) for number, rowid in pieces.get(blob, {}).items()}
             data = bytearray()
-            for number, rowid in sorted(pieces.get(blob, {}).items()):
-                data += bytes(max(0, number * piece_size - len(data))) + self._value(_PIECE, rowid)
+            for number, part in sorted(parts.items()):
+                data += bytes(max(0, number * piece_size - len(data))) + part
             yield space, name, bytes(data)

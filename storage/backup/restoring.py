@@ -1,7 +1,7 @@
 """Adding to an account all that a backup has and the account lacks."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -21,6 +21,7 @@ from storage.replica import (
     operations,
     places,
     recovered,
+    summaries,
 )
 from storage.replica.messages import Draft
 from storage.replica.operations import (
@@ -29,6 +30,7 @@ from storage.replica.operations import (
     Entry,
     Flag,
     Folder,
+    Forget,
     Operation,
     Place,
     Put,
@@ -61,7 +63,7 @@ def restore(
         state = [operation for group in past.dump() for operation in operations.decode(group)]
     restoring = _Restoring(engine, backup, state, progress)
     result = restoring.run(everything or not complete)
-    result.complete = complete
+    result.complete &= complete
     engine.push()
     return result
 
@@ -76,6 +78,10 @@ class _Restoring:
         for place in (one for one in state if isinstance(one, Place)):
             for message, start, length in place.places:
                 self._places.setdefault(message, set()).add((place.pack, start, length))
+        self._described = {
+            *self._places,
+            *(m for one in state if isinstance(one, Forget) for m in one.messages),
+        }
         for pack, _, members in contents(backup, engine.sealer, progress):
             for member in members:
                 self._places.setdefault(member.message, set()).add((pack, member.start, member.length))
@@ -88,8 +94,11 @@ class _Restoring:
         added = self._restore_entries()
         with self._replica.writing() as tx:
             self._restore_histories(tx, added)
+        # A backup that was cut short has packs that it does not describe.
+        self._recover(self._measures.keys() - self._described)
+        self._result.complete = not self._result.recovered
         if everything:
-            self._recover_the_rest()
+            self._recover(self._measures.keys())
         return self._result
 
     def _read(self, message: str) -> Draft | None:
@@ -122,11 +131,19 @@ class _Restoring:
         numbering.settle(tx)
 
     def _repair_bodies(self) -> None:
-        lost = self._replica.query(places.located, self._replica.query(places.lost))
-        for batch in self._batches([one.id for one in lost if one.id in self._places]):
+        """A lost message may be in the backup under another id, if it was undeleted since."""
+        nums, by_digest = self._replica.query(places.lost), {d: one for one, (_, d) in self._measures.items()}
+        ids = self._replica.query(messages.ids, nums)
+        sources = {message: message for message in ids.values() if message in self._places}
+        for digest, same in self._replica.query(summaries.by_digest, nums).items():
+            sources |= {
+                ids[num]: by_digest[digest] for num in same if digest in by_digest and ids[num] not in sources
+            }
+        lost = list(sources)
+        for batch in self._batches(list(sources.values())):
             with self._replica.writing() as tx:
-                for _, draft in batch:
-                    messages.store(tx.db, draft.id, draft, tx.now)
+                for at, draft in batch:
+                    messages.store(tx.db, lost[at], draft, tx.now)
                 numbering.settle(tx)
             self._result.repaired += len(batch)
 
@@ -176,10 +193,12 @@ class _Restoring:
             elif isinstance(one, Remove) and (unheard := set(one.entries) - tx.known_entries(one.entries)):
                 merge.perform(tx, Remove(sorted(unheard)))
 
-    def _recover_the_rest(self) -> None:
+    def _recover(self, ids: Collection[str]) -> None:
         with self._replica.reading() as reader:
             live = set(listing.digests(reader).values())
-        rest = {digest: message for message, (_, digest) in self._measures.items() if digest not in live}
+        rest = {
+            digest: one for one, (_, digest) in self._measures.items() if one in ids and digest not in live
+        }
         for batch in self._batches(list(rest.values())):
             with self._replica.writing() as tx:
                 for _, draft in batch:

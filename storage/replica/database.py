@@ -54,8 +54,8 @@ def connect(path: Path, key: bytes, cache_kib: int, first: str = "", read_only: 
 class Database:
     """Once any use has met damage, nothing more is written until the file has been replaced."""
 
-    def __init__(self, path: Path, key: bytes) -> None:
-        self._path, self._key = path, key
+    def __init__(self, path: Path, key: bytes, journal: str = "WAL") -> None:
+        self._path, self._key, self._journal = path, key, journal
         self._writer: Connection | None = None
         self._readers: list[Connection] = []
         self._reading = 0
@@ -73,9 +73,15 @@ class Database:
         _open.add(self)
 
     @contextmanager
-    def _translated(self) -> Iterator[None]:
+    def _translated(self, checking: bool = False) -> Iterator[None]:
         try:
             yield
+        except MemoryError as error:
+            # SQLCipher also says this of some pages whose HMAC fails.
+            if checking:
+                raise self.note_damage() from error
+            self.check()
+            raise
         except dbapi2.Error as error:
             code = getattr(error, "sqlite_errorcode", 0)
             if code & 0xFF in (_CORRUPT, _NOT_A_DATABASE) or code in _UNREADABLE:
@@ -102,7 +108,8 @@ class Database:
                 self._path,
                 self._key,
                 24 << 10,
-                f"{new} PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
+                f"{new} PRAGMA journal_mode = {self._journal}; PRAGMA synchronous = FULL;"
+                "PRAGMA fullfsync = ON;"
                 f"PRAGMA secure_delete = ON; PRAGMA journal_size_limit = {16 << 20}",
             )
         return self._writer
@@ -125,7 +132,7 @@ class Database:
     @contextmanager
     def reading(self, apart: bool = False) -> Iterator[Connection]:
         """A connection `apart` remembers nothing of earlier reads, and leaves the files as they are."""
-        with self._translated():
+        with self._translated(checking=apart):
             with self._pool_lock:
                 if self._closed:
                     raise Locked("the account is locked")
@@ -140,7 +147,7 @@ class Database:
             try:
                 db.execute("BEGIN")
                 yield db
-            except dbapi2.Error:
+            except (dbapi2.Error, MemoryError):
                 keep = False  # After one bad page, SQLCipher fails all that a connection is asked.
                 raise
             finally:

@@ -56,16 +56,6 @@ def _site(directory: Path) -> str:
     ).hexdigest()
 
 
-def site(directory: Path) -> str:
-    """For other devices to see. Host names repeat, so it has the machine's own id too where there is one."""
-    try:
-        machine = Path("/etc/machine-id").read_bytes()
-    except OSError:
-        machine = b""
-    place = os.fsencode(f"{socket.gethostname()} {directory.resolve()}")
-    return hashlib.blake2b(machine + place, digest_size=8).hexdigest()
-
-
 def retire_predecessors(tx: Transaction, directory: Path) -> None:
     """Earlier replicas in this very place will never write again, so collection need not wait for them.
 

@@ -5,6 +5,8 @@ summaries and the search index can be had again. Otherwise the new replica is a 
 every row that is left, sends them all in case they were unsent, and reads the log from its beginning.
 """
 
+import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cached_property, partial
@@ -41,6 +43,7 @@ from storage.search import tables
 
 T = TypeVar("T")
 
+_ID = re.compile("[0-9a-f]{32}")
 _SPARE_NUMBERS = 1 << 10  # Work under way may hold the number of a message whose row is lost.
 
 
@@ -51,6 +54,7 @@ class Rebuild:
         self._stack = ExitStack()
         self._old: Connection | None = None
         self.whole = True  # Whether the old file holds nothing that the new one and the store lack.
+        self.anew = False  # Whether the new one is a new device.
 
     def write(self, target: Path) -> None:
         with self._stack:
@@ -63,12 +67,13 @@ class Rebuild:
                 if self._trusted and "entry" in state and self._copy(tx.db, state):
                     self._copy_the_rest(tx)
                 else:
-                    self.whole = False
+                    self.whole, self.anew = False, True
                     self._start_over(tx)
 
     @contextmanager
     def _writing(self, target: Path) -> Iterator[Transaction]:
-        with closing(Database(target, self._key)) as database, database.writing() as db:
+        # A write-ahead log would hold everything a second time, and a full disk could leave it there.
+        with closing(Database(target, self._key, "DELETE")) as database, database.writing() as db:
             yield (tx := Transaction(db, self._now))
             tx.finish()
 
@@ -87,7 +92,7 @@ class Rebuild:
                     self._path, self._key, 2048, "PRAGMA writable_schema = ON", read_only=True
                 )
             return work(self._old)
-        except dbapi2.Error:
+        except (dbapi2.Error, MemoryError):
             self._disconnect()
             return None
 
@@ -189,7 +194,13 @@ def _unsent(db: Connection) -> list[bytes]:
 def _message_ids(rows: dict[str, list[list[Any]]], queued: list[Operation]) -> dict[int, str]:
     by_entry = {e.id: e.message for one in queued if isinstance(one, Add) for e in one.entries}
     through_entries = {row[5]: by_entry[row[3]] for row in rows["entry"] if row[3] in by_entry}
-    return through_entries | {row[0]: row[1] for row in rows["message"]}
+    # An index entry is not believed where it could be a folder's, or where a Message-ID looks like an id.
+    folders, indexed = {row[1] for row in rows["folder"]}, defaultdict(set)
+    for text, num in rows["id"]:
+        if folders and text not in folders and _ID.fullmatch(text):
+            indexed[num].add(text)
+    through_the_index = {num: found.pop() for num, found in indexed.items() if len(found) == 1}
+    return through_the_index | through_entries | {row[0]: row[1] for row in rows["message"]}
 
 
 def _operations(rows: dict[str, list[list[Any]]], ids: dict[int, str]) -> Iterator[Operation]:

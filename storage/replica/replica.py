@@ -11,9 +11,20 @@ from typing import Concatenate, ParamSpec, TypeVar
 from storage import files
 from storage.errors import DiskFull, Locked, ReplicaDamaged
 from storage.log.state import Ledger
-from storage.replica import founding, lineage, merge, messages, numbering, operations, schema, verbatim
+from storage.replica import (
+    founding,
+    lineage,
+    merge,
+    messages,
+    numbering,
+    operations,
+    places,
+    schema,
+    verbatim,
+)
 from storage.replica.database import Database
 from storage.replica.dump import dump
+from storage.replica.operations import Add
 from storage.replica.reader import Reader
 from storage.replica.rebuild import Rebuild
 from storage.replica.sql import AMONG, Connection, among, scalar
@@ -82,10 +93,6 @@ class Replica:
                 raise self._database.note_damage()
         self._trusted = True
 
-    @property
-    def site(self) -> str:
-        return lineage.site(self._directory)
-
     def close(self) -> None:
         with self._database.write_lock:
             try:
@@ -118,15 +125,19 @@ class Replica:
     def mend(self) -> None:
         with self._database.write_lock:
             if self.damaged:
-                self._rebuild()
+                self._rebuild(self._path.stat().st_size + _SLACK)
                 self.was_rebuilt = True
 
-    def _rebuild(self) -> None:
+    def _rebuild(self, room: int) -> None:
         """The old file is kept, unless it is certain to hold nothing that is needed."""
         if not self._key:
             raise Locked("the account is locked")
         draft = self._directory / f"{FILE}.new"
         files.remove_database(draft)
+        if shutil.disk_usage(self._directory).free < room:
+            raise DiskFull(
+                f"rebuilding this device's copy of the account needs {(room >> 20) + 1} MiB of free disk"
+            )
         try:
             rebuild = Rebuild(self._path, self._key, self.now(), self._trusted)
             rebuild.write(draft)
@@ -140,12 +151,14 @@ class Replica:
 
         self._database.replace(swap)
         self._trusted = True
-        with self.writing() as tx:
-            if tx.meta(lineage.PARTIAL):
+        # A copy keeps its witness, so that one which was restored from a backup is still known for that.
+        if rebuild.anew:
+            with self.writing() as tx:
                 lineage.retire_predecessors(tx, self._directory)
-            witness = lineage.new_witness(tx, self._directory)
-            shown = tx.mailboxes()
-        lineage.dismiss_witnesses(self._directory, but=witness)
+                witness = lineage.new_witness(tx, self._directory)
+            lineage.dismiss_witnesses(self._directory, but=witness)
+        with self.reading() as reader:
+            shown = reader.mailboxes()
         self.on_commit(Commit(shown, set(), set(), queued=True, anew=True))
 
     def _swap(self, keep_old: bool = True) -> None:
@@ -163,7 +176,7 @@ class Replica:
             self._database.give_back()
         elif free > max(_SLACK, used // 2) and shutil.disk_usage(self._directory).free > 3 * used:
             with self._database.write_lock:  # A replica of level 1 can only be copied, and that once.
-                self._rebuild()
+                self._rebuild(used)
 
     # Transactions
 
@@ -213,6 +226,16 @@ class Replica:
         with self.reading() as reader:
             end: int = scalar(reader.db, "SELECT max(coalesce(max(position), 0), 0) FROM queue")
             return end
+
+    def queue_before(self, unsent: set[int], end: int) -> int:
+        """The last position, up to `end`, before any entry of these messages."""
+        with self.reading() as reader:
+            for position, group in reader.db.execute("SELECT * FROM queue WHERE position <= ?", (end,)):
+                adds = (one for one in operations.decode(group) if isinstance(one, Add))
+                named = places.by_id(reader.db, (entry.message for add in adds for entry in add.entries))
+                if any(one.num in unsent for one in named):
+                    return max(int(position) - 1, 0)
+        return end
 
     def queued(self, end: int, size: int) -> dict[int, bytes]:
         found: dict[int, bytes] = {}

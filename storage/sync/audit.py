@@ -42,7 +42,7 @@ def verify(engine: Engine, progress: Progress, recover: bool = True) -> Report:
     engine.receive()
     damaged += [f"log/{key}" for key in engine.findings.lacks] + ["log"] * engine.findings.rolled_back
     engine.send()
-    # A pack that another device is uploading now has its operations by the time that all has been read.
+    # Listed now, so that a pack which another device has just written is named by the time it is looked at.
     blobs = packs.listed(engine.backend)
     damaged += audit(engine)
     objects, bad_rows = engine.mend_log(thorough=True)

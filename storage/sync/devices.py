@@ -51,7 +51,7 @@ def publish(tx: Transaction, device: Device) -> None:
 def retire_others_at(tx: Transaction, site: str) -> None:
     """A new replica in the place of one that was deleted: that one will never answer collection again."""
     for writer, device in active(tx).items():
-        if device.site == site and writer != tx.meta("writer"):
+        if site and device.site == site and writer != tx.meta("writer"):
             tx.put_record(RETIRED, writer, b"")
 
 

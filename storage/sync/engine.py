@@ -15,7 +15,7 @@ from storage.log import checkpoints
 from storage.log.log import Findings, Log
 from storage.log.stamps import covers, is_stamp, writer_of
 from storage.options import Options
-from storage.replica import expunged, lineage, messages, numbering, places, verbatim
+from storage.replica import expunged, lineage, messages, numbering, places, recovered, verbatim
 from storage.replica.levels import LEVEL
 from storage.replica.reader import Reader
 from storage.replica.replica import Replica
@@ -48,7 +48,7 @@ class Engine:
         account: str = "ACCOUNT",
     ) -> None:
         self.replica, self.backend, self._name, self._grace = replica, backend, name, options.grace
-        self._site = replica.site
+        self.site = ""  # Where this device is, if that is known.
         self.sealer = store_sealer(keys)
         self.log_lock = threading.RLock()
         self.log = Log(backend, self.sealer, replica)
@@ -98,6 +98,8 @@ class Engine:
             if partial:
                 with self.replica.writing() as tx:
                     tx.set_meta(lineage.PARTIAL, None)
+                    # Neither the rows that were left nor the log say where these belong.
+                    recovered.file(tx, messages.unfiled(tx.db, places.unsent(tx.db)))
         if findings.lacks:
             self.problems.report(problems.INCOMPLETE)
         if findings.rolled_back:
@@ -124,7 +126,7 @@ class Engine:
         self.downloader.describe(self.check)
         with self.replica.writing() as tx:
             tx.set_meta("ready", 1)
-            devices.retire_others_at(tx, self._site)
+            devices.retire_others_at(tx, self.site)
             numbering.settle(tx)
 
     def send(self) -> None:
@@ -158,7 +160,7 @@ class Engine:
             name=self._name,
             lacks=self.findings.lacks,
             level=LEVEL,
-            site=self._site,
+            site=self.site,
         )
         for other in others.values():
             if other.asks and covers(applied, other.asks) and not covers(device.seen, other.asks):
@@ -172,7 +174,8 @@ class Engine:
         end = self.replica.queue_end()
         if waiting := self.replica.query(places.unsent):
             with self.replica.writing(durable=False) as tx:
-                messages.erase_unused(tx.db)
+                if not tx.meta(lineage.PARTIAL):
+                    messages.erase_unused(tx.db)
                 # Together, or a body could reach the store long before the entry that says what it is for.
                 waiting, end = places.unsent(tx.db), self.replica.queue_end()
         done = 0
@@ -182,6 +185,9 @@ class Engine:
             done += count
             self.progress(done, len(waiting))
             self.check()
+            if done < len(waiting):  # Other devices would take a pack for a stray until they hear of it.
+                with self.log_lock:
+                    self.log.push(self.replica.queue_before(set(waiting[done:]), end))
 
         self._uploader.upload(waiting, advance)
         with self.log_lock:

@@ -115,6 +115,8 @@ def test_a_store_with_no_trace_of_the_account_is_unavailable(tmp_path, mistake):
     daemon.configure(store=wrong, cache_size=SMALL_CACHE)
     with daemon:
         assert lmtp_code(port) == 451
+        if mistake == "unmounted":
+            assert "does not exist" in daemon.refused("account", "create", "bob", password=PASSWORD)
         assert advised(remedies(daemon), "store reseed") == ["store", "reseed", "alice"]
         with session(daemon, "alice") as client:
             client.append("INBOX", message("meanwhile"))
@@ -262,6 +264,14 @@ def test_a_store_that_is_cut_short_is_served_around_and_mended(tmp_path):
     shutil.rmtree(daemon.data_dir / "accounts")
     with daemon:
         assert daemon.messages("alice") == MAIL
+
+
+def test_verify_leaves_another_programs_file_alone(tmp_path):
+    with closing(sqlite3.connect(path := tmp_path / "notes.db")) as db:
+        db.executescript("CREATE TABLE notes (text); INSERT INTO notes VALUES ('milk')")
+    before, daemon = path.read_bytes(), Daemon(tmp_path, store={"kind": "local", "path": str(path)})
+    assert "correct store.path" in daemon.refused("verify", "alice", password=PASSWORD)
+    assert [file.read_bytes() for file in tmp_path.glob("notes*")] == [before]
 
 
 def test_the_stores_file_is_whole_by_itself_after_a_kill(tmp_path):

@@ -94,6 +94,27 @@ def test_restoring_into_a_live_account_adds_what_is_missing_and_removes_nothing(
         assert unordered(snapshot(daemon, "alice")) == expected
 
 
+@pytest.mark.parametrize("office", ["has the account", "is new to it"])
+def test_a_post_office_wants_the_present_password_too(tmp_path, office):
+    name, file, hosted = new_name(), tmp_path / "backup", settings_for("hosted")
+    daemon = Daemon(tmp_path, **(hosted if office == "has the account" else {}))
+    with daemon:
+        daemon.create(name)
+        fill(daemon, MAIL[:2], name)
+        daemon.run("backup", name, file, password=PASSWORD)
+        expunge(daemon, [1], name)
+        daemon.run("account", "passwd", name, password=[PASSWORD, "new"])
+    daemon.configure(**hosted)
+    with daemon:
+        assert "present password" in daemon.refused("restore", file, password=PASSWORD)
+        if office == "is new to it":
+            refusal = daemon.refused("restore", file, password=[PASSWORD, "new"])
+            daemon.run(*advised(refusal, "store reseed"), password="new")
+        daemon.run("restore", file, password=[PASSWORD, "new"])
+        assert sorted(daemon.messages(name, password="new")) == sorted(MAIL[:2])
+        assert "wrong account name or password" in daemon.refused("sync", name, password=PASSWORD)
+
+
 def test_a_backup_is_never_written_over_something_else_and_outlives_damage(tmp_path):
     file = tmp_path / "backup"
     (tmp_path / "notes").write_text("my notes\n" * 50)

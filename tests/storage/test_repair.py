@@ -1,19 +1,28 @@
 """Repair, the clock and mixed versions, on real replicas that are driven by hand."""
 
+import tempfile
 import threading
+from contextlib import closing
+from pathlib import Path
+from types import SimpleNamespace
 from typing import ClassVar
 
 import msgspec
 import pytest
 from pytest_twisted import ensureDeferred
 
-from storage.errors import Invalid, NewerFormat, ReplicaDamaged
+from storage import health
+from storage.backends.local import LocalStore
+from storage.backup import restoring, saving
+from storage.errors import DiskFull, Invalid, NewerFormat, ReplicaDamaged
 from storage.options import Options
 from storage.replica import numbering
 from storage.replica.operations import Put
-from storage.sync import devices, problems, undelete
+from storage.replica.rebuild import Rebuild
+from storage.sync import devices, packs, problems, undelete
 from storage.sync.worker import Worker
 from tests.storage.search.mailbox import index_all
+from tests.storage.simulation.accidents import quiet
 from tests.storage.simulation.device import DAY, mail
 from tests.storage.test_account import append
 from tests.storage.test_collect import collect
@@ -21,7 +30,7 @@ from tests.storage.test_hostile_store import flip, verify
 
 
 def bring_back(device, seconds=DAY):
-    return undelete.undelete(device.engine, seconds, None, False, lambda done, total: None)
+    return undelete.undelete(device.engine, seconds, None, False, quiet)
 
 
 def flags_in(device, name):
@@ -321,3 +330,85 @@ def test_nothing_is_written_above_the_lowest_level(world, pair):
         devices.forget(tx, old)
         assert tx.level() == 2
         tx.emit(Newer("", "space", "key", b""))
+
+
+def test_a_rebuild_with_too_little_room_changes_nothing(pair, monkeypatch):
+    laptop = pair[0]
+    laptop.append("INBOX", "unsent")
+    harm(laptop, "entry_by_id")
+    laptop.start()
+    with monkeypatch.context() as patch, pytest.raises(DiskFull, match="needs 1 MiB"):
+        patch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(free=100_000))
+        laptop.replica.mending(laptop.replica.check)
+    # The disk fills all the same, part of the way through.
+    with monkeypatch.context() as patch, pytest.raises(DiskFull):
+        copy = Rebuild._copy_the_rest
+
+        def fill_up(rebuild, tx):
+            assert not list(laptop.directory.glob("*.new-wal"))
+            tx.db.execute("PRAGMA max_page_count = 1")
+            tx.set_meta("filler", bytes(1 << 20))
+            copy(rebuild, tx)
+
+        patch.setattr(Rebuild, "_copy_the_rest", fill_up)
+        laptop.replica.mend()
+    laptop.replica.mend()
+    assert laptop.holds("INBOX") == ["one", "unsent"]
+
+
+def test_a_restored_replica_that_is_damaged_too_repeats_no_uid(pair):
+    laptop = pair[0]
+    before = laptop.mailboxes()
+    harm(laptop, "entry_by_id")
+    for path in laptop.directory.iterdir():
+        path.chmod(0o600)  # As a restore does, this changes the witness.
+    laptop.start()
+    assert set(laptop.mailboxes().values()).isdisjoint(before.values())
+
+
+def test_a_long_upload_shows_other_devices_no_strays_and_no_entry_without_a_body(world, pair, monkeypatch):
+    laptop, desktop = pair
+    monkeypatch.setattr(packs, "PACK_MEMBERS", 2)
+    for label in range(6):
+        laptop.append("INBOX", label)
+    put, seen = laptop.link.put_blob, []
+
+    def look_first(name, data):
+        if name.startswith("blob/"):
+            desktop.sync()
+            seen.append((len(desktop.uids("INBOX")), health.omissions(desktop.engine, ask_the_store=True)))
+        put(name, data)
+
+    laptop.link.put_blob = look_first
+    laptop.sync()
+    assert seen == [(1, []), (3, []), (5, [])]
+
+
+# Backups
+
+
+def restore_into(device, path):
+    with closing(LocalStore(path)) as store:
+        scratch = tempfile.mkdtemp(dir=path.parent)
+        return restoring.restore(device.engine, store.space("space"), Path(scratch), bytes(32), False, quiet)
+
+
+def test_a_backup_repairs_a_message_that_was_undeleted_since(world, tmp_path):
+    laptop = world.device("laptop", cache_size=0)
+    laptop.append("INBOX", "one")
+    saving.save(laptop.engine, "space", {}, tmp_path / "backup", quiet)
+    laptop.do("expunge", ["INBOX"], [1])
+    bring_back(laptop)
+    world.store.blobs.clear()
+    assert restore_into(laptop, tmp_path / "backup").repaired == 1
+    assert laptop.holds("INBOX") == ["one"]
+
+
+def test_a_backup_that_was_cut_short_gives_its_mail_and_says_so(world, pair, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(TypeError):
+        patch.setattr(saving._Saving, "_checkpoint", None)
+        saving.save(pair[0].engine, "space", {}, tmp_path / "backup", quiet)
+    world.store.restore(({}, {}))
+    new = world.device("new")
+    assert not restore_into(new, tmp_path / "backup").complete
+    assert new.holds("Recovered") == ["one"]
