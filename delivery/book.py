@@ -19,7 +19,7 @@ from delivery.wire.addresses import LOCAL, Address
 from delivery.wire.envelope import About
 from delivery.wire.records import KeyRecord
 from storage.account import Account, Reader
-from storage.errors import HashpostError, Invalid
+from storage.errors import HashpostError, Invalid, Unavailable
 from storage.keys import fingerprint
 
 _PATIENCE = 30  # Seconds.
@@ -34,7 +34,7 @@ class AddressBook:
         home: Home,
         notify: Notify,
         key_of: Callable[[Address], Awaitable[KeyRecord]],
-        offer: Callable[[Reader], About],
+        offer: Callable[[Reader, bool], About],
     ) -> None:
         self._account, self._tasks, self.home = account, Tasks(), home.home
         self.key_server, self.key_of = key_server, key_of
@@ -84,6 +84,19 @@ class AddressBook:
         if resolved.fingerprint != card.fingerprint:
             raise Invalid(f"{contact.registered_name} no longer has the key of the contact {card.name}")
         return resolved
+
+    async def resolve_ordinary(self, address: str) -> Resolved | None:
+        """The contact at an ordinary address. Raises `Unavailable` while an invitation to it is under way."""
+        waiting = await self.invitations.under_way(address)
+        if found := await self._account.read(lambda reader: cards.at_address(reader, address)):
+            card, contact = found
+            return Resolved(card.hash_address, contact.key_record)
+        if waiting:
+            raise Unavailable(
+                f"the invitation with {waiting} is not complete, so mail to them cannot be sealed yet; "
+                f"wait, or withdraw it with `hashpost contact remove {self._account.name} {waiting}`"
+            )
+        return None
 
     # Receiving
 

@@ -13,7 +13,7 @@ from delivery.filters.arrivals import settle_differences
 from delivery.incoming.filing import file_message
 from delivery.incoming.offices import Offices
 from delivery.incoming.reception import Reception
-from delivery.ordinary.providers import arrivals
+from delivery.ordinary.carriers.service import Carriers
 from delivery.ordinary.providers.service import Providers
 from delivery.ordinary.relay import Relay
 from delivery.outgoing.keys import KeyLookup
@@ -32,7 +32,7 @@ from delivery.wire.addresses import LOCAL, Address
 from delivery.wire.records import KeyRecord
 from storage.account import Account
 from storage.accounts import Lease
-from storage.errors import Unavailable
+from storage.errors import LoginFailed, Unavailable
 from storage.tenancy import within
 
 _EXCHANGE_SECONDS = 120
@@ -68,7 +68,7 @@ class Courier:
         self.relay: Relay = Relay(account, settings.relay, queue.device, copies, self.providers)
         recipients = Recipients(account, self.book, keys, self.relay, offices.collectors, settings.peers)
         self.outbox = Outbox(account, sender, queue, offices, self.book, recipients, copies, notices)
-        self.receipts = Receipts(account, lambda: offices.checked)
+        self.receipts = Receipts(account, lambda: min(offices.checked, self.providers.fetching.checked))
         self.owns, self.recipient, self.publish = recipients.owns, recipients.find, offices.publish
         self.submission = partial(
             Submission,
@@ -86,24 +86,21 @@ class Courier:
         settle_differences(account, self._tasks)
         self.outbox.start()
         self.relay.start()
-        offices.start(Reception(account, self.book, notices).receive, self._looked)
+        receive = Reception(account, self.book, notices).receive
+        file, hurry = partial(file_message, account, self.book, None), partial(queue.hurry, self.address.box)
+        self.carriers = Carriers(account, self.providers, queue.folder, receive, file, hurry)
+        self.carriers.start(self._looked)
+        queue.by_mail(self.address.box, self.carriers.carry)
+        offices.start(receive, self._looked)
         for work in (notices.run(), self.receipts.run(), keep_one_copy(account)):
             self._tasks.start(work)
-        file = partial(file_message, account, self.book, None)
-        self.providers.fetching.start(partial(arrivals.take, account, file), self._looked)
 
     async def stop(self) -> None:
         if not self._tasks.stopped:
-            for part in (
-                self.relay,
-                self.providers.fetching,
-                self._tasks,
-                self.outbox,
-                self.offices,
-                self.book,
-            ):
+            for part in (self.relay, self.carriers, self._tasks, self.outbox, self.offices, self.book):
                 await part.stop()
             await self.send_receipts()
+            self._queue.by_mail(self.address.box, None)
             self._stopped()
 
     async def send_receipts(self) -> None:
@@ -120,28 +117,31 @@ class Courier:
     def _looked(self) -> None:
         self.receipts.looked()
         collectors = self.offices.collectors
-        self.book.pairs.drained(min(collector.emptied for collector in collectors.values()))
+        emptied = [collector.emptied for collector in collectors.values()]
+        self.book.pairs.drained(min(*emptied, self.providers.fetching.emptied))
         for domain in self.offices.others:
             self.book.names.looked(domain, collectors[domain].emptied, collectors[domain].unreachable)
 
     async def first_look(self) -> None:
-        watchers = self.providers.fetching.watchers.values()
-        await self.offices.first_look(lambda: any(not (one.emptied or one.error) for one in watchers))
+        await self.offices.first_look(lambda: self.providers.fetching.is_starting)
 
     async def exchange(self) -> None:
         """Try everything once, now."""
+        await self.providers.fetching.look()  # It may bring an invitation's next message.
         await self.book.catch_up()
+        with suppress(Unavailable, LoginFailed):
+            await self.carriers.mail_letters()
         await self._send()
         await self._queue.ask_forwarders()
         await self.relay.review(hurry=True)
         try:
-            try:
-                await self.providers.fetching.collect_now()
-            finally:
-                await self.offices.collect_now()
+            await self.offices.collect_now()
+            self.providers.fetching.check()
         finally:
             with suppress(Unavailable):  # The store may be what is down.
                 await self.receipts.review()
+            if self.relay.has_providers:  # By mail they leave only while the account is open.
+                await self.send_receipts()
             await self._send(hurry=False)
 
     async def _send(self, hurry: bool = True) -> None:
@@ -153,6 +153,6 @@ class Courier:
 
     async def status(self) -> DeliveryStatus:
         waiting = sorted(await self.outbox.waiting() + await self.relay.waiting(), key=lambda one: one.since)
-        problems = self.offices.problems() + self.providers.fetching.problems() + self.relay.problems()
-        problems += scripts.problems(self.account) + self.book.problems()
+        parts = self.offices, self.carriers, self.relay, self.book
+        problems = [problem for part in parts for problem in part.problems()] + scripts.problems(self.account)
         return DeliveryStatus(waiting, problems, self.outbox.forwarded())

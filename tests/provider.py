@@ -20,6 +20,8 @@ from tests import programs
 from tests.daemon import free_port
 from tests.dovecot import Dovecot
 
+# Its index of folders can overlook one that is made behind its back.
+_PROMPT = "mailbox_list_index = no\n"
 FOLDERS = """
 namespace inbox {
   inbox = yes
@@ -38,7 +40,7 @@ class Provider:
 
     def __init__(self, limit=10_000_000, settings=FOLDERS, smtp_port=None):
         programs.require("dovecot")
-        self.dovecot, self.limit = Dovecot(settings=settings), limit
+        self.dovecot, self.limit = Dovecot(settings=_PROMPT + settings), limit
         self.smtp_port = smtp_port or free_port()
         self.taken, self.greetings, self.replies = [], [], {}
         self.route = lambda address, message: [("INBOX", message)]

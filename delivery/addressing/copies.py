@@ -64,6 +64,8 @@ class Copies:
                 address = self._named(name, key_of(address), meanings) or address
             elif key_of(address) == self._key and not self._is_current(address.rpartition("@")[2]):
                 address = own
+            if card and card.mail_address and address.endswith(f"@{LOCAL}"):
+                address = card.mail_address  # With no office, their hash address leads nowhere.
             meanings.public[text] = address
         if any(not address.endswith(f"@{LOCAL}") for address in to):
             await self._from_afar(meanings.public)

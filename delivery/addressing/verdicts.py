@@ -13,6 +13,7 @@ from delivery.book import AddressBook
 from delivery.contacts.cards import CONTACTS
 from delivery.names import spelling
 from delivery.names.spelling import Name
+from delivery.state.mailboxes import ROUTES, Route, mailbox_of
 from delivery.state.table import Table
 from delivery.wire.addresses import LOCAL, Address
 from storage.account import Account, Reader, Writer
@@ -61,6 +62,11 @@ class Verdicts:
         key, contact = signer.fingerprint, self._book.contact_name(signer.fingerprint)
         if mend := len(header) <= _LONGEST_HEADER:
             header = await _readdressed(header, await self._as_meant(header, signer, contact is not None))
+        route = self._account.peek(lambda reader: ROUTES.get(reader, key)) if mend and contact else None
+        if route:  # Their ordinary address stands for their key, here and in a reply.
+            typed = (one.address for one in await in_thread(parties, header))
+            theirs = [text for text in typed if mailbox_of(text) == mailbox_of(route.theirs)]
+            header = await _readdressed(header, dict.fromkeys(theirs, str(signer)))
         claims, author = await in_thread(received.claims, header), await in_thread(headers.author, header)
         proven = {claim for claim in sorted(claims)[:MAX_NAMES] if await self._proves(claim, key)}
         matches = claims == proven and bool(author and (author.lower() in proven or key_of(author) == key))
@@ -76,6 +82,8 @@ class Verdicts:
 
         if mend:
             header = await self._with_names(await in_thread(with_way_back, header, str(signer), leads_back))
+        if route:
+            header = await _readdressed(header, await self._by_mail(header, route))
         if borrowed and (mend or matches):
             header = await in_thread(received.marked_as_stranger, header)
         field = headers.verdict(str(signer), matches, contact)
@@ -107,6 +115,13 @@ class Verdicts:
                 if self._may_ask(name) and await self._book.vouches(str(name), key_of(address) or ""):
                     changes[address] = str(name)
         return await _readdressed(await in_thread(without, header, {NAME.lower()}), changes)
+
+    async def _by_mail(self, header: bytes, route: Route) -> dict[str, str]:
+        """Between people who were invited by mail, each is known by their ordinary address."""
+        known = {card.fingerprint: card.mail_address for card in await self._book.contacts()}
+        known[self._account.public.fingerprint] = route.own
+        typed = (one.address for one in await in_thread(parties, header))
+        return {text: address for text in typed if (address := known.get(key_of(text) or ""))}
 
     async def _as_meant(self, header: bytes, signer: Address, is_contact: bool) -> dict[str, str]:
         """The first release sends addresses as they were typed. Here they may mean somebody else."""

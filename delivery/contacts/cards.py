@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from delivery.contacts import pairs
 from delivery.contacts.formats import Card
 from delivery.names import spelling
+from delivery.state.mailboxes import ROUTES, mailbox_of
 from delivery.state.table import Table
 from delivery.wire.addresses import Address
 from storage.account import Reader, Writer
@@ -51,6 +52,7 @@ def find(reader: Reader, text: str) -> tuple[str, Contact]:
 def card(reader: Reader, key: str, contact: Contact, open_pairs: dict[str, str] | None = None) -> Card:
     pair_id = (pairs.open_pairs(reader) if open_pairs is None else open_pairs).get(key)
     ring = pairs.load(reader, pair_id) if pair_id else None
+    route = ROUTES.get(reader, key)
     return Card(
         name=contact.name,
         address=f"{contact.name}@{spelling.CONTACTS}",
@@ -58,6 +60,7 @@ def card(reader: Reader, key: str, contact: Contact, open_pairs: dict[str, str] 
         registered_name=contact.registered_name,
         paired=ring is not None,
         check=ring.pair.check if ring else None,
+        mail_address=route.theirs if route else None,
     )
 
 
@@ -65,6 +68,15 @@ def listed(reader: Reader) -> list[Card]:
     open_pairs = pairs.open_pairs(reader)
     cards = (card(reader, key, contact, open_pairs) for key, contact in CONTACTS.all(reader).items())
     return sorted(cards, key=lambda each: (each.name, each.hash_address))
+
+
+def at_address(reader: Reader, address: str) -> tuple[Card, Contact] | None:
+    """The contact who was last invited by mail at that mailbox."""
+    routes = sorted(ROUTES.all(reader).items(), key=lambda item: (-item[1].made, item[0]))
+    for key, route in routes:
+        if mailbox_of(route.theirs) == mailbox_of(address) and (contact := CONTACTS.get(reader, key)):
+            return card(reader, key, contact), contact
+    return None
 
 
 def _claim(writer: Writer, key: str, contact: Contact) -> Card:

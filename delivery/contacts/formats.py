@@ -14,27 +14,35 @@ class Card(msgspec.Struct, frozen=True):
     registered_name: str | None
     paired: bool
     check: str | None
+    mail_address: str | None = None  # If they were invited by mail, the ordinary address that is theirs.
 
     @property
     def fingerprint(self) -> str:
         return self.hash_address.partition("@")[0]
 
+    @property
+    def known_as(self) -> str:
+        return self.mail_address or self.registered_name or self.hash_address
+
+    @property
+    def addresses(self) -> list[str]:
+        return [*filter(None, (self.address, self.mail_address, self.registered_name, self.hash_address))]
+
 
 def vcards(cards: Iterable[Card]) -> str:
-    """Names and addresses are plain ASCII with no comma, semicolon or backslash, so none needs escaping.
+    """Names and addresses have no comma, semicolon or backslash, so none needs escaping.
 
     A client puts FN in To:, so that stays empty. It completes an address from the nickname too.
     """
     lines = []
     for card in cards:
-        addresses = [card.address, card.registered_name, card.hash_address]
         lines += [
             "BEGIN:VCARD",
             "VERSION:4.0",
             f"UID:hashpost-{card.fingerprint}",
             "FN:",
             f"NICKNAME:{card.name}",
-            *(f"EMAIL;PREF={rank}:{each}" for rank, each in enumerate(filter(None, addresses), 1)),
+            *(f"EMAIL;PREF={rank}:{each}" for rank, each in enumerate(card.addresses, 1)),
             "END:VCARD",
         ]
     return "".join(_folded(line) + "\r\n" for line in lines)
@@ -51,10 +59,7 @@ def matching(cards: Iterable[Card], text: str) -> list[Card]:
     return [
         card
         for card in cards
-        if text in card.name
-        or any(
-            each.startswith(text) for each in (card.address, card.hash_address, card.registered_name) if each
-        )
+        if text in card.name or any(each.lower().startswith(text) for each in card.addresses)
     ]
 
 
@@ -63,5 +68,5 @@ def mutt_answer(cards: list[Card]) -> str:
 
     mutt puts the name in To:, so it is blank. Were it empty, mutt would take the remark for it.
     """
-    rows = (f"{card.address}\t \t{card.registered_name or card.hash_address}" for card in cards)
+    rows = (f"{card.address}\t \t{card.known_as}" for card in cards)
     return "\n".join([f"Hashpost contacts found: {len(cards)}", *rows])

@@ -8,6 +8,10 @@ from delivery.wire.channels import DAY, Channel, Command, Day
 from storage.errors import AlreadyExists, Invalid
 
 
+class Over(Invalid):
+    """The invitation cannot be completed through its channel."""
+
+
 async def recent_days(client: OfficeClient, server: str, now: float) -> list[Day]:
     """Today first. A server that could name any date could use one table of guesses for ever."""
     days = (await client.ask(server, channels.DAYS, None, channels.Days)).days

@@ -85,7 +85,15 @@ def derive(secret: bytes, purpose: str) -> bytes:
 async def stretched(code: Code, server: str, day: Day) -> bytes:
     """Takes a second or two. A table of guesses is good for one server and one day."""
     date = time.strftime("%Y-%m-%d", time.gmtime(day.number * DAY))
-    salt = derive(day.value, f"salt {date} {server}")
+    return await _stretched(code, derive(day.value, f"salt {date} {server}"))
+
+
+async def salted(code: Code, salt: bytes) -> bytes:
+    """For an invitation by mail. A table of guesses is good for that one invitation."""
+    return await _stretched(code, derive(salt, "salt by mail"))
+
+
+async def _stretched(code: Code, salt: bytes) -> bytes:
     async with _one_at_a_time:
         return await in_thread(
             hash_secret_raw, code.secret.encode(), salt, PASSES, MEMORY_KIB, 1, 32, Type.ID

@@ -6,13 +6,24 @@ from msgspec.structs import replace
 from delivery.contacts import cards, pairs, ratchet
 from delivery.invitations.exchange import Peer, Side, Transport
 from delivery.names import spelling
-from delivery.state import peers
+from delivery.state import keyring, peers
+from delivery.state.mailboxes import ROUTES, Route, mailbox_of
 from delivery.state.notes import Note
 from delivery.state.table import Table
-from delivery.wire.addresses import Address
+from delivery.wire.addresses import LOCAL, Address
 from delivery.wire.records import KeyRecord
 from storage.account import Account, Writer
 from storage.keys import fingerprint
+
+
+class ByMail(msgspec.Struct, frozen=True):
+    theirs: str
+    own: str  # May be empty until an offer has come, which shows the provider that they write to.
+    salt: bytes = b""
+    code: str = ""  # For as long as an offer of theirs may come that it fits.
+
+    def __repr__(self) -> str:
+        return "ByMail(...)"
 
 
 class Invitation(msgspec.Struct, frozen=True):
@@ -29,6 +40,7 @@ class Invitation(msgspec.Struct, frozen=True):
     # B keeps the seed after the channel has gone, since A may have finished, and sealed mail to it.
     lapsed: bool = False
     cancelled: bool = False
+    mail: ByMail | None = None  # In place of a rendezvous server.
 
 
 INVITATIONS: Table[Invitation] = Table("invitations", Invitation)
@@ -47,11 +59,17 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
     else:
         name = account.peek(lambda reader: cards.free_name(reader, invitation.name, key))
         renamed = f"Somebody else was called {invitation.name} already, so the name is {name}."
+    mail = invitation.mail
+    write_to = (
+        f"Your mail to {mail.theirs} is sealed from now on."
+        if mail
+        else f"Write to {name}@{spelling.CONTACTS}."
+    )
     note = Note(
         account,
         f"met {peer.pair}",
         f"{name} is now a contact",
-        f"The invitation is complete. Write to {name}@{spelling.CONTACTS}.",
+        f"The invitation is complete. {write_to}",
         *([renamed] if name != invitation.name else []),
         "Check phrase:",
         f"    {peer.check}",
@@ -77,6 +95,9 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
                 cards.CONTACTS.put(
                     writer, key, cards.Contact(name, transport.mailbox, transport.key_record, registered)
                 )
+                if mail:
+                    _route(writer, channel, key, Route(mail.theirs, mail.own, int(now)))
+                    keyring.keep(writer, Address(key, LOCAL), KeyRecord.checked(transport.key_record))
                 note.file(writer)
                 _note_receipts(writer, key, side, transport)
             ring = ratchet.Ring(
@@ -86,6 +107,14 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
         INVITATIONS.put(writer, channel, None if current.lapsed else replace(current, met=True))
 
     await account.write(make)
+
+
+def _route(writer: Writer, channel: str, key: str, route: Route) -> None:
+    """Earlier tries at that address, whose codes were lost, are over."""
+    ROUTES.put(writer, key, route)
+    for name, other in INVITATIONS.all(writer).items():
+        if name != channel and other.mail and mailbox_of(other.mail.theirs) == mailbox_of(route.theirs):
+            INVITATIONS.put(writer, name, replace(other, lapsed=True) if other.offer else None)
 
 
 def _note_receipts(writer: Writer, key: str, side: Side, transport: Transport) -> None:

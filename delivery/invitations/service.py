@@ -10,29 +10,31 @@ from msgspec.structs import replace
 from twisted.internet.defer import Deferred
 
 from delivery.contacts import cards
-from delivery.invitations import codes, exchange
-from delivery.invitations.channel import Line, recent_days
+from delivery.invitations import bymail, codes, exchange
+from delivery.invitations.bymail import MailLine, Offers
+from delivery.invitations.channel import Line, Over, recent_days
 from delivery.invitations.codes import Code
 from delivery.invitations.exchange import Met, Post, Side, Spoiled, Taken
-from delivery.invitations.pending import INVITATIONS, Invitation, establish
+from delivery.invitations.pending import INVITATIONS, ByMail, Invitation, establish
 from delivery.names.own import Home
+from delivery.state.mailboxes import mailbox_of
 from delivery.state.notes import Note
 from delivery.transport.client import OfficeClient
 from delivery.transport.tasks import Signal, Tasks, retry_delay
+from delivery.wire.addresses import LOCAL
 from delivery.wire.channels import DAY, MAX_WAIT, REMEMBERED_DAYS, Channel, Day
 from delivery.wire.envelope import About
 from delivery.wire.records import KeyRecord
 from storage.account import Account, Change, Reader, Writer
 from storage.errors import AlreadyExists, HashpostError, Invalid, Locked, NotFound, Unavailable
 
+__all__ = ["MAX_PENDING", "Invitations", "Over"]
+
+_MOMENT = 10  # Seconds.
 MAX_PENDING = 50  # Each holds a connection open.
 
 _USED = "the code has been used already, or was withdrawn"
 _EXPIRED = "the code has expired; a code lasts 24 hours"
-
-
-class Over(Invalid):
-    """The invitation cannot be completed through its channel."""
 
 
 class Invitations:
@@ -42,14 +44,15 @@ class Invitations:
         client: OfficeClient,
         offices: Home,
         mailbox: Callable[[], str | None],
-        offer: Callable[[Reader], About],
+        offer: Callable[[Reader, bool], About],
         tasks: Tasks,
     ) -> None:
         self._account, self._client, self._offices = account, client, offices
         self._mailbox, self._offer, self._tasks = mailbox, offer, tasks
         self._watched: dict[str, Deferred[Any]] = {}
         self._starting: set[str] = set()  # Their failures go to the command, and not into a note.
-        self._progress = Signal(account.reactor)
+        self._progress, self._offers = Signal(account.reactor), Offers(account)
+        self._opened = account.reactor.seconds()
         account.watch(self._changed)
         self._watch_all()
 
@@ -70,16 +73,19 @@ class Invitations:
 
         await self._account.write(amend)
 
-    def _line(self, invitation: Invitation) -> Line:
+    def _line(self, invitation: Invitation) -> Line | MailLine:
+        if invitation.mail:
+            return self._offers.line(invitation)
         return Line(self._client, invitation.server, invitation.day, codes.channel_key(invitation.stretched))
 
     def _required_mailbox(self) -> str:
         if mailbox := self._mailbox():
             return mailbox
-        raise Invalid("a contact needs a post office to write to you at; set `home`")
+        raise Invalid("a contact needs a post office to write to you at; set `home`, or use --by-mail")
 
     def _side(self, invitation: Invitation) -> Side:
-        mailbox, about = self._required_mailbox(), self._account.peek(self._offer)
+        mailbox = (self._mailbox() or LOCAL) if invitation.mail else self._required_mailbox()
+        about = self._account.peek(lambda reader: self._offer(reader, invitation.mail is not None))
         identity, record = self._account.keys.identity, KeyRecord.of(self._account.keys).signed
         return Side(invitation.stretched, invitation.seed, identity, record, mailbox, invitation.made, about)
 
@@ -94,6 +100,44 @@ class Invitations:
 
     async def accept(self, name: str, code: Code, server: str) -> str:
         return await self._begin(name, code, server, may_open=False, may_join=True)
+
+    async def by_mail(self, name: str, code: Code, mail: ByMail, may_open: bool, may_join: bool) -> bool:
+        """Invite or accept through two mailboxes. False if it waits for the other's offer to come."""
+        await self._check_ready(name, by_mail=True)
+        now, mail = int(self._account.reactor.seconds()), replace(mail, code=code.secret)
+        new = Invitation(name, mail.theirs, 0, b"", os.urandom(32), now, mail=mail)
+        if joined := may_join and await self._offers.joined(new):
+            new = joined
+        elif may_open:
+            new = await self._offers.opening(new, code, shared=may_join)
+            # Before any other device knows of the invitation, and could make an offer of its own.
+            offer = exchange.step(self._side(new), [])
+            assert isinstance(offer, Post)
+            await self._line(new).append(offer.number, offer.message)
+        elif self._offers.misfit(new):
+            raise Over(
+                f"the code is wrong: it does not fit the invitation that has come from {mail.theirs}. "
+                "If they have made another since, try again in a few minutes"
+            )
+        if new.stretched:
+            await self._amend(bymail.awaiting(name), lambda _: None)
+            await self._start(new, may_open)
+        else:
+            await self._account.write(lambda writer: INVITATIONS.put(writer, bymail.awaiting(name), new))
+        return bool(new.stretched)
+
+    async def under_way(self, address: str) -> str | None:
+        """The pet name in an invitation by mail to that address. Its answer may be coming in right now."""
+        clock = self._account.reactor.seconds
+        deadline = max(clock() + 1, self._opened + _MOMENT)
+        while True:
+            waiting = (each for each in self.pending().values() if each.mail and not each.met)
+            found = next(
+                (each.name for each in waiting if mailbox_of(each.server) == mailbox_of(address)), None
+            )
+            if found is None or clock() >= deadline:
+                return found
+            await self._progress.wait(deadline - clock())
 
     async def _begin(self, name: str, code: Code, server: str, may_open: bool, may_join: bool) -> str:
         await self._check_ready(name)
@@ -122,14 +166,19 @@ class Invitations:
                 await self._amend(channel_name, lambda _: None)
             raise
 
-    async def _check_ready(self, name: str) -> None:
+    async def _check_ready(self, name: str, by_mail: bool = False) -> None:
         if len(self.pending()) >= MAX_PENDING:
             raise Invalid(f"at most {MAX_PENDING} invitations can be open at once")
         if any(card.name == name and card.paired for card in await self._account.read(cards.listed)):
             raise AlreadyExists(
                 f"{name} is a contact already; choose another name, or remove that contact first"
             )
-        if self._required_mailbox() == self._offices.home:
+        if by_mail and self._account.peek(lambda reader: reader.level()) < 2:
+            raise Invalid(
+                "another device of this account has an earlier Hashpost, and would write to the contact in "
+                f"clear; upgrade it and log in there, or see `hashpost device list {self._account.name}`"
+            )
+        if not by_mail and self._required_mailbox() == self._offices.home:
             with suppress(Unavailable):  # An office that refuses this account is better found out now.
                 await self._offices.publish()
 
@@ -181,9 +230,11 @@ class Invitations:
         async def attend(channel: str) -> None:
             with suppress(HashpostError):
                 await self._attend(channel)
+                for joined in self.pending().keys() - known:
+                    await self._attend(joined)
 
-        steps = Tasks()
-        for channel in self.pending():
+        steps, known = Tasks(), self.pending().keys()
+        for channel in known:
             steps.start(attend(channel))
         try:
             await steps.finish(self._account.reactor, patience)
@@ -248,7 +299,8 @@ class Invitations:
             cause = str(error)
         except HashpostError:
             invitation = self._get(channel)
-            if invitation and self._account.reactor.seconds() < invitation.made + REMEMBERED_DAYS * DAY:
+            now = self._account.reactor.seconds()
+            if invitation and (invitation.mail or now < invitation.made + REMEMBERED_DAYS * DAY):
                 raise
             cause = _EXPIRED
         await self._account.receive()  # The channel may be gone because another device finished.
@@ -260,7 +312,8 @@ class Invitations:
                 f"{invitation.name} has not become a contact: {cause}.",
                 "If they were told that it is complete, their first mail to you completes it here too. "
                 "Otherwise, start again with a new code:",
-                f"    hashpost invite {self._account.name} {invitation.name}",
+                f"    hashpost invite {self._account.name} {invitation.name}"
+                + (f" --by-mail {invitation.server}" if invitation.mail else ""),
             )
             await self._amend(channel, self._lapsed, note)
         return None
@@ -272,6 +325,11 @@ class Invitations:
             return None
         line, side, offer = self._line(invitation), self._side(invitation), invitation.offer
         held = await line.read()
+        if invitation.mail and invitation.mail.code and len(held.messages) < 2:
+            if await self._join(channel, invitation):
+                return None
+            if not invitation.stretched:
+                return 0
         while True:
             if held.state in ("destroyed", "expired") or (offer and not held.messages):
                 raise Over(_USED if held.state == "destroyed" else _EXPIRED)
@@ -292,6 +350,23 @@ class Invitations:
             await self._account.flush()  # Any device must be able to go on from what this one posts.
             held = await line.append(step.number, step.message)
 
+    async def _join(self, channel: str, invitation: Invitation) -> bool:
+        """Go on in the channel of the other's offer, if that has come by mail."""
+        joined = await self._offers.joined(invitation)
+        if joined is None:
+            if not invitation.stretched and (note := self._offers.misfit(invitation)):
+                await self._amend(channel, lambda each: each, note)
+            return False
+        name = self._line(joined).name
+
+        def move(writer: Writer) -> None:
+            if (current := INVITATIONS.get(writer, channel)) and current.seed == invitation.seed:
+                INVITATIONS.put(writer, name, INVITATIONS.get(writer, name) or joined)
+                INVITATIONS.put(writer, channel, None)
+
+        await self._account.write(move)
+        return True
+
     async def _first_offer(self, channel: str, seen: bytes) -> bytes:
         """Only one offer is answered, and another device may have done so while this one was waiting."""
         await self._account.receive()
@@ -301,7 +376,7 @@ class Invitations:
             raise Over(_USED)
         return invitation.offer
 
-    async def _finish(self, channel: str, line: Line, side: Side, met: Met, posted: int) -> None:
+    async def _finish(self, channel: str, line: Line | MailLine, side: Side, met: Met, posted: int) -> None:
         await self._account.receive()
         await establish(self._account, channel, side, met.peer, met.confirm)
         await self._account.flush()

@@ -1,1 +1,1 @@
-"""Ordinary mail, which leaves in clear through a relay."""
+"""All that passes through ordinary mail servers: mail in clear, and the carriers of sealed mail."""

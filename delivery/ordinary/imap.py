@@ -80,7 +80,7 @@ def _authenticate(client: Any, server: Server, secret: Secret) -> None:
     except imaplib.IMAP4.error as error:
         said = error.args[0] if error.args else ""
         words = secret.kept_out_of(said.decode(errors="replace") if isinstance(said, bytes) else str(said))
-        if words.upper().startswith(_PASSING):
+        if words.upper().startswith(_PASSING) or "too many simultaneous" in words.lower():
             raise Unavailable(f"{server.host} cannot check the login now: {words}") from None
         raise secret.refused(server.host, words) from None
 

@@ -102,9 +102,13 @@ class Relay:
             return None
         return next(iter(self._providers.listed()), None)
 
+    @property
+    def has_providers(self) -> bool:
+        return bool(self._providers.listed())
+
     def check(self) -> None:
         """Raises `Forbidden` if there is no way out."""
-        if not self._providers.listed():
+        if not self.has_providers:
             self.login()
 
     async def way_out(self, header: bytes) -> tuple[Provider | None, str]:

@@ -17,6 +17,7 @@ from delivery.incoming.offices import Offices
 from delivery.incoming.opening import Proof
 from delivery.outgoing.queue import Queue, Unsealed
 from delivery.state import homes, peers
+from delivery.state.mailboxes import ROUTES
 from delivery.state.peers import HEARD, TOLD, Told
 from delivery.transport.sealing import Payload, Sender
 from delivery.transport.tasks import Signal, survivable
@@ -46,17 +47,17 @@ class Notices:
 
     # What every envelope says of its sender
 
-    def able(self, reader: Reader) -> bool:
-        """Whether notices can reach this account, and be read by whichever device collects them."""
-        return bool(self._offices.home) and reader.level() > 1
+    def able(self, reader: Reader, peer: str = "", by_mail: bool = False) -> bool:
+        """Whether a peer's notices can reach this account, and be read by whichever device collects them."""
+        return bool(self._offices.home or by_mail or ROUTES.get(reader, peer)) and reader.level() > 1
 
-    def offer(self, reader: Reader) -> About:
+    def offer(self, reader: Reader, by_mail: bool = False) -> About:
         """To a contact, or to somebody that this account has written to."""
-        able = self.able(reader)
+        able = self.able(reader, by_mail=by_mail)
         return About(int(self._now()), able, able and self._receipts)
 
     def _about(self, reader: Reader, peer: str, mail: bool = False) -> About:
-        about, told = self.offer(reader), TOLD.get(reader, peer)
+        about, told = self.offer(reader, bool(ROUTES.get(reader, peer))), TOLD.get(reader, peer)
         known = mail or (told and told.mail) or CONTACTS.get(reader, peer)
         return about if known else replace(about, receipts=False)
 

@@ -121,10 +121,11 @@ class Outbox:
             for name, record in mail.items():
                 if record.refusal:
                     file_report(writer, self._account, self._note(jobs[name]), record.refusal)
-            able = self._notices.able(writer)
             for entry in submitted.load_all(writer):
                 changes = {
-                    one: after_leaving(writer, one, now) if able and not done.refusal else None
+                    one: after_leaving(writer, one, now)
+                    if self._notices.able(writer, one.fingerprint) and not done.refusal
+                    else None
                     for one in entry.unsent
                     if (done := mail.get(entry.envelope_id(one)))
                 }

@@ -6,6 +6,7 @@ the account's outbox has seen it. Neither holds an address: only a domain and th
 
 import logging
 import os
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
@@ -23,14 +24,15 @@ from delivery.transport.scratch import digest_of, noticing_full_disk, scratch_fi
 from delivery.transport.sealing import Payload, Sender, seal
 from delivery.transport.tasks import GIVE_UP, WAKING, Signal, Tasks, retry_delay
 from delivery.wire import requests
-from delivery.wire.addresses import LOCAL, Address
+from delivery.wire.addresses import BY_MAIL, LOCAL, Address, box_of
 from delivery.wire.envelope import About, Kind, envelope_id, new_id
 from delivery.wire.errors import Unreachable, one_line
 from delivery.wire.records import KeyRecord
 from delivery.wire.requests import Refusal, Slip
 from delivery.wire.versions import unversioned, versioned
 from storage import files
-from storage.errors import DiskFull, HashpostError, Invalid, LoginFailed, NewerFormat, NotFound
+from storage.errors import DiskFull, HashpostError, Invalid, LoginFailed, NewerFormat, NotFound, Unavailable
+from storage.keys import fingerprint
 from storage.reactor import Reactor
 from storage.threads import in_thread
 from storage.turns import Turns
@@ -40,6 +42,9 @@ log = logging.getLogger(__name__)
 VERSION = 1
 _LONGEST_PAUSE = 120
 _ASK_EVERY = 900
+_LOCKED = "it goes by mail, and waits for the next login"
+
+Carry = Callable[[Slip, IO[bytes]], Awaitable[None]]
 
 
 class Unsealed(msgspec.Struct, frozen=True):
@@ -120,6 +125,7 @@ class Queue:
         self.client, self.local = client, local
         self._jobs: dict[str, Job] = {}
         self._news: dict[str, Signal] = {}
+        self._by_mail: dict[str, Carry] = {}
         self._tasks, self._turns, self._forwarded = Tasks(), Turns(), Signal(reactor)
         files.make_directory(folder)
         self.device, self.run = self._device(), new_id()
@@ -181,6 +187,17 @@ class Queue:
         for job in self.jobs(owner).values():
             job.retries.error = None
             job.retries.hurry.set()
+
+    def by_mail(self, owner: str, carry: Carry | None) -> None:
+        """Envelopes that go by mail need the provider's login, and leave only while the account is open."""
+        if carry is None:
+            self._by_mail.pop(owner, None)
+            return
+        self._by_mail[owner] = carry
+        for job in self.jobs(owner).values():
+            if job.slip.domain == BY_MAIL:
+                job.retries.error = None
+                job.retries.hurry.set()
 
     def job(self, envelope_id: str) -> Job | None:
         return self._jobs.get(envelope_id)
@@ -293,6 +310,10 @@ class Queue:
             raise Unreachable(f"{office} gave a malformed answer") from None
 
     async def _attempt(self, job: Job) -> None:
+        # Waiting is no attempt, so it cannot end in giving up on mail that was never tried.
+        while job.slip.domain == BY_MAIL and job.record.owner not in self._by_mail:
+            job.retries.error = Unavailable(_LOCKED)
+            await job.retries.hurry.wait(GIVE_UP)
         async with self._turns.take(job.slip.domain):
             # A contact may have erased the key that it is sealed to, so the outbox must seal it again.
             job.expired = job.slip.expires < self._reactor.seconds()
@@ -320,6 +341,11 @@ class Queue:
         Only a sender with no office goes to a stranger's, which then sees where they are.
         """
         offices, errors = list(dict.fromkeys(filter(None, [self._home, *via]))), list[HashpostError]()
+        if slip.domain == BY_MAIL:
+            if (carry := self._by_mail.get(box_of(fingerprint(Slip.opened(signed)[1])))) is None:
+                raise Unavailable(_LOCKED)
+            await carry(slip, envelope)
+            return "", ""
         if slip.domain == LOCAL:
             await self.local.deposit(slip.box, slip.id, envelope)
             return "", ""

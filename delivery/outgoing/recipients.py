@@ -5,9 +5,11 @@ import re
 from collections.abc import Collection
 
 import msgspec
+from twisted.internet.defer import Deferred
 
 from delivery.addressing.kinds import canonical, is_near_miss
 from delivery.book import AddressBook
+from delivery.names.pins import Resolved
 from delivery.ordinary.relay import Relay
 from delivery.outgoing.keys import KeyLookup
 from delivery.state import keyring
@@ -16,7 +18,9 @@ from delivery.wire.records import KeyRecord
 from storage.account import Account
 from storage.errors import Invalid, NotFound
 from storage.keys import FINGERPRINT_LENGTH
+from storage.tenancy import within
 
+_FRESH = 5  # Seconds.
 _SLIP = 3  # Characters lost or doubled in copying.
 _NEARLY_A_HASH = re.compile(rf"[a-z0-9]{{{FINGERPRINT_LENGTH - _SLIP},{FINGERPRINT_LENGTH + _SLIP}}}")
 
@@ -64,6 +68,7 @@ class Recipients:
     ) -> None:
         self._account, self._book, self.key_of, self._relay = account, book, keys.key_of, relay
         self._own, self._peers = own, peers
+        self._caught_up = 0.0
 
     def owns(self, text: str) -> bool:
         try:
@@ -74,17 +79,26 @@ class Recipients:
             return address.fingerprint == self._account.public.fingerprint and address.domain in self._own
         return self._relay.owns(plain) or self._book.owns(plain)
 
+    async def _contact_at(self, address: str) -> Resolved | None:
+        """Another device may just have made the contact, and mail to them must not go in clear."""
+        reactor = self._account.reactor
+        if reactor.seconds() > self._caught_up + _FRESH and self._relay.has_providers:
+            await within(reactor, _FRESH, Deferred.fromCoroutine(self._account.receive()))
+            self._caught_up = reactor.seconds()
+        return await self._book.resolve_ordinary(address)
+
     async def find(self, typed: str) -> Recipient:
         """Raises `Unavailable` if there may be an answer later, and otherwise why mail cannot go there."""
         plain = canonical(typed)
         meaning = classify(plain, {*self._own, *self._peers})
-        if meaning is Kind.ORDINARY:
+        contact = await self._contact_at(plain) if meaning is Kind.ORDINARY else None
+        if meaning is Kind.ORDINARY and contact is None:
             classify(plain, await self._account.read(keyring.domains))
             self._relay.check()
             return Recipient(typed)
         if isinstance(meaning, Address):
             return Recipient(typed, meaning, await self.key_of(meaning))
-        resolved = await self._book.resolve(plain)
+        resolved = contact or await self._book.resolve(plain)
         address = Address.parse(resolved.address)
         if address is None:
             raise Invalid("the name leads to no hash address")

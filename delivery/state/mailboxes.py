@@ -1,9 +1,12 @@
-"""Ordinary addresses, and which of them lead to one mailbox."""
+"""Ordinary addresses, which of them lead to one mailbox, and those of contacts."""
 
 import re
 import unicodedata
 
+import msgspec
+
 from delivery.settings import is_plain_address
+from delivery.state.table import Table
 from delivery.wire.addresses import Address, checked_domain, is_alt
 from storage.errors import Invalid
 
@@ -33,3 +36,15 @@ def mailbox_of(address: str) -> str:
     except Invalid:
         return f"{local}@{domain}"
     return f"{local.replace('.', '')}@{_GMAIL[0]}" if domain in _GMAIL else f"{local}@{domain}"
+
+
+class Route(msgspec.Struct, frozen=True):
+    """How a contact who was invited by mail is reached."""
+
+    theirs: str
+    own: str
+    made: int
+    limit: int = 0  # On a carrier's size, once their provider has bounced a larger one.
+
+
+ROUTES: Table[Route] = Table("mail routes", Route)  # By fingerprint.

@@ -5,8 +5,9 @@ from contextlib import suppress
 import msgspec
 from msgspec.structs import replace
 
+from delivery.state.mailboxes import ROUTES
 from delivery.state.table import Table
-from delivery.wire.addresses import Address
+from delivery.wire.addresses import BY_MAIL, LOCAL, Address
 from delivery.wire.envelope import About
 from delivery.wire.notices import Move
 from delivery.wire.records import KeyRecord
@@ -64,4 +65,6 @@ def moved(writer: Writer, fingerprint: str, signed: bytes) -> None:
 def present(reader: Reader, address: Address) -> Address:
     """Where mail to `address` goes now."""
     move = MOVES.get(reader, address.fingerprint)
-    return move.follow(address) if move else address
+    address = move.follow(address) if move else address
+    by_mail = address.domain == LOCAL and ROUTES.get(reader, address.fingerprint)
+    return Address(address.fingerprint, BY_MAIL) if by_mail else address

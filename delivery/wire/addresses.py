@@ -12,6 +12,7 @@ from storage.errors import Invalid
 from storage.keys import FINGERPRINT_LENGTH
 
 LOCAL = "local.hashpost.alt"
+BY_MAIL = "mail.hashpost.alt"  # In place of an office, for an envelope that goes inside ordinary mail.
 
 _FINGERPRINT = re.compile(rf"[a-z2-7]{{{FINGERPRINT_LENGTH}}}")
 _LABEL = r"[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?"

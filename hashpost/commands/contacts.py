@@ -73,7 +73,7 @@ def contact() -> None:
 def list_(account: str) -> None:
     """List the contacts, with the check phrase of those made by invitation."""
     cards = list_contacts.run(account, console.password(account))
-    rows = [(card.address, card.registered_name or card.hash_address, card.check or "") for card in cards]
+    rows = [(card.address, card.known_as, card.check or "") for card in cards]
     console.report(cards, console.table(rows) if rows else "No contacts. See `hashpost invite --help`.")
 
 

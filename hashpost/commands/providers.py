@@ -14,7 +14,7 @@ from delivery.ordinary.providers.logins import secret_of
 from delivery.ordinary.providers.records import Credentials, Provider
 from delivery.ordinary.providers.service import Providers
 from delivery.ordinary.servers import Server, as_file
-from delivery.state.mailboxes import checked_address, mailbox_of
+from delivery.state.mailboxes import ROUTES, checked_address, mailbox_of
 from hashpost import consent, console
 from hashpost.commands import transfer
 from hashpost.control.operation import Call, operation
@@ -109,6 +109,14 @@ async def change_provider(
 async def remove_provider(call: Call, name: str, password: str, address: str) -> Shown:
     providers = await _open(call, name, password)
     shown = _shown(providers, one := providers.named(address))
+    account = await call.open(name, password)
+    book, routes = call.node.delivery.book(account), account.peek(ROUTES.all)
+    by_mail = [card for card in await book.contacts() if card.mail_address]
+    if names := [card.name for card in by_mail if one.has(routes[card.fingerprint].own)]:
+        call.note(
+            f"These contacts write to you at {one.address}: {', '.join(names)}. Unless you have a post "
+            "office, their sealed mail now waits there until you add the provider again."
+        )
     await providers.remove(one)
     return shown
 

@@ -13,6 +13,7 @@ from storage.errors import Invalid
 from tests import programs
 from tests.daemon import DEADLINE, PASSWORD, ROOT, Daemon, free_port, wait_until
 from tests.provider import Provider, mail
+from tests.released import program
 
 ADDRESS = "alice@one.test"
 
@@ -123,3 +124,21 @@ def test_the_manuals_fetchmail_recipe_keeps_the_mail(tmp_path):
         )
         assert b"Number 1" in wait_until(lambda: daemon.messages("alice"))[0]
         assert provider.count(ADDRESS) == 1
+
+
+def test_a_device_of_the_first_release_gets_the_mail_and_holds_invitations_back(tmp_path):
+    store = {"kind": "local", "path": str(tmp_path / "store.sqlite")}
+    old = Daemon(tmp_path / "old", program=program.released(), store=store)
+    old.create("alice")
+    old.run("sync", "alice", password=PASSWORD)
+    inviting = ["invite", "alice", "bob", "--by-mail", "bob@two.test"]
+    with Provider() as provider, Daemon(tmp_path / "new", store=store) as new:
+        new.run("provider", "add", "alice", ADDRESS, *provider.urls, password=[PASSWORD, provider.password])
+        provider.deliver(ADDRESS, mail(1))
+        new.run("sync", "alice", password=PASSWORD)
+        assert old.json("sync", "alice", password=PASSWORD)["messages"] == 1
+        assert "upgrade it and log in there" in new.refused(*inviting, password=PASSWORD)
+        old.use(None)
+        old.run("sync", "alice", password=PASSWORD)
+        new.run(*inviting, password=PASSWORD)
+        assert provider.count("bob@two.test") == 1

@@ -28,11 +28,12 @@ SUBJECT = "Sealed mail for Hashpost"
 LINE = "This is sealed mail. Leave it here, and Hashpost will open it and then remove it."
 LARGEST = 5_000_000  # Half of the smallest limit in common use, which is Postfix's default.
 SMALLEST = 20_000
+TOO_LARGE = ("5.3.4", "5.2.3")  # RFC 3463
 
 _BEGIN, _END = b"-----BEGIN HASHPOST CARRIER-----", b"-----END HASHPOST CARRIER-----"
 _CHECK = 16
 _FRAME = 2000  # The header, the one line, and the fields of a `Part`.
-_ANSWER = re.compile(r"\s*(re|fwd?|aw|wg|sv|tr)\s*:", re.IGNORECASE)
+_ANSWER = re.compile(r"\b(re|fwd?|aw|wg|sv|tr) ?:", re.IGNORECASE)
 _OWN_ID = re.compile(rb"([0-9a-f]{40})\.[0-9a-f]+\.hashpost@")
 
 
@@ -91,7 +92,8 @@ Content-Disposition: attachment; filename="sealed.txt"
 def has_subject(header: bytes) -> bool:
     """Filters put their tags around it. What a person has answered or forwarded is that person's mail."""
     subject = next((decode_words(field.value) for field in fields(header) if field.name == "subject"), "")
-    return SUBJECT in " ".join(subject.split()) and not _ANSWER.match(subject)
+    before, found, _ = " ".join(subject.split()).partition(SUBJECT)
+    return bool(found) and not _ANSWER.search(before)
 
 
 def load_of(message: bytes) -> Load | None:

@@ -50,7 +50,12 @@ class Listed(msgspec.Struct, frozen=True):
     received: int
     zone: int
     flags: frozenset[str]
-    mark: bytes  # Follows the message through a renumbering.
+    head: bytes  # Its Message-ID and Subject fields.
+
+    @property
+    def mark(self) -> bytes:
+        """Follows the message through a renumbering."""
+        return hashlib.blake2b(b"".join(self.head.split()), digest_size=8).digest()
 
 
 class Selected(msgspec.Struct, frozen=True):
@@ -305,5 +310,5 @@ def _listed(uid: int, facts: dict[bytes, Any]) -> Listed:
         int(moment.timestamp() if moment else time.time()),
         int(offset.total_seconds()) // 60 if offset else 0,
         frozenset(filter(None, flags)),
-        hashlib.blake2b(b"".join((_body(facts) or b"").split()), digest_size=8).digest(),
+        _body(facts) or b"",
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from math import inf
 
 from twisted.internet.defer import DeferredList, DeferredLock
 
@@ -65,19 +66,28 @@ class Fetching:
             self._tasks.start(self.follow())
 
     async def look(self) -> None:
-        """Try each folder once, now. What fails shows in `problems`."""
+        """Try each folder once, now. What fails shows in `problems` and `check`."""
         await self.follow()
         await DeferredList([watcher.look_now() for watcher in self.watchers.values()])
 
-    async def collect_now(self) -> None:
-        await self.look()
+    def check(self) -> None:
+        """Raises why a provider cannot be read."""
         if errors := [watcher.error for watcher in self.watchers.values() if watcher.error]:
             raise errors[0]
 
     @property
-    def emptied(self) -> list[float]:
-        """For each folder, a time before which all has been dealt with."""
-        return [watcher.emptied for watcher in self.watchers.values()] + [0.0] * len(self._paused)
+    def emptied(self) -> float:
+        """Whatever arrived before this time has been dealt with."""
+        return 0 if self._paused else min((one.emptied for one in self.watchers.values()), default=inf)
+
+    @property
+    def checked(self) -> float:
+        """And before this, looked at; unless the provider has long been out of reach."""
+        return 0 if self._paused else min((one.checked for one in self.watchers.values()), default=inf)
+
+    @property
+    def is_starting(self) -> bool:
+        return any(not (watcher.checked or watcher.error) for watcher in self.watchers.values())
 
     def problems(self) -> list[Problem]:
         found = [problem for watcher in self.watchers.values() for problem in watcher.problems()]

@@ -21,7 +21,7 @@ from delivery.ordinary.providers.records import (
     cursor_key,
 )
 from delivery.ordinary.servers import Secret
-from delivery.transport.tasks import Signal, Tasks, retry_delay, survivable
+from delivery.transport.tasks import PERSEVERE, Signal, Tasks, retry_delay, survivable
 from storage.account import Account, Writer
 from storage.errors import HashpostError, LoginFailed, NotFound, Problem, TooLarge, Unavailable
 from storage.tenancy import within
@@ -57,6 +57,7 @@ class _Progress(msgspec.Struct):
     selected: Selected
     fates: dict[int, Fate] = {}
     failed: dict[int, tuple[float, float, HashpostError]] = {}  # Since when, until when, and why.
+    cut_off: bool = False  # Whether the last look lost its connection among the messages.
 
 
 class Watcher:
@@ -74,6 +75,7 @@ class Watcher:
         self._account, self._logins, self.provider, self._role = account, logins, provider, role
         self._take, self._looked, self._reactor = take, looked, account.reactor
         self.emptied = 0.0  # Whatever arrived before this time has been dealt with.
+        self.checked = 0.0  # And before this, looked at; unless the provider has long been out of reach.
         self.error: HashpostError | None = None
         self._connection: Connection | None = None
         self._progress: _Progress | None = None
@@ -131,11 +133,14 @@ class Watcher:
             except Exception as raised:
                 error, now = survivable(raised), self._reactor.seconds()
                 # Servers drop a connection that has served for long, and that is no trouble yet.
-                worked = self.emptied >= began and now - began > POLL
+                worked = self.checked >= began and now - began > POLL
                 if not (self.error or worked):
                     log.warning("cannot fetch mail from a provider (%s)", type(error).__name__)
                 failing_since = failing_since if self.error else now
                 self.error = None if worked else error
+                if now - failing_since >= PERSEVERE:
+                    self.checked = now
+                    self._looked()
                 waiting, self._asking, self._answering = self._asking + self._answering, [], []
                 self._pause, self._refused = Signal(self._reactor), self._logins.last_used(self.provider)
                 self._reactor.callLater(0, self._answer, waiting)
@@ -158,7 +163,7 @@ class Watcher:
                 if selected and await self._look(connection, selected):
                     self._asking += self._answering
                     continue
-                self.error = None
+                self.error, self.checked = None, began
                 if not (self._progress and self._progress.failed):
                     self.emptied = began
                 self._looked()
@@ -196,12 +201,26 @@ class Watcher:
         due = [
             uid for uid in uids if uid not in progress.fates and progress.failed.get(uid, (0, 0))[1] <= now
         ]
-        described = await apart(self._reactor, connection.describe, due[:_ROUND]) if due else {}
-        for uid in due[:_ROUND]:
-            await self._attend(connection, progress, uid, described.get(uid), uid < cursor.by_date)
+        await self._attend_all(connection, progress, due[:_ROUND], cursor.by_date)
         await self._delete(connection, progress)
         await self._advance(progress, cursor, uids)
         return len(due) > _ROUND
+
+    async def _attend_all(
+        self, connection: Connection, progress: _Progress, uids: list[int], by_date: int
+    ) -> None:
+        """A server may hang up over one damaged message. Taking them singly then shows which it is."""
+        singly, progress.cut_off = progress.cut_off, True
+        described = await apart(self._reactor, connection.describe, uids) if uids and not singly else {}
+        for uid in sorted(uids, key=lambda uid: uid in progress.failed):
+            try:
+                if singly:
+                    described = await apart(self._reactor, connection.describe, [uid])
+                await self._attend(connection, progress, uid, described.get(uid), uid < by_date)
+            except Unavailable as error:
+                self._hold(progress, uid, error, at_least=POLL if singly else 0)
+                raise
+        progress.cut_off = False
 
     async def _attend(
         self, connection: Connection, progress: _Progress, uid: int, listed: Listed | None, by_date: bool
@@ -228,11 +247,11 @@ class Watcher:
         progress.failed.pop(uid, None)
         progress.fates.setdefault(uid, fate)
 
-    def _hold(self, progress: _Progress, uid: int, error: HashpostError) -> None:
+    def _hold(self, progress: _Progress, uid: int, error: HashpostError, at_least: float = 0) -> None:
         """Leave a message where it is, and go on with the others."""
         now = self._reactor.seconds()
         since = progress.failed.get(uid, (now,))[0]
-        progress.failed[uid] = since, now + retry_delay(now - since, 3600), error
+        progress.failed[uid] = since, now + max(retry_delay(now - since, 3600), at_least), error
 
     async def _delete(self, connection: Connection, progress: _Progress) -> None:
         doomed = {uid for uid, fate in progress.fates.items() if fate is Fate.DELETE}

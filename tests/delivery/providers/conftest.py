@@ -25,6 +25,11 @@ def provider(shared_provider):
         seen.clear()
 
 
+@pytest.fixture(autouse=True)
+def cheap_codes(monkeypatch):
+    monkeypatch.setattr("delivery.invitations.codes.MEMORY_KIB", 64)
+
+
 def fresh(name):
     return f"{name}{next(_numbers)}@one.test"
 

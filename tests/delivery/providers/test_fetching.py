@@ -11,6 +11,7 @@ from delivery.ordinary.providers.likeness import Likeness
 from delivery.ordinary.providers.records import CURSORS, Credentials
 from hashpost.commands.providers import described
 from storage.errors import LoginFailed, Unavailable
+from tests.delivery.certificates import certificate
 from tests.delivery.providers.conftest import add, fresh
 from tests.delivery.world import until
 from tests.provider import FOLDERS, Provider, attachment, mail
@@ -205,21 +206,27 @@ async def test_large_mail_comes_whole_and_too_large_mail_stays_with_a_note(world
     await until(lambda: provider.count(address) == 1)
 
 
+@pytest.mark.parametrize(
+    ("step", "error"),
+    [("download", connection.Withheld), ("download", Unavailable), ("describe", Unavailable)],
+)
 @ensureDeferred
-async def test_a_message_that_fails_holds_up_no_other_and_outlasts_a_restart(world, provider, monkeypatch):
-    alice, download = await world.site().user("alice"), connection.Connection.download
+async def test_a_message_that_fails_holds_up_no_other_and_outlasts_a_restart(
+    world, provider, monkeypatch, step, error
+):
+    alice, usual = await world.site().user("alice"), getattr(connection.Connection, step)
 
-    def all_but_the_first(self, listed):
-        if listed.uid == 1:
-            raise connection.Withheld("it is being restored")
-        return download(self, listed)
+    def all_but_the_first(self, wanted):
+        if 1 in (wanted if step == "describe" else [wanted.uid]):
+            raise error("it is being restored")
+        return usual(self, wanted)
 
     address = await add(alice, provider)
     with monkeypatch.context() as patch:
-        patch.setattr(connection.Connection, "download", all_but_the_first)
+        patch.setattr(connection.Connection, step, all_but_the_first)
         provider.deliver(address, mail(1))
         provider.deliver(address, mail(2))
-        assert await alice.inbox() == filed(2)
+        assert await until(alice.messages) == filed(2)
         assert "cannot be filed yet: it is being restored" in await alice.problems()
         await alice.lock()
     await alice.unlock()
@@ -236,3 +243,25 @@ async def test_both_logins_are_tried_and_the_servers_words_are_shown(world, prov
     with pytest.raises(LoginFailed, match=provider.refusal):
         await providers.add(new, Credentials(provider.password))
     assert providers.listed() == []
+
+
+@ensureDeferred
+async def test_certificates_are_verified_and_ones_own_follow_to_other_devices(world, tmp_path, monkeypatch):
+    pem = certificate(tmp_path, "127.0.0.1")
+    with Provider(settings=f"ssl = yes\nssl_cert = <{pem}\nssl_key = <{pem}\n") as provider:
+        alice, address = await world.site().user("alice"), fresh("alice")
+        with monkeypatch.context() as patch:
+            for module in ("imap", "smarthost"):
+                patch.setattr(f"delivery.ordinary.{module}.is_loopback", lambda host: False)
+            with pytest.raises(Unavailable, match=r"cannot verify 127\.0\.0\.1.*--ca-file"):
+                await add(alice, provider, address)
+            with pytest.raises(Unavailable, match="does not offer STARTTLS, so nothing is sent"):
+                await add(alice, provider, address, ca_file=pem)
+        await add(alice, provider, address, ca_file=pem)
+        await alice.lock()
+        pem.unlink()
+        second = await world.site(alice.site.store).login("alice")
+        await second.courier.exchange()
+        provider.deliver(address, mail(1))
+        assert await until(second.messages, "IDLE", seconds=watcher.POLL - 5) == filed(1)
+        assert all(", TLS" in line for line in provider.dovecot.log().splitlines() if "Login: " in line)
