@@ -59,7 +59,7 @@ def kind(node: Node, head: bytes, *, named: bool) -> Kind | None:
             return "mbox"
         # Delivery agents leave a From line on files of one message, as in MH folders and corpora.
         alone = suffix == ".txt" or (not named and (suffix or node.name.isdigit()))
-        return "message" if suffix == ".eml" or (alone and _holds_one(node)) else "mbox"
+        return "message" if suffix == ".eml" or (alone and holds_one(node)) else "mbox"
     if suffix == ".emlx" or ((length := emlx.LENGTH.match(head)) and _is_header(head[length.end() :], 2)):
         return "emlx"
     expected = named or is_folder or suffix == ".eml"
@@ -85,7 +85,7 @@ def _is_beside_inbox(node: Node) -> bool:
     return inbox is not None and inbox.is_file() and not node.name.startswith(".")
 
 
-def _holds_one(node: Node) -> bool:
+def holds_one(node: Node) -> bool:
     with node.open() as file:
         return len(list(mbox.spans(file))) == 1
 

@@ -100,7 +100,8 @@ class Walk:
             elif is_profile and name in ("Mail", "ImapMail"):
                 yield from _each(child.children(), partial(self._server, depth + 2))
             elif _adds_no_level(child, in_bundle):
-                yield from self.directory(child, place, depth + 1, in_bundle)
+                same = Place(place.levels, (*place.former, name))
+                yield from self.directory(child, same, depth + 1, in_bundle)
             else:
                 yield from self.directory(child, _below(place, child), depth + 1, in_bundle)
 

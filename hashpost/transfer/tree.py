@@ -103,13 +103,14 @@ class Tree:
     def _file(self, file: File) -> None:
         node, head = files.decoded(file.node)
         kind = files.kind(node, head, named=file.named)
+        in_maildir = file.letters is not None and not node.name.startswith(".")
         if kind == "archive":
             self._archive(file, node, head)
-        elif kind == "mbox":
+        elif kind == "mbox" and not (in_maildir and files.holds_one(node)):
             self._mbox(file, node)
         elif kind == "emlx":
             self._expect(node, 1, partial(self._emlx, file))
-        elif file.letters and (kind or not node.name.startswith(".")):
+        elif in_maildir:
             self._expect(node, 1, partial(self._maildir_message, file))
         elif kind == "message":
             self._expect(node, 1, partial(self._single_message, file))

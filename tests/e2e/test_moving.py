@@ -52,6 +52,7 @@ def test_an_import_that_the_first_release_made_doubles_nothing(tmp_path):
         "..Bills/cur/3:2,": message(3),
         ".v1_2E0/cur/4:2,": message(4),
         ".%2e%2e/cur/5:2,": message(5),
+        "subfolders/A/cur/6:2,": message("6a"),
         "more/quoted.mbox": mbox_of(counted(message(6, body=">From me\n"))),
         "more/takeout.mbox": mbox_of(
             message(7, "X-Gmail-Labels: Posteingang,Ungelesen,Wichtig"),
@@ -73,7 +74,7 @@ def test_an_import_that_the_first_release_made_doubles_nothing(tmp_path):
     ) as gmail:
         with daemon:
             daemon.create("alice")
-            assert run_all() == [13, 1, 3]
+            assert run_all() == [14, 1, 3]
         daemon.use(None)
         with daemon:
             assert run_all() == [0, 0, 0]

@@ -45,7 +45,6 @@ def test_evolution(tmp_path):
 def test_mail_beside_a_maildir_and_in_hidden_places(tmp_path):
     folders = {
         "cur/1:2,": "INBOX",
-        "cur/saved-mbox": "INBOX",
         "old.mbox": "old",
         "loose.eml": "INBOX",
         ".hidden/2.eml": "hidden",
@@ -53,8 +52,13 @@ def test_mail_beside_a_maildir_and_in_hidden_places(tmp_path):
         "scripts/3.eml": "scripts",
     }
     others = {"scripts/prefs.js": b"//", "._old.mbox": b"\0\5\x16\7", "cur/.DS_Store": b"\0\0\0\1Bud1"}
-    check(tmp_path, folders | {"cur/saved-mbox": "saved-mbox"}, **others)
+    check(tmp_path, folders, **others)
     assert Tree(tmp_path).ignored == len(others)
+
+
+def test_a_file_in_cur_is_an_mbox_only_if_it_holds_several(tmp_path):
+    files = {"cur/delivered": mbox_of(message(1)), "cur/saved": mbox_of(message(2), message(3))}
+    assert [name for name, _ in places(lay_out(tmp_path, files))] == ["INBOX", "saved", "saved"]
 
 
 def test_what_readpst_makes_of_an_outlook_file(tmp_path):
