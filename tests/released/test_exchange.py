@@ -157,3 +157,29 @@ def test_an_account_that_upgrades_as_it_moves_still_collects_at_its_earlier_home
         mover.restart(home="new.test")
         mover.json("home add", "old.test")
         mover.gets(subject)
+
+
+def test_an_old_device_of_the_same_account_repeats_nothing_and_is_sent_no_notices(town, tmp_path):
+    peer = town["new.new"]
+    new, old = (User(tmp_path, age, "new", peer.daemon.settings["peers"]) for age in ("new", "old"))
+    for device in (new, old):
+        device.name = "two"
+        device.daemon.configure(store={"kind": "local", "path": str(tmp_path / "store.sqlite")})
+    with new.daemon:
+        old.address = new.address = new.daemon.create("two")["address"]
+        new.gets(peer.send(new.address))
+        peer.daemon.stop()
+        subjects = [new.send(peer.address)]  # It waits for its receipt, in a record of the new kind.
+        new.json("sync")
+    with old.daemon:
+        old.json("sync")
+        subjects.append(old.send(peer.address))
+        old.json("sync")
+        assert old.daemon.json("status")["accounts"][0]["outbox"] == []
+    peer.daemon.start()
+    for subject in subjects:
+        peer.gets(subject)
+    peer.restart()
+    with old.daemon:
+        old.json("sync")
+        assert old.daemon.json("status")["accounts"][0]["problems"] == []

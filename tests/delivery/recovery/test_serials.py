@@ -70,3 +70,19 @@ async def test_an_organisation_and_its_member(world):
     await boss.found()
     await (await john.start()).book.catch_up()
     await john.gets(await alice.send(ADDRESS))
+
+
+@ensureDeferred
+async def test_a_member_who_is_not_in_the_backup_comes_back_with_a_new_token(world):
+    boss, _, alice = await company(world)
+    mary, member = await world.user("mary"), spelling.person("mary@acme")
+    backup = await Backup.of(world, world.offices["keys.test"])
+    await mary.register("mary@acme", await boss.token_for("mary@acme"))
+    await boss.book.organisations.reroute(member, "a.test")
+    await mary.book.catch_up()
+    await alice.book.resolve(str(member))
+    (await backup.restore()).start()
+    await mary.book.catch_up()
+    await mary.gets(f"{member} is no longer yours")
+    await mary.register("mary@acme", await boss.token_for("mary@acme"))
+    await mary.gets(await alice.send(str(member)))
