@@ -119,9 +119,8 @@ class SubmissionSession(Session[Recipient]):
         courier = self._courier
         # Clients send read receipts with the null path, which RFC 6409, 3.2 has us accept.
         if address and not courier.owns(address):
-            raise Refused(
-                "550 5.7.1", f"the sender must be one of your own addresses, such as {courier.address}"
-            )
+            usual = next((one.address for one in courier.providers.listed()), courier.address)
+            raise Refused("550 5.7.1", f"the sender must be one of your own addresses, such as {usual}")
 
     def require_sender(self) -> None:
         if self._lease is None:

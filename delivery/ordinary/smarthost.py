@@ -25,7 +25,7 @@ _SECONDS = 60
 _SECONDS_AFTER_DATA = 600  # RFC 5321, 4.5.3.2.6: giving up early here makes duplicates.
 _PIECE = 16 << 10
 _STATUS = re.compile(rb"5\.[0-9]{1,3}\.[0-9]{1,3}(?= )")
-_TOO_MANY = re.compile(rb"5\.5\.3 |too many|recipients|recipient limit", re.IGNORECASE)
+_TOO_MANY = re.compile(rb"5\.5\.3 |too many|maximum.{0,20}recipients|recipients? limit", re.IGNORECASE)
 _AUTH_REQUIRED, _OVER_A_LIMIT = 530, 552
 
 # For one recipient: delivered, refused for good, or why not yet.
@@ -101,11 +101,12 @@ class Session:
         outcomes: dict[str, Outcome] = {}
         for at, recipient in enumerate(recipients):
             code, text = self._smtp.docmd("RCPT", f"TO:<{recipient}>")
-            if code in (452, _OVER_A_LIMIT) and _TOO_MANY.search(text):
+            too_many = code in (452, _OVER_A_LIMIT) and _TOO_MANY.search(text)
+            if too_many and None in outcomes.values():
                 return outcomes | dict.fromkeys(recipients[at:], self._said(code, text))
             # If it means something else, the next try shows that, with this recipient in first place.
             unclear = code == _OVER_A_LIMIT and not _STATUS.match(text) and None in outcomes.values()
-            outcomes[recipient] = self._said(code, text) if unclear else self._outcome(code, text)
+            outcomes[recipient] = self._said(code, text) if too_many or unclear else self._outcome(code, text)
         return outcomes
 
     def _data(self, message: Iterable[bytes]) -> Outcome:
@@ -180,7 +181,8 @@ def session(settings: RelaySettings | Server, login: Login) -> Iterator[Session]
     try:
         with closing(_connect(settings, _greeting(login.sender))) as smtp:
             _secure(smtp, settings)
-            if login.password is not None:
+            local = isinstance(settings, Server) and is_loopback(host)
+            if login.password is not None and (smtp.has_extn("auth") or not local):
                 server = Server(host, settings.port, True, login.username)
                 _authenticate(smtp, server, Secret(login.password, login.bearer))
             yield Session(smtp, host, login.sender)

@@ -64,7 +64,7 @@ async def add_provider(
         address = Address(server.host, server.port, server.tls, server.user, "")
         secret = secret_of(credentials)
         with as_file(server.authorities) as ca_file:
-            origin = transfer.Server(address, secret.text, ca_file, secret.bearer)
+            origin = transfer.Server(address, secret.text, ca_file, secret.bearer, fetched=True)
             brought.append(await transfer.import_from(call, account, origin, ""))
 
     added = await providers.add(new, credentials, bring if old_mail else None)

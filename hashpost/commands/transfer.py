@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 import msgspec
 
+from delivery.ordinary.carriers.format import names_in
 from delivery.ordinary.servers import Secret
 from hashpost import consent, console
 from hashpost.control.operation import Call, operation
@@ -35,6 +36,9 @@ class Server(msgspec.Struct, tag=True):
     password: str
     ca_file: Path | None
     bearer: bool = False  # Whether `password` is an OAuth access token.
+    fetched: bool = (
+        False  # Whether it is a provider of the account, whose carriers are opened where they are.
+    )
 
 
 async def _open_current(call: Call, name: str, password: str) -> Account:
@@ -57,6 +61,10 @@ async def run_import(
     return await import_from(call, await _open_current(call, name, password), origin, into, dry_run)
 
 
+def _needless(tally: Tally, folder: str, received: int, size: int, message_id: str) -> bool:
+    return bool(names_in(message_id.encode())) or tally.match_likeness(folder, received, size, message_id)
+
+
 async def import_from(
     call: Call, account: Account, origin: Files | Server, into: str, dry_run: bool = False
 ) -> Imported:
@@ -75,7 +83,7 @@ async def import_from(
                 secret,
                 origin.ca_file,
                 into,
-                tally.match_likeness,
+                partial(_needless, tally) if origin.fetched else tally.match_likeness,
                 not dry_run,
             )
             stack.callback(server.close)

@@ -100,10 +100,26 @@ def test_a_refusal_in_the_middle_of_data_is_final(then):
         ("552 5.5.3 no more", str, str),
         ("452 4.5.3 too many recipients", str, str),
         ("552 enough", str, type(None)),
-        ("552 5.2.2 mailbox full", Refusal, type(None)),
+        ("552 5.2.2 the recipients mailbox is full", Refusal, type(None)),
     ],
 )
 def test_recipients_past_a_servers_limit_wait_for_the_next_try(reply, second, third):
     with scripted({"RCPT TO:<2": reply}) as (server, _):
         outcomes = smarthost.send(server, LOGIN, [f"{n}@x.example" for n in (1, 2, 3)], SHORT, False)
     assert [type(outcome) for outcome in outcomes.values()] == [type(None), second, third]
+
+
+def test_a_first_recipient_who_must_wait_holds_up_no_other():
+    with scripted({"RCPT TO:<1": "552 too many messages for this user"}) as (server, _):
+        outcomes = smarthost.send(server, LOGIN, ["1@x.example", "2@x.example"], SHORT, False)
+    assert [type(outcome) for outcome in outcomes.values()] == [str, type(None)]
+
+
+def test_only_a_server_on_this_machine_may_want_no_login(monkeypatch):
+    with scripted(extensions=()) as (server, heard):
+        smarthost.check(server, LOGIN)
+    assert not any(command.startswith("AUTH") for command in heard)
+    monkeypatch.setattr(smarthost, "is_loopback", lambda host: False)
+    monkeypatch.setattr(smarthost, "_secure", lambda smtp, settings: smtp.ehlo())
+    with scripted(extensions=()) as (server, _), pytest.raises(Unavailable, match="offers neither AUTH"):
+        smarthost.check(server, LOGIN)

@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 
+from delivery.ordinary.carriers import format
 from hashpost.commands.providers import described
 from hashpost.consent import Choices, client_for
 from storage.errors import Invalid
@@ -66,6 +67,8 @@ def test_from_adding_with_old_mail_to_removing(tmp_path):
         daemon.create("alice")
         provider.deliver(ADDRESS, mail(1))
         provider.deliver(ADDRESS, mail(2), "Projects")
+        part = format.Part(bytes(32), 2, 0, b"!")  # It waits for its other half, and is no old mail.
+        provider.deliver(ADDRESS, format.written(part, "bob@two.test", ADDRESS, "ab" * 20, 0))
         adding, secrets = ["provider", "add", "alice", ADDRESS, *provider.urls], [PASSWORD, provider.password]
         assert "AUTHENTICATIONFAILED" in daemon.refused(*adding, password=[PASSWORD, "wrong"])
         assert "--old-mail" in daemon.run(*adding, password=secrets).stdout
@@ -97,7 +100,7 @@ def test_from_adding_with_old_mail_to_removing(tmp_path):
         assert daemon.json("sync", "alice", password=PASSWORD)["messages"] == 5
         daemon.run("provider", "remove", "alice", ADDRESS, password=PASSWORD)
         assert "has no provider" in daemon.refused("provider", "login", "alice", password=secrets)
-        assert provider.count(ADDRESS) == 3
+        assert provider.count(ADDRESS) == 4
     stored = b"".join(path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
     assert [text for text in (provider.password, ADDRESS, "Number 3") if text.encode() in stored] == []
 

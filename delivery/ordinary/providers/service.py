@@ -76,6 +76,8 @@ class Providers:
             if other.key != new.key and other.imap.url("imap").lower() == new.imap.url("imap").lower():
                 remedy = f"hashpost provider set {self._account.name} {other.address} --alias {new.address}"
                 raise AlreadyExists(f"that is the mailbox of {other.address}; run `{remedy}`")
+            if other.key == new.key and other.address.lower() != new.address.lower():
+                raise AlreadyExists(f"{new.address} is a spelling of {other.address}, which is added already")
         cursors, horizon = await self._tried(new, secret_of(credentials))
 
         def keep(writer: Writer) -> Provider:
