@@ -160,7 +160,7 @@ async def test_none_is_sent_and_none_expected(world, sent_notices, monkeypatch, 
         await bob.start()
     if why.startswith("old"):
         old = (bob if why.endswith("theirs") else alice).courier.notices
-        monkeypatch.setattr(old, "able", lambda reader: False)
+        monkeypatch.setattr(old, "able", lambda reader, peer="", by_mail=False: False)
     if why != "stranger":
         await alice.gets(await bob.send(alice.address))
     await bob.gets(await alice.send(bob.address))
