@@ -6,7 +6,8 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from delivery.wire.addresses import checked_domain, checked_url, is_alt, is_loopback
+from delivery.wire.addresses import checked_domain, checked_url, is_alt
+from storage.backends.remote import is_loopback
 from storage.errors import Invalid
 
 ConfirmClear = Literal["never", "replies", "always"]  # Which ordinary mail has to be sent twice.

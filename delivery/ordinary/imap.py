@@ -9,7 +9,7 @@ from typing import Any
 from imapclient import IMAPClient
 
 from delivery.ordinary.servers import Secret, Server
-from delivery.wire.addresses import is_loopback
+from storage.backends.remote import is_loopback
 from storage.errors import Invalid, Unavailable
 from storage.limits import MAX_MESSAGE
 

@@ -16,8 +16,8 @@ import msgspec
 from msgspec.structs import replace
 
 from delivery.ordinary.servers import Secret, as_file
-from delivery.wire.addresses import is_loopback
 from delivery.wire.errors import one_line
+from storage.backends.remote import is_loopback
 from storage.errors import Invalid, LoginFailed, Unavailable
 
 T = TypeVar("T")

@@ -13,10 +13,11 @@ import msgspec
 
 from delivery.ordinary.servers import Secret, Server
 from delivery.settings import RelaySettings
-from delivery.wire.addresses import checked_domain, is_loopback
+from delivery.wire.addresses import checked_domain
 from delivery.wire.errors import one_line
 from delivery.wire.requests import Refusal
 from storage import trust
+from storage.backends.remote import is_loopback
 from storage.errors import Invalid, Unavailable
 
 TOO_LARGE = "5.3.4"

@@ -1,13 +1,13 @@
 """Hash addresses, and the domains of post offices."""
 
 import hashlib
-import ipaddress
 import re
 from typing import Annotated
 from urllib.parse import urlsplit
 
 import msgspec
 
+from storage.backends.remote import is_loopback
 from storage.errors import Invalid
 from storage.keys import FINGERPRINT_LENGTH
 
@@ -50,13 +50,6 @@ def checked_domain(text: str) -> str:
 def is_alt(domain: str) -> bool:
     """RFC 9476: such a name is never looked up in DNS."""
     return f".{domain}".endswith(".alt")
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return host == "localhost" or ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False
 
 
 def checked_url(url: str) -> str:

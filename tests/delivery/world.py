@@ -10,10 +10,10 @@ from twisted.internet.task import deferLater
 
 from delivery.service import Delivery
 from delivery.settings import DeliverySettings
-from delivery.wire.addresses import is_loopback
 from smtpsubmit.server import LmtpFactory, SubmissionFactory
 from storage.accounts import Accounts
 from storage.backends.local import LocalStore
+from storage.backends.remote import is_loopback
 from storage.errors import HashpostError
 from storage.options import Options
 from storage.threads import in_thread
