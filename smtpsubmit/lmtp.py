@@ -24,7 +24,7 @@ class LmtpFactory(StreamServer):
         await LmtpSession(stream, self._intake).run()
 
 
-class LmtpSession(Session[PublicKeys]):
+class LmtpSession(Session[tuple[PublicKeys, str]]):
     protocol = "LMTP"
 
     def __init__(self, stream: Stream, intake: Intake) -> None:
@@ -47,8 +47,8 @@ class LmtpSession(Session[PublicKeys]):
     def check_sender(self, address: str) -> None:
         """Anyone may write, and is believed in nothing."""
 
-    async def find(self, address: str) -> PublicKeys:
-        return await self._intake.find(address)
+    async def find(self, address: str) -> tuple[PublicKeys, str]:
+        return await self._intake.find(address), address
 
     async def take_message(self) -> bytes:
         """RFC 2033, 4.2: one reply for each recipient."""
@@ -63,15 +63,15 @@ class LmtpSession(Session[PublicKeys]):
             except Exception as error:
                 return self.refusal(error) * len(self.recipients)
             for recipient in self.recipients:
-                await self.send(await _delivered(arrival, recipient))
+                await self.send(await _delivered(arrival, *recipient))
             return b""
         finally:
             arrival.discard()
 
 
-async def _delivered(arrival: Arrival, recipient: PublicKeys) -> bytes:
+async def _delivered(arrival: Arrival, recipient: PublicKeys, address: str) -> bytes:
     try:
-        await arrival.deliver(recipient)
+        await arrival.deliver(recipient, address)
     except CancelledError:
         raise
     except Exception as error:

@@ -19,7 +19,7 @@ from delivery.state.table import Table
 from delivery.transport.tasks import Tasks
 from storage.account import Account, Change, Draft, Reader, Writer
 from storage.errors import Invalid, NewerFormat
-from storage.replica import bodies, folders
+from storage.replica import bodies
 from storage.replica.operations import derived_id
 from storage.sealing import decompress
 
@@ -48,30 +48,21 @@ class Placing(msgspec.Struct, frozen=True):
         if (self.forged or self.origin.junk) and None in self.decision.copies:
             default = deciding.made(writer, deciding.special(writer.mailboxes().values(), "Junk"))
         targets = deciding.targets(writer, self.decision, default)
-        outcome = bytes.fromhex(derived_id(token.hex(), *sorted(_folder(writer, box) for box in targets)))
+        digest = draft.summary.digest
+        outcome = bytes.fromhex(derived_id(*sorted(writer.entry_id(box, token, digest) for box in targets)))
         origin = self.origin
         for box, added in targets.items():
             wanted = [*self.marks, *added, *sorted(origin.flags)]
             system = [flag for flag in wanted if flag.startswith("\\")]
             flags = writer.fitting(box, wanted) or [*writer.fitting(box, self.marks), *system]
             writer.append(box, draft, flags, origin.received, origin.zone, token if box == inbox else outcome)
-        digest = draft.summary.digest
         for plain in self.twins if inbox in targets else [digest, *self.twins]:
-            writer.release(_entry(writer, inbox, token, plain))
-        if entries := sorted(_entry(writer, box, outcome, digest) for box in targets if box != inbox):
+            writer.release(writer.entry_id(inbox, token, plain))
+        if entries := sorted(writer.entry_id(box, outcome, digest) for box in targets if box != inbox):
             noted = _Outcome(inbox not in targets, self.script_time, entries)
             _outcomes(_OUTCOMES + token.hex()).put(writer, derived_id(*entries), noted)
         if self.decision.failure:
             scripts.note_failure(writer, self.decision.failure)
-
-
-def _folder(writer: Writer, mailbox: int) -> str:
-    return folders.home(writer, mailbox)[1].id
-
-
-def _entry(writer: Writer, mailbox: int, token: bytes, digest: bytes) -> str:
-    """The id that `Writer.append` gives."""
-    return derived_id("entry", _folder(writer, mailbox), token.hex(), digest.hex())
 
 
 def _outcomes(space: str) -> Table[_Outcome]:
@@ -96,7 +87,7 @@ async def place(
             script = scripts.compiled(account, saved.text)
         except (Invalid, NewerFormat) as error:  # A later release may know more of the language.
             return deciding.unfiltered(str(error)), 0
-        message = deciding.message_of(draft.summary, partial(_read, reader, draft), own)
+        message = deciding.message_of(draft.summary, partial(_read, reader, draft), own, origin.rcpt)
         return deciding.decide(script, message, reader.mailboxes(), marks, forged), saved.time
 
     return Placing(*await account.read(decide), marks, forged, origin, twins)

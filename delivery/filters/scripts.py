@@ -72,6 +72,8 @@ def problems(account: Account) -> list[Problem]:
 def warnings(reader: Reader, script: Script) -> list[str]:
     """What is legal, and is unlikely to do what its author means."""
     names, found = {box.name for box in reader.mailboxes().values()}, []
+    if not script.steps:
+        found.append("the script has no commands, so it filters nothing")
     for step in script.walk():
         where = f"line {step.place.line}"
         if step.name == "fileinto" and step.tags.keys().isdisjoint(("create", "use")):

@@ -9,6 +9,7 @@ from delivery.incoming.filing import RECEIVED, file_message
 from delivery.incoming.lostkeys import Answers, LostKeys
 from delivery.incoming.opening import Proof, contents, read_label
 from delivery.state import peers
+from delivery.state.origin import Origin
 from delivery.state.reports import CONFIRMED, ReturnNote, file_report
 from delivery.wire.addresses import tag
 from delivery.wire.envelope import BadEnvelope, Label
@@ -63,7 +64,7 @@ class Reception:
         elif label.kind == "notice":
             await self._notice(await _decoded(label, blocks, Notice, MAX_NOTICE, "notice"), proof)
         elif label.size or not label.lock:  # Otherwise it only brought a contact's next key.
-            await file_message(self._account, self._book, proof, token, blocks)
+            await file_message(self._account, self._book, proof, token, blocks, Origin(rcpt=label.rcpt))
             return True
         return False
 

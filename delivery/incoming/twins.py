@@ -13,7 +13,7 @@ from storage.mime.summary import new_digest
 
 class Twins:
     def __init__(self, sent: bytes, filed: bytes, signer: Address | None, contact: str | None) -> None:
-        """`sent` and `filed` are the header before and after its verdict."""
+        """`sent` and `filed` are the header before and after its verdict. Without `signer` there are none."""
         fields = [headers.verdict(str(signer), matches, contact) for matches in (True, False) if signer]
         variants = [headers.stamped(field, sent) for field in fields]
         self._digests = [] if filed in variants else [new_digest(header) for header in variants]

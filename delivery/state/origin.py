@@ -6,13 +6,14 @@ RECEIVED = "received"  # The space that holds a token for each message that was 
 
 
 class Origin(msgspec.Struct, frozen=True):
-    """What a provider knew of a message that was fetched from it. None of it is a verdict."""
+    """What the provider or the MTA that passed a message on knew of it. None of it is a verdict."""
 
     mailbox: str = ""  # The account's address there.
     junk: bool = False
     flags: frozenset[str] = frozenset()
     received: int | None = None
     zone: int = 0
+    rcpt: str = ""  # The address that it came for by LMTP.
 
 
-SEALED = Origin()  # It came in an envelope, as LMTP's mail does too.
+SEALED = Origin()  # It came in an envelope.

@@ -35,11 +35,11 @@ class Arrival:
     async def finish(self) -> None:
         await in_thread(self._payload.finish)
 
-    async def deliver(self, recipient: PublicKeys) -> None:
-        """Returns once the envelope is durable."""
+    async def deliver(self, recipient: PublicKeys, rcpt: str = "") -> None:
+        """Returns once the envelope is durable. `rcpt` is the address that the message came for."""
         own_id = tag("message id", self._id, recipient.fingerprint)
         with scratch_file(self._intake.folder) as envelope:
-            await in_thread(seal, envelope, self._payload, recipient, own_id, kind=self._kind)
+            await in_thread(seal, envelope, self._payload, recipient, own_id, kind=self._kind, rcpt=rcpt)
             await self._intake.deposit(box_of(recipient.fingerprint), envelope_id(own_id), envelope)
 
     def discard(self) -> None:

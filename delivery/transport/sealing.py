@@ -100,6 +100,7 @@ def seal(
     key: bytes | None = None,
     lock: bytes | None = None,
     about: envelope.About | None = None,
+    rcpt: str = "",
 ) -> None:
     """`lock`, if given, must hold `key`."""
     key = key or payload.envelope_key()
@@ -115,6 +116,7 @@ def seal(
         key=b"" if lock else key,
         lock=lock or b"",
         about=about,
+        rcpt=rcpt[: envelope.MAX_RCPT],
     )
     text = label.signed(sender.identity) if sender else msgspec.msgpack.encode(label)
     write_all(out, envelope.sealed_label(text, sender is not None, recipient))

@@ -27,6 +27,7 @@ LABEL_STEP = 2048  # Hides whether a label is signed, and whether it holds a con
 # What is sent leaves room for the header fields that the recipient adds.
 MAX_SENT = MAX_MESSAGE - (64 << 10)
 MAX_ENVELOPE = MAX_MESSAGE + (MAX_MESSAGE >> 4)
+MAX_RCPT = 254
 
 Kind = Literal["mail", "failure", "notice"]
 Count = Annotated[int, msgspec.Meta(ge=0, lt=1 << 35)]
@@ -55,6 +56,7 @@ class Label(Statement, frozen=True, kw_only=True, omit_defaults=True):
     key: bytes = b""  # The key of the segments, unless `lock` holds it.
     lock: bytes = b""  # That key under the rotating keys of a pair of contacts.
     about: About | None = None
+    rcpt: Annotated[str, msgspec.Meta(max_length=MAX_RCPT)] = ""  # The address that LMTP was given.
 
 
 class BadEnvelope(Damaged):

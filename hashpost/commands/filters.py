@@ -62,9 +62,14 @@ async def _script(account: Account, text: str | None = None) -> Script:
 async def set_script(call: Call, name: str, password: str, text: str | None) -> list[str]:
     """Returns warnings."""
     account = await call.open(name, password)
-    script = await _script(account, text or "")
+    script = None if text is None else await _script(account, text)
     await account.write(lambda writer: scripts.save(writer, text))
-    return await account.read(lambda reader: scripts.warnings(reader, script))
+    if script is None:
+        return []
+    warnings = await account.read(lambda reader: scripts.warnings(reader, script))
+    if account.peek(lambda reader: reader.level()) < 2:
+        warnings.append("one of this account's devices is too old to filter the mail that it collects")
+    return warnings
 
 
 @operation

@@ -44,8 +44,7 @@ class Writer(Transaction):
         """
         entry, message = random_id(), draft.id
         if token is not None:
-            folder = folders.home(self, mailbox)[1].id
-            entry = derived_id("entry", folder, token.hex(), draft.summary.digest.hex())
+            entry = self.entry_id(mailbox, token, draft.summary.digest)
             message = derived_id("message", entry)
             if self.known_entries([entry]):
                 return None
@@ -58,6 +57,10 @@ class Writer(Transaction):
         if replaced:
             self.emit(self._take(mailbox, replaced))
         return uid
+
+    def entry_id(self, mailbox: int, token: bytes, digest: bytes) -> str:
+        """The id that `append` gives to a message with that digest."""
+        return derived_id("entry", folders.home(self, mailbox)[1].id, token.hex(), digest.hex())
 
     def fitting(self, mailbox: int, keywords: Iterable[str]) -> list[str]:
         """Hashpost's own `keywords`, or none if the mailbox has no room for them: they never hold mail up."""

@@ -72,8 +72,15 @@ def test_a_script_is_checked_kept_tried_and_run(tmp_path):
 
         (tmp_path / "one.eml").write_bytes(mail("Win", "lottery"))
         assert filter_("test", "--message", "one.eml")["messages"][0]["copies"][0]["folder"] == "Trash"
+        file.write_text(
+            'require ["envelope", "subaddress", "fileinto"];'
+            'if allof (envelope :detail "to" "old", envelope :user "from" "ann") { fileinto "Archive"; }'
+        )
+        filter_("set", file)
+        deliver(port, mail("Tagged"), "alice+old@example.org")
+        wait_until(lambda: flags(daemon, "Archive"), "mail to a subaddress")
         filter_("remove")
-        deliver(port, mail("Win", "lottery"))
+        deliver(port, mail("Tagged"), "alice+old@example.org")
         wait_until(lambda: len(flags(daemon, "INBOX")) == 4, "unfiltered mail")
     assert not any(b"lottery" in path.read_bytes() for path in daemon.data_dir.rglob("*") if path.is_file())
 
@@ -99,7 +106,7 @@ def test_a_released_device_that_collects_too_makes_no_second_copy(tmp_path):
         alice, bob = old.create("alice")["address"], bobs.create("bob")["address"]
         bobs.json("name", "register", "bob", "bob", password=PASSWORD)
         file.write_text(SCRIPT)
-        new.json("filter", "set", "alice", file, password=PASSWORD)
+        assert "too old" in new.json("filter", "set", "alice", file, password=PASSWORD)["warnings"][-1]
         for device in (new, old, new):
             device.json("sync", "alice", password=PASSWORD)
         host.stop()
