@@ -1,5 +1,5 @@
 # Every setting of Hashpost, at its default. No file is needed; copy only the lines you change to
-# ~/.config/hashpost/config.yaml, or name a file with --config. The daemon reads it when it starts.
+# ~/.config/hashpost/config.yaml, or name a file with --config. After a change: `hashpost reload`.
 #
 # Any value can come from elsewhere, which suits secrets: {env: NAME} or {file: PATH}.
 # Durations look like 30s, 5m, 1h 30m or 7d, and sizes like 500 MB or 2 GiB.
@@ -20,6 +20,8 @@ smtp:
   starttls: true                # The same for SMTP.
 lmtp:
   listen:                       # Ordinary mail from fetchmail or Postfix, such as "127.0.0.1:1024". Loopback only.
+carddav:
+  listen:                       # Contacts for mail clients, such as "127.0.0.1:1843". Loopback only.
 tls:
   certificate:                  # Your own, in PEM with its chain. Without it, one is made in data_dir/tls.
   key:                          # Its PEM key with no passphrase, if that is in another file.

@@ -97,6 +97,7 @@ class Delivery:
                 await self.accounts.check_present(known.name)
 
     async def stop(self) -> None:
+        self.accounts.detach(self._opened)
         if self._starting.active():
             self._starting.cancel()
         for courier in list(self._couriers.values()):

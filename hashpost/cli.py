@@ -16,6 +16,7 @@ from hashpost import __version__, console
 COMMANDS = {
     "serve": "serve:serve",
     "setup": "setup:setup",
+    "reload": "reload:reload",
     "account": "account:account",
     "provider": "providers:provider",
     "import": "transfer:import_",

@@ -29,16 +29,21 @@ def start(level: str) -> None:
     # The journal adds its own time.
     stamp = "" if "JOURNAL_STREAM" in os.environ else "%(asctime)s "
     handler.setFormatter(SafeFormatter(stamp + "%(levelname)s %(name)s: %(message)s", "%Y-%m-%d %H:%M:%S"))
-    number = logging.getLevelNamesMapping()[level.upper()]
-    logging.basicConfig(handlers=[handler], level=max(number, logging.ERROR), force=True)
+    logging.basicConfig(handlers=[handler], force=True)
+    set_level(level)
     logging.raiseExceptions = False  # Its report of a bad format string prints the arguments.
-    for package in _PACKAGES:
-        logging.getLogger(package).setLevel(number)
     observers: list[Any] = [_observe_twisted]
     globalLogBeginner.beginLoggingTo(observers, discardBuffer=True, redirectStandardIO=False)
     sys.excepthook = lambda kind, error, trace: log.critical("uncaught error", exc_info=error)
     sys.unraisablehook = lambda event: log.error("error during clean-up", exc_info=event.exc_value)
     threading.excepthook = lambda event: log.error("error in a thread", exc_info=event.exc_value)
+
+
+def set_level(level: str) -> None:
+    number = logging.getLevelNamesMapping()[level.upper()]
+    logging.getLogger().setLevel(max(number, logging.ERROR))
+    for package in _PACKAGES:
+        logging.getLogger(package).setLevel(number)
 
 
 def _observe_twisted(event: dict[str, Any]) -> None:

@@ -20,8 +20,12 @@ class Node:
             settings.store, settings.data_dir, settings.peers, expected=has_accounts(settings.data_dir)
         )
         self.accounts = Accounts(reactor, settings.data_dir, store, settings.account_options())
+        self.start_delivery(settings)
+
+    def start_delivery(self, settings: Settings) -> None:
+        """Any earlier one has been stopped."""
         self.delivery = Delivery(
-            reactor, self.accounts, settings.delivery(), settings.data_dir, settings.poll
+            self.reactor, self.accounts, settings.delivery(), settings.data_dir, settings.poll
         )
 
     async def close(self) -> bool:

@@ -92,6 +92,10 @@ class Accounts:
             if tenancy.serving:
                 tenancy.services.append(start(tenancy.account))
 
+    def detach(self, start: Callable[[Account], Service]) -> None:
+        """Start no more of that service. Those that run are stopped as usual."""
+        self._starters = [other for other in self._starters if other != start]
+
     def _home(self, space: str) -> Home:
         return Home(self._directory / space)
 

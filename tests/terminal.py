@@ -57,6 +57,11 @@ class Terminal:
         self.expect(prompt)
         self.type(line + "\r")
 
+    def hang_up(self):
+        """As when its window is closed."""
+        with open(os.devnull) as nothing:
+            os.dup2(nothing.fileno(), self._master)
+
     def wait(self):
         end = time.monotonic() + DEADLINE
         while self._read() or self.process.poll() is None:

@@ -189,7 +189,7 @@ class Collector:
         """`remedy` replaces the usual one for a box that is out of reach."""
         place, found = self.box.place, []
         if isinstance(self._error, Forbidden) and not remedy:
-            remedy = "Set home_token to a token from its operator, and restart the daemon."
+            remedy = "Set home_token to a token from its operator, and run `hashpost reload`."
             found.append(Problem(f"This account is not registered at {place}: {self._error}.", remedy))
         elif self._error:
             remedy = remedy or "Hashpost keeps trying. If it lasts, check the network and the settings."

@@ -178,7 +178,7 @@ class Offices:
         )
         if move and used == self.home and self.home in move.earlier:
             text = f"This device has `home: {self.home}`, but the account has moved to {move.home}."
-            found.append(Problem(text, f"Set `home: {move.home}` here, and restart the daemon."))
+            found.append(Problem(text, f"Set `home: {move.home}` here, and run `hashpost reload`."))
         return found
 
 

@@ -34,12 +34,15 @@ def serve() -> None:
         if _has_terminal():
             # As a command of its own, so that the daemon serves while the user types.
             prompts.append(subprocess.Popen(setup, cwd=directory))
+            if sys.stderr.isatty():  # The log would run through the questions.
+                [handler] = logging.getLogger().handlers
+                handler.addFilter(lambda line: line.levelno >= logging.ERROR or prompts[0].poll() is not None)
         else:
             log.warning(
                 "no account on this device yet; make one with: %s account create NAME", console.program()
             )
 
-    run.serve(console.settings(), greet)
+    run.serve(console.settings(), greet, console.config_file())
     for prompt in prompts:
         prompt.send_signal(signal.SIGINT)  # It puts the terminal's echo back.
         prompt.wait()

@@ -51,7 +51,7 @@ class DeviceStatus(msgspec.Struct):
 async def read_status(call: Call) -> DeviceStatus:
     settings = call.node.settings
     accounts = [await _account(call, known.name) for known in call.node.accounts.known()]
-    problems = call.node.accounts.nameless()
+    problems = call.node.accounts.nameless() + (call.daemon.problems() if call.daemon else [])
     if not call.in_daemon:
         problems.append(
             Problem(

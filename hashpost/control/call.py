@@ -6,7 +6,8 @@ import threading
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
 
 import msgspec
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from hashpost.node import Node
     from storage.account import Account
     from storage.accounts import Known
+    from storage.errors import Problem
 
 _PROGRESS_INTERVAL = 0.1
 
@@ -24,11 +26,29 @@ _PROGRESS_INTERVAL = 0.1
 OPERATIONS: dict[str, Callable[[Call, dict[str, msgspec.Raw]], Awaitable[bytes]]] = {}
 
 
+class Reloaded(msgspec.Struct):
+    file: Path
+    applied: list[str]  # The top-level settings that have changed.
+    needs_restart: list[str]
+
+
+class Daemon(Protocol):
+    """The running daemon's hold on its settings."""
+
+    node: Node
+
+    def reload(self, lock_accounts: bool = False) -> Awaitable[Reloaded]: ...
+
+    async def settled(self) -> None: ...
+
+    def problems(self) -> list[Problem]: ...
+
+
 class Call:
     """What a running operation has to work with."""
 
-    def __init__(self, node: Node, emit: wire.Emit) -> None:
-        self.node = node
+    def __init__(self, node: Node, emit: wire.Emit, daemon: Daemon | None = None) -> None:
+        self.node, self.daemon = node, daemon
         self._emit = emit
         self._releases: list[Callable[[], None]] = []
         self._last_progress = ("", 0.0)

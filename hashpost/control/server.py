@@ -14,16 +14,18 @@ from twisted.python.failure import Failure
 
 from hashpost.console import explain
 from hashpost.control import wire
-from hashpost.control.call import OPERATIONS, Call
+from hashpost.control.call import OPERATIONS, Call, Daemon
 from hashpost.node import Node
 from storage.errors import HashpostError, Invalid
 
 log = logging.getLogger(__name__)
 
 
-async def execute(node: Node, request: wire.Request, emit: wire.Emit) -> wire.Done | wire.Failed:
+async def execute(
+    node: Node, request: wire.Request, emit: wire.Emit, daemon: Daemon | None = None
+) -> wire.Done | wire.Failed:
     """Run one operation. This is where its errors become a reply."""
-    call = Call(node, emit)
+    call = Call(node, emit, daemon)
     try:
         return wire.Done(msgspec.Raw(await _serve(call, request)))
     except CancelledError:
@@ -31,7 +33,10 @@ async def execute(node: Node, request: wire.Request, emit: wire.Emit) -> wire.Do
     except Exception as error:
         if not isinstance(error, HashpostError | OSError):
             log.exception("%s failed", request.operation)
-        return wire.Failed(wire.printable(explain(error).replace(" ACCOUNT`", f" {call.account_name}`")))
+        text = explain(error).replace(" ACCOUNT`", f" {call.account_name}`")
+        # The user may have done what the error advises already.
+        stale = daemon.problems() if daemon and not request.operation.endswith(":reload_settings") else []
+        return wire.Failed(wire.printable(" ".join([text, *(f"({one.text} {one.remedy})" for one in stale)])))
     finally:
         call.close()
 
@@ -50,8 +55,8 @@ class ControlServer(Factory):
 
     noisy = False
 
-    def __init__(self, node: Node) -> None:
-        self.node = node
+    def __init__(self, node: Node, daemon: Daemon | None = None) -> None:
+        self.node, self.daemon = node, daemon
         self.running: set[Deferred[None]] = set()
         Path(wire.SOCKET_NAME).unlink(missing_ok=True)  # A killed daemon's.
         self._port = node.reactor.listenUNIX(wire.SOCKET_NAME, self, mode=0o600)
@@ -94,7 +99,9 @@ class _Session(Int32StringReceiver):
         except msgspec.DecodeError:
             outcome = wire.Failed("not a control request")
         else:
-            outcome = await execute(self._server.node, request, self._send)
+            if daemon := self._server.daemon:
+                await daemon.settled()
+            outcome = await execute(daemon.node if daemon else self._server.node, request, self._send, daemon)
         # Through the queue that notes take, so that none is overtaken.
         self._server.node.reactor.callFromThread(self._finish, outcome)
 

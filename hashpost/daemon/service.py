@@ -15,6 +15,7 @@ Description=Hashpost encrypted mail daemon
 [Service]
 Type=notify
 ExecStart={command}
+ExecReload=/bin/kill -HUP $MAINPID
 {environment}EnvironmentFile=-%E/hashpost/environment
 Restart=on-failure
 RestartSec=5

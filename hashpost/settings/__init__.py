@@ -43,6 +43,14 @@ class Lmtp(msgspec.Struct, frozen=True):
             raise ValueError("listen must be a loopback address, since LMTP has no login")
 
 
+class CardDav(msgspec.Struct, frozen=True):
+    listen: Listen | None = None
+
+    def __post_init__(self) -> None:
+        if self.listen and not self.listen.ip.is_loopback:
+            raise ValueError("listen must be a loopback address, since CardDAV is served without TLS")
+
+
 class Tls(msgspec.Struct, frozen=True):
     certificate: Path | None = None
     key: Path | None = None
@@ -60,6 +68,7 @@ class Settings(_Place, kw_only=True):
     imap: Imap = Imap()
     smtp: Smtp = Smtp()
     lmtp: Lmtp = Lmtp()
+    carddav: CardDav = CardDav()
     tls: Tls = Tls()
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
@@ -96,6 +105,7 @@ class Settings(_Place, kw_only=True):
             "smtp.listen": self.smtp.listen,
             "smtp.listen_tls": self.smtp.listen_tls,
             "lmtp.listen": self.lmtp.listen,
+            "carddav.listen": self.carddav.listen,
         }
         return {key: address for key, address in addresses.items() if address}
 
