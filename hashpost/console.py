@@ -80,6 +80,11 @@ def settings() -> Settings:
     return loaded
 
 
+def forget_settings() -> None:
+    """For a command that has changed the file."""
+    _state().pop("hashpost.settings", None)
+
+
 def data_dir() -> Path:
     """Works without the secrets in the settings, which only the daemon's environment may have."""
     try:
@@ -96,8 +101,13 @@ def secrets_on_stdin() -> bool:
     return bool(_state().get("hashpost.password_stdin"))
 
 
+def know_password(account: str, password: str) -> None:
+    """For a command that runs others, so that the user types it once."""
+    _state()[f"hashpost.password of {account}"] = password
+
+
 def password(account: str) -> str:
-    return secret(f"Password for {account}")
+    return _state().get(f"hashpost.password of {account}") or secret(f"Password for {account}")
 
 
 def secret(label: str, *, confirm: bool = False) -> str:

@@ -6,6 +6,7 @@ import click
 import msgspec
 
 from hashpost import console
+from hashpost.commands import joining
 from hashpost.control.operation import Call, operation
 from hashpost.units import format_duration
 from storage.replica.levels import LEVEL
@@ -33,7 +34,11 @@ async def forget_device(call: Call, name: str, password: str, device: str) -> No
 
 @click.group()
 def device() -> None:
-    """See and forget the devices that share an account."""
+    """Add, see and forget the devices that share an account."""
+
+
+device.add_command(joining.invite)
+device.add_command(joining.join)
 
 
 @device.command("list")

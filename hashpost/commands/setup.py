@@ -1,75 +1,113 @@
 """`hashpost setup`: the first-run questions, which `serve` also asks."""
 
+import socket
 import sys
 
 import click
 
 from hashpost import console
-from hashpost.clients import thunderbird
+from hashpost.commands import configuring, offers
 from hashpost.commands.account import create_account, log_in
-from hashpost.commands.clients import profile_of
-from hashpost.control.operation import Call, operation
-from hashpost.settings import default_file
-from hashpost.settings.writer import add_setting
+from hashpost.commands.configuring import ask, choose
+from hashpost.commands.joining import Device, join_with, this_device
+from hashpost.settings import devicecode, writer
 from storage.errors import HashpostError, Invalid
 from storage.names import checked
 
-
-@operation
-async def is_first_run(call: Call) -> bool:
-    return not call.node.accounts.known()
-
-
-@operation
-async def confirm_replies(call: Call) -> None:
-    """The daemon that started this set-up has read its settings already."""
-    call.node.delivery.settings.confirm_clear = "replies"
+_CARDDAV_PORTS = range(1843, 1863)
 
 
 @click.command()
 def setup() -> None:
-    """Get an account and a client's settings, step by step."""
+    """Get from nothing to a working mail client, step by step.
+
+    It writes the settings file itself, and can be run again at any time.
+    """
     if not sys.stdin.isatty():
         raise Invalid(
             "setup needs a terminal; in a script use: hashpost account create NAME --password-stdin"
         )
-    click.echo("\nWelcome to Hashpost. Choose an account name and a password.")
-    click.echo(
-        "If the store has your account already, give its name and password. An empty name skips this.\n"
-    )
-    first_run = is_first_run.run()
-    while name := click.prompt("Account name", default="", show_default=False).strip():
+    configuring.settings_file()
+    device = this_device.run()
+    click.echo("\nWelcome to Hashpost.")
+    if (account := _account(device)) is None:
+        click.echo(f"To go on later: {console.program()} setup")
+        return
+    _write_defaults(first_run=not device.accounts)
+    offers.make(account)
+
+
+def _account(device: Device) -> str | None:
+    ways = {
+        "new": "Make a new account.",
+        "another": "Join an account that you have on another device.",
+        **({"here": f"Go on with {', '.join(device.accounts)}."} if device.accounts else {}),
+        "later": "Do nothing now.",
+    }
+    while (way := choose("Is this a new account, or another device of one that you have?", ways)) != "later":
         try:
-            _enter(checked(name), console.secret("Password", confirm=True))
+            found = _create() if way == "new" else _join(device) if way == "another" else _log_in(device)
         except HashpostError as error:
             console.note(f"That did not work: {error}")
             continue
-        if first_run:
-            _guard_replies()
-        click.echo(f"\n{thunderbird(profile_of.run(name))}\n")
-        click.echo(f"For mutt or mbsync: {console.program()} client-config mutt|mbsync {name}\n")
-        return
+        if found:
+            console.know_password(*found)
+            return found[0]
+    return None
 
 
-def _guard_replies() -> None:
-    """The default cannot change, since it would break scripts. A new user has none."""
-    path = console.config_file() or default_file()
-    try:
-        if add_setting(path, "confirm_clear", "replies"):
-            confirm_replies.run()
-            click.echo(f"\nA reply to sealed mail goes in clear only if you send it twice: see {path}")
-    except HashpostError as error:
-        console.note(f"To be asked before a reply goes in clear, set `confirm_clear: replies`; {error}")
+def _create() -> tuple[str, str] | None:
+    if not (name := ask("Account name")):
+        return None
+    name, password = checked(name), console.secret("Password", confirm=True)
+    created = create_account.run(name, password)
+    click.echo(f"\nAddress:       {created.address}\n{created.advice()}")
+    return created.name, password
 
 
-def _enter(name: str, password: str) -> None:
-    try:
-        created = create_account.run(name, password)
-    except HashpostError as refusal:
+def _log_in(device: Device) -> tuple[str, str] | None:
+    if not (name := ask("Account name", next(iter(device.accounts), ""))):
+        return None
+    password = console.password(name)
+    found = log_in.run(name, password)
+    click.echo(f"\nAddress:       {found.address}")
+    return found.name, password
+
+
+def _join(device: Device) -> tuple[str, str] | None:
+    import readline  # noqa: F401  # Without it a terminal cuts a pasted line short, at 1,024 bytes on macOS.
+
+    click.echo("On the device that has the account, run `hashpost device invite ACCOUNT`.")
+    shares_a_store = "store" in device.shared
+    if not (code := ask("Its code" + (" (none, if it uses this device's store)" if shares_a_store else ""))):
+        return _log_in(device) if shares_a_store else None
+    devicecode.unpacked(code)
+    password = console.secret("Password")
+    joined = join_with(code, password)
+    click.echo(f"\nThis device has joined {joined.name}.\nAddress:       {joined.address}")
+    return joined.name, password
+
+
+def _write_defaults(first_run: bool) -> None:
+    """What cannot be a default, since that would change what an existing installation does."""
+    path = configuring.settings_file()
+    wanted: dict[str, object] = {"confirm_clear": "replies"} if first_run else {}
+    if port := next(filter(_is_free, _CARDDAV_PORTS), None):
+        wanted["carddav"] = {"listen": f"127.0.0.1:{port}"}
+    if missing := {name: value for name, value in wanted.items() if name not in writer.written(path)}:
         try:
-            found = log_in.run(name, password)
-        except HashpostError:
-            raise refusal from None
-        click.echo(f"\nFound the account in the store.\nAddress:       {found.address}")
-    else:
-        click.echo(f"\nAddress:       {created.address}\n{created.advice()}")
+            configuring.change(missing)
+        except HashpostError as error:
+            console.note(f"Could not set {' and '.join(missing)}: {error}")
+            return
+        click.echo(f"\nThe settings are in {path}.")
+        if "confirm_clear" in missing:
+            click.echo("A reply to sealed mail goes in clear only if you send it twice.")
+
+
+def _is_free(port: int) -> bool:
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        return False
+    return True

@@ -8,6 +8,7 @@ import subprocess
 
 import pytest
 
+from delivery.addressing.sent import STRANGER
 from tests import programs
 from tests.daemon import DEADLINE, PASSWORD, Daemon, append, wait_until
 from tests.terminal import Terminal
@@ -115,6 +116,25 @@ def test_mutt_reads_replies_flags_moves_and_deletes(daemon):
     assert list(flags(daemon, "bob", "Archive")) == ["Minutes"]
     assert list(flags(daemon, "bob", "Trash")) == ["Noise"]
     assert list(flags(daemon, "bob", "Sent")) == ["Re: Lunch"]
+
+
+def test_mutt_marks_each_message_in_the_index(daemon):
+    dave, alice = daemon.create("dave")["address"], daemon.address["alice"]
+    lines = {
+        "verified": f"Hashpost-Sender: {alice}; from=match",
+        "verified +clear": f"Hashpost-Sender: {alice}; from=match\r\nHashpost-Clear-Copy: yes",
+        "mismatch": f'Hashpost-Sender: {alice}; from=mismatch; contact="from=match"',
+        "lookalike": f'Hashpost-Sender: {alice}; from=match\r\nFrom: "{STRANGER} Bob" <{alice}>',
+        "unsigned": f"Hashpost-Sender: unauthenticated\r\nFrom: Hashpost-Sender: daemon <{alice}>",
+    }
+    with daemon.imap("dave") as imap:
+        for number, line in enumerate(lines.values()):
+            append(imap, "INBOX", f"{line}\r\nTo: {dave}\r\nSubject: Number{number}\r\n\r\nHi\r\n".encode())
+    with Terminal([*mutt(daemon, "dave"), "-e", "set sort=mailbox-order"], daemon.env) as screen:
+        for number, mark in enumerate(lines):
+            row = screen.expect(rf"(?s).*?Number{number}")[0]
+            assert re.findall("verified|mismatch|lookalike|unsigned|clear", row) == mark.split(" +")
+        assert "Error" not in screen.text
 
 
 @pytest.mark.parametrize("mechanism", ["PLAIN", "LOGIN"])

@@ -1,103 +1,80 @@
-// Steps that test_thunderbird.py runs in Thunderbird's chrome context, through its own mail services.
+// Steps that test_thunderbird.py runs in Thunderbird's chrome context. They use its windows as a person would.
 
 const { MailServices } = ChromeUtils.importESModule("resource:///modules/MailServices.sys.mjs");
-const { NetUtil } = ChromeUtils.importESModule("resource://gre/modules/NetUtil.sys.mjs");
+const { setTimeout } = ChromeUtils.importESModule("resource://gre/modules/Timer.sys.mjs");
 
-const account = () => MailServices.accounts.accounts.find(each => each.incomingServer.type == "imap");
+const main = () => Services.wm.getMostRecentWindow("mail:3pane");
+const pane = () => main().document.getElementById("tabmail").currentAbout3Pane;
+const account = () => MailServices.accounts.defaultAccount;
 const root = () => account().incomingServer.rootFolder;
 const folder = name => root().descendants.find(each => each.name.toLowerCase() == name.toLowerCase());
 const header = (name, subject) => [...folder(name).messages].find(each => each.mime2DecodedSubject == subject);
+const windowAt = name => [...Services.wm.getEnumerator(null)].find(each => each.location.href.includes(name));
 
-function outcome(resolve, reject) {
-  return status => (Components.isSuccessCode(status) ? resolve() : reject(new Error(`status ${status}`)));
+async function until(condition) {
+  const end = Date.now() + 60_000;
+  for (;;) {
+    const value = condition();
+    if (value) {
+      return value;
+    }
+    if (Date.now() > end) {
+      throw new Error(`gave up waiting for ${condition}`);
+    }
+    await new Promise(resolve => setTimeout(resolve, 200));
+  }
 }
 
-function urlDone(start) {
-  return new Promise((resolve, reject) =>
-    start({
-      QueryInterface: ChromeUtils.generateQI(["nsIUrlListener"]),
-      OnStartRunningUrl() {},
-      OnStopRunningUrl: (url, status) => outcome(resolve, reject)(status),
-    })
-  );
-}
-
-async function savePassword(origin, username, password) {
-  const login = Cc["@mozilla.org/login-manager/loginInfo;1"].createInstance(Ci.nsILoginInfo);
-  login.init(origin, null, origin, username, password, "", "");
-  await Services.logins.addLoginAsync(login);
+function rows() {
+  const { threadTree, gDBView } = pane();
+  return Array.from({ length: gDBView?.rowCount ?? 0 }, (_, index) => {
+    const cell = threadTree.getRowAtIndex(index)?.querySelector(".subject-line span");
+    return cell && { index, subject: cell.textContent, colour: pane().getComputedStyle(cell).color };
+  }).filter(Boolean);
 }
 
 const steps = {
-  async setUp(profile, password) {
-    const { username, imap, smtp } = profile;
-    const sockets = { none: Ci.nsMsgSocketType.plain };
-    await savePassword(`imap://${imap.host}`, username, password);
-    await savePassword(`smtp://${smtp.host}`, username, password);
-    MailServices.accounts.createLocalMailAccount();
-
-    const outgoing = MailServices.outgoingServer.createServer("smtp");
-    outgoing.QueryInterface(Ci.nsISmtpServer);
-    Object.assign(outgoing, { hostname: smtp.host, port: smtp.port, username });
-    outgoing.socketType = sockets[smtp.security];
-    outgoing.authMethod = Ci.nsMsgAuthMethod.passwordCleartext;
-
-    const incoming = MailServices.accounts.createIncomingServer(username, imap.host, "imap");
-    incoming.port = imap.port;
-    incoming.socketType = sockets[imap.security];
-    incoming.authMethod = Ci.nsMsgAuthMethod.passwordCleartext;
-
-    const identity = MailServices.accounts.createIdentity();
-    Object.assign(identity, { email: profile.address, smtpServerKey: outgoing.key });
-    const created = MailServices.accounts.createAccount();
-    created.addIdentity(identity);
-    created.incomingServer = incoming;
-  },
-
   folders: () => root().descendants.map(each => each.name),
+  savedPasswords: async () => (await Services.logins.getAllLogins()).length,
+  identities: () => account().identities.map(each => each.email),
 
-  async open(name) {
-    const box = folder(name).QueryInterface(Ci.nsIMsgImapMailFolder);
-    await urlDone(listener => box.updateFolderWithListener(null, listener));
+  async open(name, count) {
+    pane().displayFolder(await until(() => folder(name)));
+    await until(() => rows().length == count);
+    return rows();
   },
 
-  subjects: name => [...folder(name).messages].map(each => each.mime2DecodedSubject).sort(),
-
-  // The tags that its list of messages shows, once the user has made them by name.
-  tags(name, subject, made) {
-    made.filter(tag => !MailServices.tags.getKeyForTag(tag)).forEach(tag => MailServices.tags.addTag(tag, "#008000", ""));
-    const keys = header(name, subject).getStringProperty("keywords").split(" ");
-    return keys.filter(key => MailServices.tags.isValidKey(key)).map(key => MailServices.tags.getTagForKey(key));
+  async read(subject, word) {
+    pane().threadTree.selectedIndex = (await until(() => rows().find(row => row.subject == subject))).index;
+    const shown = () => pane().messageBrowser.contentWindow;
+    await until(() => shown().getMessagePaneBrowser?.().contentDocument?.body?.textContent.includes(word));
+    const text = id => shown().document.getElementById(id)?.textContent.trim() ?? "";
+    await until(() => text("expandedsubjectBox").includes(subject));
+    const verdict = shown().document.querySelector('[id^="expandedhashpost-sender" i][id$="Box"]');
+    const tags = [...shown().document.querySelectorAll("#expandedtagsRow:not([hidden]) .tag")];
+    return { verdict: verdict?.textContent ?? "", tags: tags.map(tag => tag.textContent) };
   },
 
-  // What the address book offers for some typed letters, after it has imported a vCard.
-  async complete(vcard, typed) {
-    const { VCardUtils } = ChromeUtils.importESModule("resource:///modules/VCardUtils.sys.mjs");
-    MailServices.ab.getDirectory("jsaddrbook://abook.sqlite").addCard(VCardUtils.vCardToAbCard(vcard));
-    const search = Cc["@mozilla.org/autocomplete/search;1?name=addrbook"].getService(Ci.nsIAutoCompleteSearch);
-    const found = await new Promise(resolve =>
-      search.startSearch(typed, JSON.stringify({ type: "addr_to" }), null, { onSearchResult: (_, result) => resolve(result) })
-    );
-    return Array.from({ length: found.matchCount }, (_, at) => found.getValueAt(at));
+  // For the word that has been typed into the Quick Filter bar.
+  async findInBodies(count) {
+    const { document, quickFilterBar } = pane();
+    await until(() => quickFilterBar.filterer.filterValues.text?.text && !rows().length);
+    document.getElementById("qfb-qs-body").click();
+    await until(() => !pane().gViewWrapper.searching && rows().length == count);
+    const found = rows().map(row => row.subject);
+    quickFilterBar._showFilterBar(false);
+    return found;
   },
 
-  read(name, subject) {
-    const message = header(name, subject);
-    const uri = message.folder.getUriForMsg(message);
-    let text = "";
-    return new Promise((resolve, reject) => {
-      const listener = {
-        QueryInterface: ChromeUtils.generateQI(["nsIStreamListener"]),
-        onStartRequest() {},
-        onDataAvailable: (request, stream, offset, count) => (text += NetUtil.readInputStreamToString(stream, count)),
-        onStopRequest: (request, status) => outcome(() => resolve(text), reject)(status),
-      };
-      MailServices.messageServiceFromURI(uri).streamMessage(uri, listener, null, null, false, "");
-    });
+  async searchesOnServer() {
+    main().openDialog("chrome://messenger/content/SearchDialog.xhtml", "", "chrome", { folder: folder("INBOX") });
+    const dialog = await until(() => windowAt("SearchDialog")?.gCurrentFolder && windowAt("SearchDialog"));
+    const checked = dialog.document.getElementById("checkSearchOnline").checked;
+    dialog.close();
+    return checked;
   },
 
   flag(name, subject) {
-    folder(name).markMessagesRead([header(name, subject)], true);
     folder(name).markMessagesFlagged([header(name, subject)], true);
   },
 
@@ -105,19 +82,48 @@ const steps = {
     MailServices.copy.copyMessages(folder(name), [header(name, subject)], folder(target), true, null, null, false);
   },
 
-  async compose(mode, to, subject, body) {
-    const fields = Cc["@mozilla.org/messengercompose/composefields;1"].createInstance(Ci.nsIMsgCompFields);
-    const identity = account().defaultIdentity;
-    Object.assign(fields, { from: identity.email, to, subject, body });
-    const params = Cc["@mozilla.org/messengercompose/composeparams;1"].createInstance(Ci.nsIMsgComposeParams);
-    Object.assign(params, { composeFields: fields, identity, format: Ci.nsIMsgCompFormat.PlainText });
-    const composer = MailServices.compose.initCompose(params);
-    await composer.sendMsg(Ci.nsIMsgCompDeliverMode[mode], identity, account().key, null, null);
+  async contacts() {
+    const book = () => MailServices.ab.directories.find(each => each.dirType == Ci.nsIAbManager.CARDDAV_DIRECTORY_TYPE);
+    await until(() => book().childCards.length);
+    return book().childCards.map(card => card.primaryEmail);
+  },
+
+  async compose() {
+    main().MsgNewMessage();
+    await until(() => windowAt("messengercompose")?.composeEditorReady);
+  },
+
+  async completed() {
+    await until(() => windowAt("messengercompose").document.getElementById("toAddrInput").value.includes("@"));
+  },
+
+  // Returns the recipient.
+  async write(subject, body) {
+    const composer = windowAt("messengercompose");
+    const pill = await until(() => composer.document.querySelector("mail-address-pill"));
+    composer.document.getElementById("msgSubject").setUserInput(subject);
+    composer.GetCurrentEditor().insertText(body);
+    return pill.fullAddress;
+  },
+
+  async saveDraft() {
+    const composer = windowAt("messengercompose");
+    composer.goDoCommand("cmd_saveAsDraft");
+    await until(() => !composer.gSaveOperationInProgress && composer.gMsgCompose.compFields.draftId);
+  },
+
+  async send() {
+    windowAt("messengercompose").goDoCommand("cmd_sendNow");
+    await until(() => !windowAt("messengercompose"));
+  },
+
+  quit() {
+    setTimeout(() => Services.startup.quit(Ci.nsIAppStartup.eAttemptQuit), 500);
   },
 };
 
 const [step, parameters, done] = arguments;
 (async () => steps[step](...parameters))().then(
   value => done({ value }),
-  error => done({ error: `${error}\n${error.stack}` })
+  error => done({ error: `${error}\n${error.stack}\n${JSON.stringify(rows())}` })
 );

@@ -12,35 +12,12 @@ from pathlib import Path
 import pytest
 
 from hashpost.daemon import certificate
-from hashpost.settings import Imap, Settings, load
+from hashpost.settings import Imap, Settings
 from hashpost.settings.listen import Listen
 from tests.daemon import DEADLINE, PASSWORD, Daemon, append, free_port, wait_until
 from tests.namespace import run_isolated
-from tests.terminal import Terminal
 
 MESSAGE = b"Subject: kept\r\n\r\nBody\r\n"
-
-
-def test_the_first_run_on_a_terminal_makes_an_account(tmp_path):
-    relay = {"host": "127.0.0.1", "port": free_port(), "sender": "alice@example.org"}
-    daemon = Daemon(tmp_path, log_level="info", relay=relay)
-    with Terminal(daemon.command("serve"), daemon.env) as terminal:
-        terminal.answer("Account name: ", "not valid")
-        terminal.expect("an account name has")
-        terminal.answer("Account name: ", "alice")
-        terminal.answer("Password: ", PASSWORD)
-        terminal.answer("Once more: ", PASSWORD)
-        address = terminal.expect(r"Address: +(\S+)\n")[1]
-        terminal.expect(r"Recovery code: [a-z2-7-]{39}\n")
-        terminal.expect(rf"Port +{daemon.imap_port} +{daemon.smtp_port}")
-        daemon.imap(address).logout()
-        # A reply with both kinds of recipient is held back at once, and after a restart.
-        assert load(daemon.config).confirm_clear == "replies"
-        with daemon.smtp("alice") as smtp, pytest.raises(smtplib.SMTPDataError, match="send it again"):
-            smtp.sendmail(address, [address, "x@example.org"], b"Subject: Re: Rent\r\n\r\n")
-        terminal.type("\x03")
-        assert terminal.wait() == 0
-    assert PASSWORD not in terminal.text
 
 
 def test_without_a_terminal_it_serves_and_says_how_to_begin(tmp_path):
