@@ -33,7 +33,7 @@ from delivery.wire.records import KeyRecord
 from storage.account import Account
 from storage.accounts import Lease
 from storage.errors import LoginFailed, Unavailable
-from storage.tenancy import within
+from storage.leases import within
 
 _EXCHANGE_SECONDS = 120
 _LAST_WORD = 2

@@ -29,11 +29,11 @@ from storage.errors import (
 )
 from storage.home import Home, Known, Status
 from storage.keys import FINGERPRINT_LENGTH
+from storage.leases import Lease, OpenAccount, Service, within
 from storage.options import Options
 from storage.reactor import Reactor
 from storage.search.index import Indexer
 from storage.sync import ownership, slots
-from storage.tenancy import Lease, Service, Tenancy, within
 from storage.threads import in_thread
 from storage.turns import Turns
 from storage.unlock import Source
@@ -77,7 +77,7 @@ class Accounts:
     ) -> None:
         self.reactor, self.store, self._options = reactor, store, options or Options()
         self._directory = data_dir / "accounts"
-        self._open: dict[str, Tenancy] = {}
+        self._open: dict[str, OpenAccount] = {}
         self._turns = Turns()  # One opening or closing of an account at a time.
         self._starters: list[Callable[[Account], Service]] = [Indexer]
         self._refusals: list[float] = []
@@ -88,9 +88,9 @@ class Accounts:
     def attach(self, start: Callable[[Account], Service]) -> None:
         """Run a service for each account while it is open."""
         self._starters.append(start)
-        for tenancy in self._open.values():
-            if tenancy.serving:
-                tenancy.services.append(start(tenancy.account))
+        for held in self._open.values():
+            if held.serving:
+                held.services.append(start(held.account))
 
     def detach(self, start: Callable[[Account], Service]) -> None:
         """Start no more of that service. Those that run are stopped as usual."""
@@ -112,14 +112,14 @@ class Accounts:
         return copy.known if copy else None
 
     def opened(self) -> list[Account]:
-        return [tenancy.account for tenancy in self._open.values() if tenancy.serving]
+        return [held.account for held in self._open.values() if held.serving]
 
     def hold(self, account: Account) -> Lease:
         """Keep an open account open, for work that goes on after its caller has left."""
-        tenancy = self._open.get(account.home.space)
-        if tenancy is None or tenancy.account is not account:
+        held = self._open.get(account.home.space)
+        if held is None or held.account is not account:
             raise Locked("the account is locked")
-        return tenancy.lease()
+        return held.lease()
 
     async def status(self, name: str) -> Status:
         """Needs no password. For a locked account it is as of the locking."""
@@ -231,8 +231,8 @@ class Accounts:
                 return self._readmit(space, password) or (await self._unlock(space, "password", password))[0]
 
     def _readmit(self, space: str, password: str) -> Lease | None:
-        tenancy = self._open.get(space)
-        return tenancy.lease() if tenancy and tenancy.admits(password) else None
+        held = self._open.get(space)
+        return held.lease() if held and held.admits(password) else None
 
     def _backend(self, space: str) -> Backend:
         return self._open[space].account.backend if space in self._open else self.store.space(space)
@@ -259,21 +259,21 @@ class Accounts:
             home, options = self._home(space), self._options
             account = await in_thread(Account, self.reactor, home, opened.name, opened.keys, backend, options)
             account.start()
-            self._open[space] = Tenancy(account, options.lock_after, self._expired)
-        tenancy = self._open[space]
-        lease = tenancy.lease()
+            self._open[space] = OpenAccount(account, options.lock_after, self._expired)
+        held = self._open[space]
+        lease = held.lease()
         try:
-            account = tenancy.account
+            account = held.account
             refusal = ownership.elsewhere(opened.name, self.store.domain)
             account.recognise(dict(opened.rows), refusal if source is Source.ELSEWHERE else None)
             if first:
                 await first(account)
             await account.mending(lambda: self._confirm(account, opened, source, password is not None))
             if password is not None and opened.slot not in passwords.revoked(account):
-                tenancy.admit(opened.slot, password)
-            if not tenancy.serving:
-                tenancy.serving = True
-                tenancy.services = [start(tenancy.account) for start in self._starters]
+                held.admit(opened.slot, password)
+            if not held.serving:
+                held.serving = True
+                held.services = [start(held.account) for start in self._starters]
         except BaseException:
             lease.release()
             raise
@@ -380,30 +380,30 @@ class Accounts:
         async with self._with_secret(user, "password", password) as (account, opened):
             return await passwords.new_code(account, opened)
 
-    def _expired(self, tenancy: Tenancy) -> None:
-        locking = Deferred.fromCoroutine(self._lock_idle(tenancy))
+    def _expired(self, held: OpenAccount) -> None:
+        locking = Deferred.fromCoroutine(self._lock_idle(held))
         locking.addErrback(lambda failure: log.error("locking failed", exc_info=failure.value))
 
-    async def _lock_idle(self, tenancy: Tenancy) -> None:
+    async def _lock_idle(self, held: OpenAccount) -> None:
         # The keys outlast `lock_after` for as long as an upload is getting somewhere.
         with suppress(Locked):
-            await tenancy.flush(patience=None)
-        async with self._turns.take(tenancy.account.home.space):
-            if tenancy.idle:
-                await self._lock(tenancy)
+            await held.flush(patience=None)
+        async with self._turns.take(held.account.home.space):
+            if held.idle:
+                await self._lock(held)
 
-    async def _lock(self, tenancy: Tenancy) -> None:
-        space = tenancy.account.home.space
-        if self._open.get(space) is tenancy:
+    async def _lock(self, held: OpenAccount) -> None:
+        space = held.account.home.space
+        if self._open.get(space) is held:
             del self._open[space]
-            await tenancy.end(_LAST_PUSH)
+            await held.end(_LAST_PUSH)
             if not self._closed:
                 self.reactor.callLater(0, _tidy)
 
     async def close(self) -> None:
         """Upload what waits, for a few seconds at most, and lock every account."""
         self._closed = True
-        for locking in [Deferred.fromCoroutine(self._lock(tenancy)) for tenancy in list(self._open.values())]:
+        for locking in [Deferred.fromCoroutine(self._lock(held)) for held in list(self._open.values())]:
             await locking
         # An opening or a locking may have been under way.
         for space in list(self._turns.taken):

@@ -25,6 +25,7 @@ MODULES = {
     "delivery.wire.problems": "delivery.wire.errors",
     "postoffice.ballot": "postoffice.writeonce",
     "postoffice.hosting.holdings": "postoffice.hosting.objects",
+    "storage.tenancy": "storage.leases",
 }
 # By a module's present name: what it once held, as "new name" or "other.module.new name".
 NAMES = {
@@ -40,6 +41,7 @@ NAMES = {
     "hashpost.transfer.mbox": {"Entry": "Message"},
     "imapproxy.wire.mailboxes": {"Status": "StatusQuery"},
     "postoffice.hosting.objects": {"Holdings": "HostedObjects"},
+    "storage.leases": {"Tenancy": "OpenAccount"},
 }
 
 

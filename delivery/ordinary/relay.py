@@ -32,7 +32,7 @@ from delivery.wire.requests import Refusal
 from delivery.wire.versions import unversioned, versioned
 from storage.account import Account, Change, Writer
 from storage.errors import DiskFull, HashpostError, Invalid, Locked, LoginFailed, Problem, Unavailable
-from storage.tenancy import within
+from storage.leases import within
 from storage.threads import in_thread
 
 log = logging.getLogger(__name__)

@@ -18,7 +18,7 @@ from delivery.wire.records import KeyRecord
 from storage.account import Account
 from storage.errors import Invalid, NotFound
 from storage.keys import FINGERPRINT_LENGTH
-from storage.tenancy import within
+from storage.leases import within
 
 _FRESH = 5  # Seconds.
 _SLIP = 3  # Characters lost or doubled in copying.

@@ -23,8 +23,8 @@ from delivery.transport.tasks import Tasks
 from delivery.wire.envelope import new_id
 from storage.account import Account, Draft, Writer
 from storage.accounts import Lease
+from storage.leases import within
 from storage.mime.headers import MAX_HEADER
-from storage.tenancy import within
 from storage.threads import in_thread
 
 log = logging.getLogger(__name__)

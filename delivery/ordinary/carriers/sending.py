@@ -40,7 +40,7 @@ from storage.errors import (
     TooLarge,
     Unavailable,
 )
-from storage.tenancy import within
+from storage.leases import within
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)

@@ -24,7 +24,7 @@ from delivery.ordinary.servers import Secret
 from delivery.transport.tasks import PERSEVERE, Signal, Tasks, retry_delay, survivable
 from storage.account import Account, Writer
 from storage.errors import HashpostError, LoginFailed, NotFound, Problem, TooLarge, Unavailable
-from storage.tenancy import within
+from storage.leases import within
 
 log = logging.getLogger(__name__)
 

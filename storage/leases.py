@@ -25,18 +25,18 @@ class Service(Protocol):
 class Lease:
     """Keeps an account open until it is released."""
 
-    def __init__(self, tenancy: "Tenancy") -> None:
-        self.account = tenancy.account
-        self._tenancy: Tenancy | None = tenancy
+    def __init__(self, held: "OpenAccount") -> None:
+        self.account = held.account
+        self._held: OpenAccount | None = held
 
     def release(self) -> None:
-        if self._tenancy is not None:
-            tenancy, self._tenancy = self._tenancy, None
-            tenancy.released()
+        if self._held is not None:
+            held, self._held = self._held, None
+            held.released()
 
 
-class Tenancy:
-    def __init__(self, account: Account, lock_after: float, expired: Callable[["Tenancy"], None]) -> None:
+class OpenAccount:
+    def __init__(self, account: Account, lock_after: float, expired: Callable[["OpenAccount"], None]) -> None:
         self.account = account
         self.services: list[Service] = []
         self.serving = False  # Whether a login has succeeded, and the services run.
