@@ -13,7 +13,7 @@ from delivery.book import AddressBook
 from delivery.contacts.cards import CONTACTS
 from delivery.names import spelling
 from delivery.names.spelling import Name
-from delivery.state.mailboxes import ROUTES, Route, mailbox_of
+from delivery.state.mailboxes import ROUTES, MailRoute, mailbox_of
 from delivery.state.table import Table
 from delivery.wire.addresses import LOCAL, Address
 from storage.account import Account, Reader, Writer
@@ -116,7 +116,7 @@ class Verdicts:
                     changes[address] = str(name)
         return await _readdressed(await in_thread(without, header, {NAME.lower()}), changes)
 
-    async def _by_mail(self, header: bytes, route: Route) -> dict[str, str]:
+    async def _by_mail(self, header: bytes, route: MailRoute) -> dict[str, str]:
         """Between people who were invited by mail, each is known by their ordinary address."""
         known = {card.fingerprint: card.mail_address for card in await self._book.contacts()}
         known[self._account.public.fingerprint] = route.own

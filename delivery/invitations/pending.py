@@ -7,7 +7,7 @@ from delivery.contacts import cards, pairs, ratchet
 from delivery.invitations.exchange import Peer, Side, Transport
 from delivery.names import spelling
 from delivery.state import keyring, peers
-from delivery.state.mailboxes import ROUTES, Route, mailbox_of
+from delivery.state.mailboxes import ROUTES, MailRoute, mailbox_of
 from delivery.state.notes import Note
 from delivery.state.table import Table
 from delivery.wire.addresses import LOCAL, Address
@@ -96,7 +96,7 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
                     writer, key, cards.Contact(name, transport.mailbox, transport.key_record, registered)
                 )
                 if mail:
-                    _route(writer, channel, key, Route(mail.theirs, mail.own, int(now)))
+                    _route(writer, channel, key, MailRoute(mail.theirs, mail.own, int(now)))
                     keyring.keep(writer, Address(key, LOCAL), KeyRecord.checked(transport.key_record))
                 note.file(writer)
                 _note_receipts(writer, key, side, transport)
@@ -109,7 +109,7 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
     await account.write(make)
 
 
-def _route(writer: Writer, channel: str, key: str, route: Route) -> None:
+def _route(writer: Writer, channel: str, key: str, route: MailRoute) -> None:
     """Earlier tries at that address, whose codes were lost, are over."""
     ROUTES.put(writer, key, route)
     for name, other in INVITATIONS.all(writer).items():

@@ -38,7 +38,7 @@ def mailbox_of(address: str) -> str:
     return f"{local.replace('.', '')}@{_GMAIL[0]}" if domain in _GMAIL else f"{local}@{domain}"
 
 
-class Route(msgspec.Struct, frozen=True):
+class MailRoute(msgspec.Struct, frozen=True):
     """How a contact who was invited by mail is reached."""
 
     theirs: str
@@ -47,4 +47,4 @@ class Route(msgspec.Struct, frozen=True):
     limit: int = 0  # On a carrier's size, once their provider has bounced a larger one.
 
 
-ROUTES: Table[Route] = Table("mail routes", Route)  # By fingerprint.
+ROUTES: Table[MailRoute] = Table("mail routes", MailRoute)  # By fingerprint.

@@ -32,7 +32,7 @@ class Invited(msgspec.Struct):
     only_here: list[str]  # URLs in it that no other machine can reach.
 
 
-class Device(msgspec.Struct):
+class BeforeJoining(msgspec.Struct):
     """What joining must not upset."""
 
     is_local: bool
@@ -41,10 +41,10 @@ class Device(msgspec.Struct):
 
 
 @operation
-async def this_device(call: Call) -> Device:
+async def this_device(call: Call) -> BeforeJoining:
     settings, known = call.node.settings, call.node.accounts.known()
     accounts = {one.name: one.public.fingerprint for one in known}
-    return Device(isinstance(settings.store, LocalSettings), devicecode.shared(settings), accounts)
+    return BeforeJoining(isinstance(settings.store, LocalSettings), devicecode.shared(settings), accounts)
 
 
 @operation
@@ -52,10 +52,10 @@ async def make_code(call: Call, name: str, password: str) -> Invited:
     account = await call.open(name, password)
     await account.flush()
     shared = devicecode.shared(call.node.settings)
-    invitation = devicecode.Invitation(account.name, account.public.fingerprint, shared)
+    contents = devicecode.Contents(account.name, account.public.fingerprint, shared)
     urls = [*shared.get("peers", {}).values(), shared["store"].get("endpoint", "")]
     only_here = [url for url in urls if is_loopback(urlsplit(url).hostname or "")]
-    return Invited(account.name, await in_thread(devicecode.sealed, invitation, password), only_here)
+    return Invited(account.name, await in_thread(devicecode.sealed, contents, password), only_here)
 
 
 @operation
@@ -86,7 +86,7 @@ def _ask_for_store(kind: str, home: str) -> dict[str, Any]:
     return {"kind": kind} | {name: answer for name, answer in answers.items() if answer}
 
 
-def _offer_move(account: str, device: Device) -> str:
+def _offer_move(account: str, device: BeforeJoining) -> str:
     """Returns the account's password, once all of this device's accounts are in a shared store."""
     why = "This account is kept on this machine alone. Devices need a store that all of them can reach."
     kind = "none"
@@ -138,12 +138,12 @@ def invite(account: str) -> None:
 
 
 def join_with(code: str, password: str) -> AccountSummary:
-    invitation, device = devicecode.opened(code, password), this_device.run()
-    name, settings = invitation.account, invitation.settings
+    contents, device = devicecode.opened(code, password), this_device.run()
+    name, settings = contents.account, contents.settings
     elsewhere = (
         "join with a settings file of its own (--config FILE) that sets another data_dir and other ports"
     )
-    if device.accounts.get(name, invitation.fingerprint) != invitation.fingerprint:
+    if device.accounts.get(name, contents.fingerprint) != contents.fingerprint:
         raise Invalid(f"this device has a different account called {name}; to keep both, {elsewhere}")
     if device.accounts and _place(device.shared.get("store", {})) != _place(settings["store"]):
         if list(device.accounts) != [name]:  # Otherwise the account has moved, and this device follows.
@@ -155,7 +155,7 @@ def join_with(code: str, password: str) -> AccountSummary:
     if "peers" in settings:
         settings["peers"] |= device.shared.get("peers", {})
     with configuring.trying(settings):
-        return enter.run(name, password, invitation.fingerprint)
+        return enter.run(name, password, contents.fingerprint)
 
 
 def _place(store: dict[str, Any]) -> list[object]:

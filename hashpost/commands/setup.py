@@ -9,7 +9,7 @@ from hashpost import console
 from hashpost.commands import configuring, offers
 from hashpost.commands.account import create_account, log_in
 from hashpost.commands.configuring import ask, choose
-from hashpost.commands.joining import Device, join_with, this_device
+from hashpost.commands.joining import BeforeJoining, join_with, this_device
 from hashpost.settings import devicecode, writer
 from storage.errors import HashpostError, Invalid
 from storage.names import checked
@@ -37,7 +37,7 @@ def setup() -> None:
     offers.make(account)
 
 
-def _account(device: Device) -> str | None:
+def _account(device: BeforeJoining) -> str | None:
     ways = {
         "new": "Make a new account.",
         "another": "Join an account that you have on another device.",
@@ -65,7 +65,7 @@ def _create() -> tuple[str, str] | None:
     return created.name, password
 
 
-def _log_in(device: Device) -> tuple[str, str] | None:
+def _log_in(device: BeforeJoining) -> tuple[str, str] | None:
     if not (name := ask("Account name", next(iter(device.accounts), ""))):
         return None
     password = console.password(name)
@@ -74,7 +74,7 @@ def _log_in(device: Device) -> tuple[str, str] | None:
     return found.name, password
 
 
-def _join(device: Device) -> tuple[str, str] | None:
+def _join(device: BeforeJoining) -> tuple[str, str] | None:
     import readline  # noqa: F401  # Without it a terminal cuts a pasted line short, at 1,024 bytes on macOS.
 
     click.echo("On the device that has the account, run `hashpost device invite ACCOUNT`.")

@@ -1,6 +1,6 @@
 """A device code: what another device needs to find an account, encrypted under the account's password.
 
-    "hashpost1-" | base32( salt (16) | secret box( zlib( msgpack `Invitation` ) ) )
+    "hashpost1-" | base32( salt (16) | secret box( zlib( msgpack `Contents` ) ) )
 
 The key is Argon2id of the password, at the key box's cost.
 """
@@ -34,7 +34,7 @@ _LARGEST_FILE = 32 << 10  # A larger one is a system's bundle, which the other d
 _LARGEST = 1 << 20
 
 
-class Invitation(msgspec.Struct):
+class Contents(msgspec.Struct):
     account: str
     fingerprint: str
     settings: dict[str, Any]  # As in the file. In place of a certificate file's path are its bytes.
@@ -62,9 +62,9 @@ def _box(password: str, salt: bytes) -> SecretBox:
     return SecretBox(keybox.Salt(VERSION, salt, _COST).stretch(password, b"hashpost device code" + salt))
 
 
-def sealed(invitation: Invitation, password: str) -> str:
+def sealed(contents: Contents, password: str) -> str:
     salt = os.urandom(_SALT)
-    data = salt + _box(password, salt).encrypt(zlib.compress(msgspec.msgpack.encode(invitation)))
+    data = salt + _box(password, salt).encrypt(zlib.compress(msgspec.msgpack.encode(contents)))
     return f"hashpost{VERSION}-{base64.b32encode(data).decode().lower().rstrip('=')}"
 
 
@@ -83,17 +83,15 @@ def unpacked(code: str) -> bytes:
         raise Invalid("the code is cut short; copy all of it") from None
 
 
-def opened(code: str, password: str) -> Invitation:
+def opened(code: str, password: str) -> Contents:
     data = unpacked(code)
     try:
         packed = _box(password, data[:_SALT]).decrypt(data[_SALT:])
     except (CryptoError, ValueError):
         raise Invalid("wrong password, or the code is not whole") from None
     try:
-        invitation = msgspec.msgpack.decode(
-            zlib.decompressobj().decompress(packed, _LARGEST), type=Invitation
-        )
+        contents = msgspec.msgpack.decode(zlib.decompressobj().decompress(packed, _LARGEST), type=Contents)
     except (zlib.error, msgspec.DecodeError):
         raise Invalid("the code is malformed; make another") from None
-    invitation.settings = {name: value for name, value in invitation.settings.items() if name in SHARED}
-    return invitation
+    contents.settings = {name: value for name, value in contents.settings.items() if name in SHARED}
+    return contents

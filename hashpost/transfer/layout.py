@@ -23,17 +23,17 @@ _WRAPPERS = ("maildir", ".maildir", "mail", "takeout")
 _PROFILE_COPIES = ("cache", "cache2", "smart mailboxes")
 
 
-class Place(msgspec.Struct, frozen=True):
+class FolderPath(msgspec.Struct, frozen=True):
     levels: Levels = ()
     former: Levels = ()  # Where the first release put the same mail.
 
-    def below(self, *levels: str) -> "Place":
-        return Place(self.levels + levels, self.former + levels)
+    def below(self, *levels: str) -> "FolderPath":
+        return FolderPath(self.levels + levels, self.former + levels)
 
 
 class File(msgspec.Struct, frozen=True):
     node: Node
-    place: Place
+    place: FolderPath
     letters: Callable[[], dict[str, str]] | None = None  # Given for a file in a Maildir's cur or new.
     named: bool = False  # By the user.
 
@@ -49,19 +49,19 @@ class Unreadable(msgspec.Struct, frozen=True):
     error: Invalid | OSError
 
 
-# A bare `Place` is a folder, which may be empty.
-Sights = Iterator[File | Spare | Unreadable | Place]
+# A bare `FolderPath` is a folder, which may be empty.
+Sights = Iterator[File | Spare | Unreadable | FolderPath]
 
 
-def place_of(root: Node, into: bool) -> Place:
+def place_of(root: Node, into: bool) -> FolderPath:
     """For a directory that the user named. As with an mbox, `--into` replaces the name of a bundle."""
     if _is_subfolder(root):
-        return _subfolder(Place(), root.name)
+        return _subfolder(FolderPath(), root.name)
     if root.suffix in _BUNDLES and not into:
-        return Place((from_file(root.stem),), ())
+        return FolderPath((from_file(root.stem),), ())
     if kmail := _KMAIL_CHILDREN.fullmatch(root.name):
-        return Place((from_file(kmail[1]),), ())
-    return Place()
+        return FolderPath((from_file(kmail[1]),), ())
+    return FolderPath()
 
 
 def unwrapped(archive: Node, stem: str) -> Node:
@@ -79,7 +79,7 @@ class Walk:
     def __init__(self) -> None:
         self._visited: set[object] = set()
 
-    def directory(self, node: Node, place: Place, depth: int = 0, in_bundle: bool = False) -> Sights:
+    def directory(self, node: Node, place: FolderPath, depth: int = 0, in_bundle: bool = False) -> Sights:
         if not self._enters(node, depth):
             return
         is_maildir, in_bundle = maildir.is_maildir(node), in_bundle or node.suffix in _BUNDLES
@@ -100,7 +100,7 @@ class Walk:
             elif is_profile and name in ("Mail", "ImapMail"):
                 yield from _each(child.children(), partial(self._server, depth + 2))
             elif _adds_no_level(child, in_bundle):
-                same = Place(place.levels, (*place.former, name))
+                same = FolderPath(place.levels, (*place.former, name))
                 yield from self.directory(child, same, depth + 1, in_bundle)
             else:
                 yield from self.directory(child, _below(place, child), depth + 1, in_bundle)
@@ -117,16 +117,16 @@ class Walk:
     def _server(self, depth: int, node: Node) -> Sights:
         """Thunderbird's local folders go to the top, and each server's below its name."""
         if not node.is_dir():
-            yield File(node, Place()) if node.is_file() else Spare(node)
+            yield File(node, FolderPath()) if node.is_file() else Spare(node)
         elif node.name in _PROFILE_COPIES:
             yield from self._spares(node, depth)
         else:
             yield from self.directory(
-                node, Place() if node.name == "Local Folders" else Place().below(node.name), depth
+                node, FolderPath() if node.name == "Local Folders" else FolderPath().below(node.name), depth
             )
 
     def _messages(
-        self, node: Node, place: Place, letters: Callable[[], dict[str, str]], depth: int
+        self, node: Node, place: FolderPath, letters: Callable[[], dict[str, str]], depth: int
     ) -> Sights:
         def visit(child: Node) -> Sights:
             if not child.is_dir():
@@ -184,14 +184,14 @@ def _is_subfolder(node: Node) -> bool:
     return node.name.startswith(".") and node.name.lower() != ".maildir" and maildir.is_maildir(node)
 
 
-def _subfolder(place: Place, name: str) -> Place:
+def _subfolder(place: FolderPath, name: str) -> FolderPath:
     former = tuple(from_file(level, utf7=True) for level in name.split(".") if level)
     # Evolution's `..Bills` is below its inbox, which is the Maildir itself.
     inbox = ("INBOX",) if name.startswith("..") and not place.levels else ()
-    return Place(place.levels + inbox + from_maildir(name), place.former + former)
+    return FolderPath(place.levels + inbox + from_maildir(name), place.former + former)
 
 
-def _below(place: Place, node: Node) -> Place:
+def _below(place: FolderPath, node: Node) -> FolderPath:
     if _is_subfolder(node):
         return _subfolder(place, node.name)
     if kmail := _KMAIL_CHILDREN.fullmatch(node.name):

@@ -9,7 +9,7 @@ from pathlib import Path
 from hashpost.transfer import archives, dates, emlx, files, layout, maildir, mbox
 from hashpost.transfer.foldernames import folder, from_file
 from hashpost.transfer.labels import Labels
-from hashpost.transfer.layout import File, Levels, Place
+from hashpost.transfer.layout import File, FolderPath, Levels
 from hashpost.transfer.mail import Date, Failure, Mail, check_size
 from hashpost.transfer.marks import Marks
 from hashpost.transfer.nodes import Node, OnDisk
@@ -43,7 +43,7 @@ class Tree:
                 if top.is_dir():
                     self._survey(self._walk.directory(top, layout.place_of(top, bool(into))))
                 elif top.is_file():
-                    self._file(File(top, Place(), named=True))
+                    self._file(File(top, FolderPath(), named=True))
                 else:
                     raise Invalid("it is not a file or directory" if root.exists() else "it does not exist")
             except (Invalid, OSError) as error:
@@ -85,10 +85,10 @@ class Tree:
     def _folder(self, levels: Levels) -> str:
         return folder([self._into, *levels])
 
-    def _survey(self, sights: Iterable[File | layout.Spare | layout.Unreadable | Place]) -> None:
+    def _survey(self, sights: Iterable[File | layout.Spare | layout.Unreadable | FolderPath]) -> None:
         for sight in sights:
             match sight:
-                case Place():
+                case FolderPath():
                     self.folders.append(self._folder(sight.levels))
                 case layout.Spare():
                     self.ignored += 1
@@ -136,7 +136,7 @@ class Tree:
         if file.named and bundle:
             place = layout.place_of(bundle, bool(self._into)) if bundle.suffix == ".mbox" else place
         elif bundle and place.levels and not bundle.suffix:  # As readpst writes a folder.
-            place = Place(place.levels, (*place.former, node.name))
+            place = FolderPath(place.levels, (*place.former, node.name))
         elif not ((file.named and self._into) or (bundle and bundle.suffix)):
             place = place.below(from_file(node.stem if node.suffix in files.MBOX_SUFFIXES else node.name))
         with node.open() as opened:
@@ -150,7 +150,7 @@ class Tree:
     def _names(self, levels: Iterable[Levels]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(map(self._folder, levels)))
 
-    def _mbox_messages(self, node: Node, place: Place, spans: list[tuple[int, int]]) -> Reading:
+    def _mbox_messages(self, node: Node, place: FolderPath, spans: list[tuple[int, int]]) -> Reading:
         modified, labels = dates.of_file(node.modified()), Labels()
         with node.open() as file:
             for number, (start, end) in enumerate(spans, 1):
