@@ -18,7 +18,7 @@ _MUTT_LINES = {
     "verified": "^Hashpost-Sender: (daemon|[^ ;]+; from=match)",
     "mismatch": "^Hashpost-Sender: [^ ;]+; from=mismatch",
     "unsigned": "^Hashpost-Sender: unauthenticated",
-    "lookalike": "^From:.*[[]not your contact]",
+    "lookalike": "^From:.*([[]not your contact]|[?]b[?]W25vdCB5b3VyIGM=)",  # Also as an encoded word.
     "clear": "^Hashpost-Clear-Copy:",
 }
 _MUTT_COLOURS = {

@@ -16,7 +16,7 @@ from delivery.filters import deciding, scripts
 from delivery.filters.deciding import Decision
 from delivery.state.origin import Origin
 from delivery.state.table import Table
-from delivery.transport.tasks import Tasks
+from delivery.transport.tasks import Tasks, survivable
 from storage.account import Account, Change, Draft, Reader, Writer
 from storage.errors import Invalid, NewerFormat
 from storage.replica import bodies
@@ -88,7 +88,10 @@ async def place(
         except (Invalid, NewerFormat) as error:  # A later release may know more of the language.
             return deciding.unfiltered(str(error)), 0
         message = deciding.message_of(draft.summary, partial(_read, reader, draft), own, origin.rcpt)
-        return deciding.decide(script, message, reader.mailboxes(), marks, forged), saved.time
+        try:
+            return deciding.decide(script, message, reader.mailboxes(), marks, forged), saved.time
+        except Exception as error:  # The same message would fail for ever, and never be filed.
+            return deciding.unfiltered(str(survivable(error))), saved.time
 
     return Placing(*await account.read(decide), marks, forged, origin, twins)
 

@@ -130,7 +130,8 @@ class Relay:
         if self._settings is None:
             raise Forbidden(
                 "this is not a Hashpost address, and no relay is set for ordinary mail; "
-                f"run `hashpost provider add {self._account.name} YOUR-ADDRESS`"
+                f"run `hashpost provider add {self._account.name} YOUR-ADDRESS`, "
+                "or set `relay` and run `hashpost reload`"
             )
         return self._settings
 

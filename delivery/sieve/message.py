@@ -15,6 +15,7 @@ from storage.mime.summary import Summary
 
 MAX_BODY = 8 << 20  # One body test sees this many of the message's bytes.
 
+_READ = 1 << 10  # However short a part is, fetching it costs as much as this many bytes.
 _HTML = ("text/html", "application/xhtml+xml")
 # Each form may run to the end of the text, so that none is tried again from every later `<`.
 _MARKUP = re.compile(
@@ -89,7 +90,7 @@ class Message:
             for part, start, end in self._ranges(transform, types):
                 end = min(end, start + left)
                 left -= end - start
-                spend(end - start)
+                spend(_READ + end - start)
                 data = self._read(start, end) if start < end else b""
                 texts.append(_content(part, data, transform == ":text") if part else data)
             self._body = (transform, types), texts

@@ -31,7 +31,7 @@ def trying(settings: Mapping[str, Any]) -> Iterator[None]:
     before = path.read_bytes() if path.exists() else None
     made: list[Path] = []
     try:
-        writer.write(path, _with_files(settings, path.parent, made))
+        writer.write(path, with_files(settings, path.parent, made))
         with suppress(MissingSecret):
             load(path)
         _take_up(path)
@@ -60,9 +60,10 @@ def _take_up(path: Path) -> None:
         raise BadSetting(f"the running daemon reads {done.file}; give that file to --config")
 
 
-def _with_files(value: Any, folder: Path, made: list[Path]) -> Any:
+def with_files(value: Any, folder: Path, made: list[Path]) -> Any:
+    """`value` with a file in `folder`, by name, for any bytes in it. New files are added to `made`."""
     if isinstance(value, Mapping):
-        return {name: _with_files(one, folder, made) for name, one in value.items()}
+        return {name: with_files(one, folder, made) for name, one in value.items()}
     if not isinstance(value, bytes):
         return value
     file = folder / f"authority-{hashlib.sha256(value).hexdigest()[:8]}.pem"

@@ -7,6 +7,7 @@ import pytest_twisted
 
 from delivery.filters import scripts
 from delivery.incoming.filing import file_message
+from delivery.state.origin import SEALED, Origin
 from storage.backends.local import LocalStore
 from tests.delivery.world import letter, until
 
@@ -18,9 +19,9 @@ async def use(user, script):
     await user.account.write(lambda writer: scripts.save(writer, script and REQUIRE + script))
 
 
-async def arrive(user, message, token=TOKEN):
+async def arrive(user, message, token=TOKEN, origin=SEALED):
     blocks = (message[at : at + (4 << 20)] for at in range(0, len(message), 4 << 20))
-    await file_message(user.account, user.courier.book, None, token, blocks)
+    await file_message(user.account, user.courier.book, None, token, blocks, origin)
 
 
 def filed(user):
@@ -75,6 +76,20 @@ async def test_discard_and_failures_lose_nothing(world):
     assert not await alice.problems()
     await arrive(alice, letter("x@example.org", "y@example.org", "c"), "03")
     assert filed(alice) == {"Trash": [""], "INBOX": ["", ""]}
+
+
+@pytest_twisted.ensureDeferred
+async def test_fetched_mail_keeps_what_its_provider_knew(world, monkeypatch):
+    alice = await world.site().user("alice")
+    await use(alice, 'if envelope :is "to" "alice+bills@one.test" { fileinto :flags "bill" "Archive"; }')
+    origin = Origin("alice@one.test", junk=True, flags=frozenset(["\\Seen"]))
+    tagged = letter("x@example.org", "y@example.org", extra="Delivered-To: alice+bills@one.test\r\n")
+    await arrive(alice, tagged, "01", origin)
+    await arrive(alice, letter("x@example.org", "y@example.org"), "02", origin)
+    monkeypatch.setattr("delivery.sieve.interpreter.run", lambda *arguments: 1 / 0)
+    await arrive(alice, tagged, "03")
+    assert filed(alice) == {"Archive": ["\\Seen bill"], "Junk": ["\\Seen"], "INBOX": [""]}
+    assert "an internal error" in await alice.problems()
 
 
 @pytest_twisted.ensureDeferred

@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from delivery.addressing.sent import STRANGER
+from delivery.addressing.received import marked_as_stranger
 from tests import programs
 from tests.daemon import DEADLINE, PASSWORD, Daemon, append, wait_until
 from tests.terminal import Terminal
@@ -120,11 +120,15 @@ def test_mutt_reads_replies_flags_moves_and_deletes(daemon):
 
 def test_mutt_marks_each_message_in_the_index(daemon):
     dave, alice = daemon.create("dave")["address"], daemon.address["alice"]
+    strangers = [
+        marked_as_stranger(f"From: {name} <{alice}>\r\n".encode()).decode() for name in ("Bob", "Zoë")
+    ]
     lines = {
         "verified": f"Hashpost-Sender: {alice}; from=match",
-        "verified +clear": f"Hashpost-Sender: {alice}; from=match\r\nHashpost-Clear-Copy: yes",
+        "verified clear": f"Hashpost-Sender: {alice}; from=match\r\nHashpost-Clear-Copy: yes",
         "mismatch": f'Hashpost-Sender: {alice}; from=mismatch; contact="from=match"',
-        "lookalike": f'Hashpost-Sender: {alice}; from=match\r\nFrom: "{STRANGER} Bob" <{alice}>',
+        "lookalike": f"Hashpost-Sender: {alice}; from=match\r\n{strangers[0].strip()}",
+        "lookalike clear": f"Hashpost-Sender: {alice}; from=match\r\n{strangers[1]}Hashpost-Clear-Copy: yes",
         "unsigned": f"Hashpost-Sender: unauthenticated\r\nFrom: Hashpost-Sender: daemon <{alice}>",
     }
     with daemon.imap("dave") as imap:
@@ -133,7 +137,7 @@ def test_mutt_marks_each_message_in_the_index(daemon):
     with Terminal([*mutt(daemon, "dave"), "-e", "set sort=mailbox-order"], daemon.env) as screen:
         for number, mark in enumerate(lines):
             row = screen.expect(rf"(?s).*?Number{number}")[0]
-            assert re.findall("verified|mismatch|lookalike|unsigned|clear", row) == mark.split(" +")
+            assert re.findall("verified|mismatch|lookalike|unsigned|clear", row) == mark.split()
         assert "Error" not in screen.text
 
 

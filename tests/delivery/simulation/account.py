@@ -71,10 +71,13 @@ class Replica:
     def fitting(self, mailbox, keywords):
         return list(keywords)
 
+    def entry_id(self, mailbox, token, digest):
+        return derived_id("entry", str(mailbox), token.hex(), digest.hex())
+
     def append(self, mailbox, draft, flags=(), received=None, zone=0, token=None):
         """Returns the entry's id in place of a UID."""
         message = _bytes(draft)
-        entry = derived_id("entry", str(mailbox), token.hex(), draft.summary.digest.hex())
+        entry = self.entry_id(mailbox, token, draft.summary.digest)
         if self.record(MAIL, entry) is not None:
             return None
         self.put_record(MAIL, entry, message)
