@@ -13,6 +13,7 @@ from delivery.names.own import Home, OwnNames
 from delivery.names.pins import Pins, Resolved
 from delivery.names.registry import Registry, Standing
 from delivery.names.spelling import Name
+from delivery.state.mailboxes import tagged
 from delivery.transport.client import OfficeClient
 from delivery.transport.tasks import Tasks
 from delivery.wire.addresses import LOCAL, Address
@@ -88,14 +89,19 @@ class AddressBook:
     async def resolve_ordinary(self, address: str) -> Resolved | None:
         """The contact at an ordinary address. Raises `Unavailable` while an invitation to it is under way."""
         waiting = await self.invitations.under_way(address)
-        if found := await self._account.read(lambda reader: cards.at_address(reader, address)):
-            card, contact = found
-            return Resolved(card.hash_address, contact.key_record)
+        found = await self._account.read(lambda reader: cards.at_address(reader, address))
+        for card, contact in found if len(found) == 1 else ():
+            # Under another tag, the invitation may be for another person.
+            if not waiting or tagged(card.mail_address or "") == tagged(address):
+                return Resolved(card.hash_address, contact.key_record)
         if waiting:
             raise Unavailable(
                 f"the invitation with {waiting} is not complete, so mail to them cannot be sealed yet; "
                 f"wait, or withdraw it with `hashpost contact remove {self._account.name} {waiting}`"
             )
+        if found:
+            choices = " or ".join(sorted(card.mail_address or "" for card, _ in found))
+            raise Invalid(f"several contacts share that mailbox; write to {choices}")
         return None
 
     # Receiving

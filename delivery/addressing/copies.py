@@ -1,15 +1,16 @@
 """A submitted message as its recipients get it. The copy in Sent keeps the client's own bytes."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from contextlib import suppress
+from functools import partial
 
 from delivery.addressing import sent
 from delivery.addressing.kinds import NOBODY, is_hashpost, key_of, mentioned
 from delivery.addressing.parties import parties
 from delivery.addressing.sent import Meanings
 from delivery.book import AddressBook
-from delivery.contacts.cards import CONTACTS
+from delivery.contacts.cards import CONTACTS, Mailboxes
 from delivery.contacts.cards import card as card_of
 from delivery.contacts.formats import Card
 from delivery.names import spelling
@@ -29,6 +30,12 @@ def _contacts(reader: Reader, typed: set[str]) -> tuple[dict[str, str], dict[str
         if uses[one.name] == 1 and f"{one.name}@{spelling.CONTACTS}" in typed
     )
     return {key: one.name for key, one in contacts.items()}, {card.address: card for card in wanted}
+
+
+def _at_office(reader: Reader, key: str, otherwise: str) -> str:
+    contact = CONTACTS.get(reader, key)
+    address = card_of(reader, key, contact).hash_address if contact else otherwise
+    return otherwise if address == f"{key}@{LOCAL}" else address
 
 
 class Copies:
@@ -52,11 +59,15 @@ class Copies:
             if one.address and not (one.address in own and is_hashpost(one.address))
         ]
 
-    async def sealed(self, header: bytes, to: Iterable[str], also_clear: bool) -> bytes:
+    async def sealed(self, header: bytes, to: Collection[str], also_clear: bool) -> bytes:
         """`to` are the hash addresses that it goes to."""
         meanings, typed, cards = await self._known(header)
         own = str(Address(self._key, self._book.names.mailbox or LOCAL))
         await self._pin([text for text in typed if spelling.is_name(text)])
+        mailboxes = await self._account.read(Mailboxes)
+        # Judged by the header too, since a second try may be for one recipient alone.
+        keyed = [text for text in set(typed) - meanings.own if is_hashpost(text) or mailboxes.meant(text)]
+        shared = max(len(to), len(keyed)) > 1
         for text in typed:
             card = cards.get(text)
             address = card.hash_address if card else text
@@ -64,8 +75,11 @@ class Copies:
                 address = self._named(name, key_of(address), meanings) or address
             elif key_of(address) == self._key and not self._is_current(address.rpartition("@")[2]):
                 address = own
-            if card and card.mail_address and address.endswith(f"@{LOCAL}"):
-                address = card.mail_address  # With no office, their hash address leads nowhere.
+            if card and (route := mailboxes.routes.get(card.fingerprint)) and address.endswith(f"@{LOCAL}"):
+                address = route.theirs  # With no office, their hash address leads nowhere.
+            elif len(meant := mailboxes.meant(text)) == 1 and shared:
+                # The other recipients would answer their ordinary address in clear.
+                address = await self._account.read(partial(_at_office, key=meant[0], otherwise=address))
             meanings.public[text] = address
         if any(not address.endswith(f"@{LOCAL}") for address in to):
             await self._from_afar(meanings.public)

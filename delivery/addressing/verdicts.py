@@ -10,10 +10,9 @@ from delivery.addressing.kinds import NOBODY, is_hashpost, key_of
 from delivery.addressing.parties import parties, with_way_back, without
 from delivery.addressing.sent import MAX_NAMES, NAME
 from delivery.book import AddressBook
-from delivery.contacts.cards import CONTACTS
+from delivery.contacts.cards import CONTACTS, Mailboxes
 from delivery.names import spelling
 from delivery.names.spelling import Name
-from delivery.state.mailboxes import ROUTES, MailRoute, mailbox_of
 from delivery.state.table import Table
 from delivery.wire.addresses import LOCAL, Address
 from storage.account import Account, Reader, Writer
@@ -46,7 +45,7 @@ def _contacts_names(reader: Reader) -> list[str]:
         name
         for key, contact in CONTACTS.all(reader).items()
         for name in (contact.name, *(_DISPLAY_NAMES.get(reader, key) or ()))
-    ]
+    ] + [route.theirs for route in Mailboxes(reader).routes.values()]
 
 
 class Verdicts:
@@ -62,10 +61,12 @@ class Verdicts:
         key, contact = signer.fingerprint, self._book.contact_name(signer.fingerprint)
         if mend := len(header) <= _LONGEST_HEADER:
             header = await _readdressed(header, await self._as_meant(header, signer, contact is not None))
-        route = self._account.peek(lambda reader: ROUTES.get(reader, key)) if mend and contact else None
-        if route:  # Their ordinary address stands for their key, here and in a reply.
+        mailboxes = await self._account.read(Mailboxes)
+        if (
+            by_mail := mend and key in mailboxes.routes
+        ):  # Their ordinary address stands for their key, here and in a reply.
             typed = (one.address for one in await in_thread(parties, header))
-            theirs = [text for text in typed if mailbox_of(text) == mailbox_of(route.theirs)]
+            theirs = [text for text in typed if mailboxes.meant(text) == [key]]
             header = await _readdressed(header, dict.fromkeys(theirs, str(signer)))
         claims, author = await in_thread(received.claims, header), await in_thread(headers.author, header)
         proven = {claim for claim in sorted(claims)[:MAX_NAMES] if await self._proves(claim, key)}
@@ -82,8 +83,8 @@ class Verdicts:
 
         if mend:
             header = await self._with_names(await in_thread(with_way_back, header, str(signer), leads_back))
-        if route:
-            header = await _readdressed(header, await self._by_mail(header, route))
+        if by_mail:
+            header = await _readdressed(header, await self._by_mail(header, mailboxes, key))
         if borrowed and (mend or matches):
             header = await in_thread(received.marked_as_stranger, header)
         field = headers.verdict(str(signer), matches, contact)
@@ -116,10 +117,10 @@ class Verdicts:
                     changes[address] = str(name)
         return await _readdressed(await in_thread(without, header, {NAME.lower()}), changes)
 
-    async def _by_mail(self, header: bytes, route: MailRoute) -> dict[str, str]:
+    async def _by_mail(self, header: bytes, mailboxes: Mailboxes, signer: str) -> dict[str, str]:
         """Between people who were invited by mail, each is known by their ordinary address."""
-        known = {card.fingerprint: card.mail_address for card in await self._book.contacts()}
-        known[self._account.public.fingerprint] = route.own
+        known = {key: route.theirs for key, route in mailboxes.routes.items()}
+        known[self._account.public.fingerprint] = mailboxes.routes[signer].own
         typed = (one.address for one in await in_thread(parties, header))
         return {text: address for text in typed if (address := known.get(key_of(text) or ""))}
 

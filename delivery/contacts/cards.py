@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from delivery.contacts import pairs
 from delivery.contacts.formats import Card
 from delivery.names import spelling
-from delivery.state.mailboxes import ROUTES, mailbox_of
+from delivery.state.mailboxes import ROUTES, MailRoute, tagged
 from delivery.state.table import Table
 from delivery.wire.addresses import Address
 from storage.account import Reader, Writer
@@ -70,13 +70,28 @@ def listed(reader: Reader) -> list[Card]:
     return sorted(cards, key=lambda each: (each.name, each.hash_address))
 
 
-def at_address(reader: Reader, address: str) -> tuple[Card, Contact] | None:
-    """The contact who was last invited by mail at that mailbox."""
-    routes = sorted(ROUTES.all(reader).items(), key=lambda item: (-item[1].made, item[0]))
-    for key, route in routes:
-        if mailbox_of(route.theirs) == mailbox_of(address) and (contact := CONTACTS.get(reader, key)):
-            return card(reader, key, contact), contact
-    return None
+class Mailboxes:
+    """Which contact an ordinary address stands for. Of two invited at one address, it is the later."""
+
+    def __init__(self, reader: Reader) -> None:
+        routes = dict(sorted(ROUTES.all(reader).items(), key=lambda item: (-item[1].made, item[0])))
+        self._keys: dict[str, dict[str, str]] = {}  # By mailbox and tag.
+        self.routes: dict[str, MailRoute] = {}  # Of those for whom their address stands.
+        for key, route in routes.items():
+            mailbox, tag = tagged(route.theirs)
+            if CONTACTS.get(reader, key) and self._keys.setdefault(mailbox, {}).setdefault(tag, key) == key:
+                self.routes[key] = route
+
+    def meant(self, address: str) -> list[str]:
+        """Several, if contacts share its mailbox and its tag does not tell which."""
+        mailbox, tag = tagged(address)
+        keys = self._keys.get(mailbox, {})
+        return [key] if (key := keys.get(tag) or keys.get("")) else list(keys.values())
+
+
+def at_address(reader: Reader, address: str) -> list[tuple[Card, Contact]]:
+    contacts = ((key, CONTACTS.get(reader, key)) for key in Mailboxes(reader).meant(address))
+    return [(card(reader, key, contact), contact) for key, contact in contacts if contact]
 
 
 def _claim(writer: Writer, key: str, contact: Contact) -> Card:

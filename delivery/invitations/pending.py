@@ -7,7 +7,7 @@ from delivery.contacts import cards, pairs, ratchet
 from delivery.invitations.exchange import Peer, Side, Transport
 from delivery.names import spelling
 from delivery.state import keyring, peers
-from delivery.state.mailboxes import ROUTES, MailRoute, mailbox_of
+from delivery.state.mailboxes import ROUTES, MailRoute, tagged
 from delivery.state.notes import Note
 from delivery.state.table import Table
 from delivery.wire.addresses import LOCAL, Address
@@ -113,7 +113,7 @@ def _route(writer: Writer, channel: str, key: str, route: MailRoute) -> None:
     """Earlier tries at that address, whose codes were lost, are over."""
     ROUTES.put(writer, key, route)
     for name, other in INVITATIONS.all(writer).items():
-        if name != channel and other.mail and mailbox_of(other.mail.theirs) == mailbox_of(route.theirs):
+        if name != channel and other.mail and tagged(other.mail.theirs) == tagged(route.theirs):
             INVITATIONS.put(writer, name, replace(other, lapsed=True) if other.offer else None)
 
 

@@ -38,6 +38,12 @@ def mailbox_of(address: str) -> str:
     return f"{local.replace('.', '')}@{_GMAIL[0]}" if domain in _GMAIL else f"{local}@{domain}"
 
 
+def tagged(address: str) -> tuple[str, str]:
+    """The mailbox and the +tag. Two people may share a mailbox, and at some providers a + is no tag."""
+    local = unicodedata.normalize("NFKC", address).strip().lower().rpartition("@")[0].strip('"')
+    return mailbox_of(address), local[1:].partition("+")[2]
+
+
 class MailRoute(msgspec.Struct, frozen=True):
     """How a contact who was invited by mail is reached."""
 

@@ -13,7 +13,7 @@ from delivery.transport.scratch import digest_of, scratch_file, write_all
 from delivery.wire.addresses import tag
 from delivery.wire.envelope import BadEnvelope
 from storage.account import Account
-from storage.errors import Problem, Unavailable
+from storage.errors import Problem
 from storage.threads import in_thread
 
 GIVE_UP = 14 * 86400  # By then its sender has sent it again, and has been told if that failed too.
@@ -51,6 +51,7 @@ class Assembly:
         self._partial: dict[str, _Partial] = {}
         self._turn = DeferredLock()
         self._unopened, self._cause = 0, ""
+        self._crowded_out = 0
 
     def close(self) -> None:
         for partial in self._partial.values():
@@ -67,8 +68,9 @@ class Assembly:
             if self._is_done(token):
                 return self._end(token, Fate.DELETE)
             if token not in self._partial:
-                if len(self._partial) >= _MOST_AT_ONCE:
-                    raise Unavailable(f"{_MOST_AT_ONCE} sealed messages are incomplete already")
+                if len(self._partial) >= _MOST_AT_ONCE:  # Anyone can mail parts that lead to nothing.
+                    self._end(min(self._partial, key=lambda one: self._partial[one].last), Fate.LEAVE)
+                    self._crowded_out += 1
                 self._partial[token] = _Partial(self._folder, 0)
             partial = self._partial[token]
             partial.last = max(partial.last, min(fetched.listed.received, self._account.reactor.seconds()))
@@ -110,6 +112,9 @@ class Assembly:
         if stalled := sum(partial.last < now - _WORRY_AFTER for partial in self._partial.values()):
             remedy = "Their senders send them again after two days. The parts are dropped after 14 days."
             found.append(Problem(f"{stalled} sealed message(s) have come by mail only in part.", remedy))
+        if self._crowded_out:
+            text = f"{self._crowded_out} incomplete sealed message(s) were given up, to make room for others."
+            found.append(Problem(text, "Their parts stay at the provider. Their senders send them again."))
         if self._unopened:
             text = f"{self._unopened} envelope(s) in carriers do not open; the last because {self._cause}."
             found.append(Problem(text, "They stay at the provider. They may be for another account."))

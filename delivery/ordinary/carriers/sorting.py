@@ -34,13 +34,13 @@ async def take(
         load = None
         try:
             load = await in_thread(lambda: format.load_of(b"".join(fetched.blocks)))
-        except NewerFormat:
+            if isinstance(load, Part):
+                return await assembly.take(load, fetched)
+        except NewerFormat:  # Of the carrier, or of the envelope in it.
             if fetched.listed.received > account.reactor.seconds() - _UPGRADE_WITHIN:
                 raise
-        if isinstance(load, Part):
-            return await assembly.take(load, fetched)
         with suppress(Invalid):
-            if load:
+            if isinstance(load, Posting):
                 return await _keep(account, load, headers.author(header) or "", fetched)
     return await ordinary(fetched)
 
