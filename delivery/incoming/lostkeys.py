@@ -38,6 +38,8 @@ class LostKeys:
 
     async def ours(self, label: Label, signer: Proof, token: str) -> None:
         """Raises `NoKeyYet` while the envelope is worth keeping."""
+        if not (label.size or self._book.contact_name(signer.address.fingerprint)):
+            return  # An answer would tell a stranger that the account is open, and nothing would show it.
         name, now = f"{token}.{label.about.attempt if label.about else 0}", self._account.reactor.seconds()
         first, told = self._account.peek(lambda reader: _SEEN.get(reader, name)) or (now, 0)
         if now >= told + _TELL_EVERY:

@@ -32,7 +32,8 @@ class Reception:
         # With the sender in it, nobody can use up an id that another has chosen.
         token = tag("received", proof.address.fingerprint if proof else "", label.id)
         repeated = self._account.peek(lambda reader: reader.record(RECEIVED, token)) is not None
-        if proof and (label.about or not repeated):
+        is_mail = label.kind == "mail" and (label.size or not label.lock)
+        if proof and (label.about or not repeated) and (is_mail or self._knows(proof.address.fingerprint)):
             await self._hear(label, proof)
         if not repeated and not await self._open(envelope, label, proof, token):
             return

@@ -3,9 +3,10 @@
 import pytest
 from pytest_twisted import ensureDeferred
 
-from delivery.contacts import pairs
+from delivery.contacts import pairs, ratchet
 from delivery.outgoing import notices
-from delivery.state import submitted
+from delivery.state import peers, submitted
+from delivery.wire.versions import versioned
 from tests.delivery.contacts.test_book import empty_and_tend, ring, rotates_to
 from tests.delivery.names.world import until
 from tests.delivery.recovery.scenes import (
@@ -123,3 +124,20 @@ async def test_mail_that_never_opens_is_not_sent_for_ever(world, monkeypatch):
     assert subject in (await alice.gets("Undelivered mail")).as_string()
     await until(lambda: not tracked(alice))
     assert len(waiting(world, bob)) <= 2 * (submitted.MOST_ATTEMPTS + 1)
+
+
+@ensureDeferred
+async def test_a_strangers_empty_envelope_gets_no_answer_and_leaves_no_record(world, monkeypatch):
+    alice, bob = await strangers(world)
+    answers = []
+
+    async def unopened(*answer):
+        answers.append(answer)
+
+    monkeypatch.setattr(bob.courier.notices, "unopened", unopened)
+    lock = versioned(ratchet.VERSION, ratchet.Locked("0" * 32, bytes(32), bytes(64)))
+    await bob.courier.publish()
+    await alice.courier.notices.notify(bob.courier.address, bob.courier.key_record(), lambda key: lock)
+    await bob.courier.exchange()
+    assert (answers, bob.account.peek(peers.HEARD.all), waiting(world, bob)) == ([], {}, [])
+    assert (await bob.courier.status()).problems == []
