@@ -152,9 +152,11 @@ class Session(ABC, Generic[R]):
             raise Refused("501 5.5.4", "DATA takes no argument")
         if not self.recipients:
             raise Refused("503 5.5.1", "no recipient has been accepted")
+        self.stream.busy = True
         try:
             return await self.take_message()
         finally:
+            self.stream.busy = False
             self.reset()
 
     async def read_message(self, write: Callable[[bytes], Awaitable[None]]) -> None:

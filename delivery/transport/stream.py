@@ -35,6 +35,7 @@ class Stream(Protocol):
         self.reactor = reactor
         self.ended: Failure | None = None
         self.on_end: Callable[[], object] | None = None
+        self.busy = False  # Were it cut off now, the peer could not tell whether its request took effect.
         self._connected = connected
         self._unread = bytearray()
         self._full = self._held = self._closing = False
@@ -164,6 +165,10 @@ class StreamServer(Factory):
 
     async def serve(self, stream: Stream) -> None:
         raise NotImplementedError
+
+    @property
+    def busy(self) -> bool:
+        return any(stream.busy for stream in self._streams)
 
     async def shutdown(self) -> None:
         streams = list(self._streams)

@@ -13,8 +13,10 @@ from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
 from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import Factory
 from twisted.internet.ssl import CertificateOptions
+from twisted.internet.task import deferLater
 from twisted.protocols.tls import TLSMemoryBIOFactory
 
+from delivery.transport.stream import StreamServer
 from hashpost.carddav.server import CardDavFactory
 from hashpost.node import Node
 from hashpost.settings import Settings
@@ -28,6 +30,7 @@ from storage.errors import Locked
 log = logging.getLogger(__name__)
 _Factory = ImapFactory | SubmissionFactory | LmtpFactory | CardDavFactory
 _GOODBYE_SECONDS = 5
+_MESSAGE_SECONDS = 30
 
 
 @dataclass
@@ -105,7 +108,7 @@ class _Door(Factory):
 
 class Listeners:
     def __init__(self, node: Node, ports: list[Port], tls: CertificateOptions) -> None:
-        self._tls = tls
+        self._reactor, self._tls = node.reactor, tls
         self._doors = {port.address: _Door(node, port) for port in ports}
         self._shut: list[_Door] = []  # They no longer listen, and may still have connections.
         for door in self._doors.values():
@@ -140,6 +143,14 @@ class Listeners:
                 self._doors[address] = _Door(node, _port(settings, key, _bind(key, address)))
                 self._doors[address].listening.stopReading()
             self._doors[address].port = _port(settings, key, self._doors[address].port.socket)
+
+    async def finish_messages(self) -> None:
+        """Wait a while for SMTP and LMTP clients that are in mid-message, lest they send one twice."""
+        deadline = self._reactor.seconds() + _MESSAGE_SECONDS
+        factories = [one for door in (*self._doors.values(), *self._shut) for _, one in door.factories]
+        servers = [one for one in factories if isinstance(one, StreamServer)]
+        while any(server.busy for server in servers) and self._reactor.seconds() < deadline:
+            await deferLater(self._reactor, 0.02)
 
     async def end_sessions(self, *protocols: str) -> None:
         doors = [*self._doors.values(), *self._shut]

@@ -116,10 +116,12 @@ class Reloader:
             self._started(self.node)
 
         if _of_accounts(old, new):
+            await self._listeners.finish_messages()
             await self._listeners.end_sessions()
             await node.close()
             with_fallback(new_node)
         elif old.delivery() != new.delivery():
+            await self._listeners.finish_messages()
             await self._listeners.end_sessions("smtp", "lmtp")
             await node.delivery.stop()
             with_fallback(node.start_delivery)

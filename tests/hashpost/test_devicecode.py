@@ -19,7 +19,7 @@ def test_a_code_carries_the_shared_settings_with_their_secrets_and_files(tmp_pat
     (tmp_path / "config.yaml").write_text(SETTINGS)
     monkeypatch.setenv("SECRET", "{env: HOME}")
     first = load(tmp_path / "config.yaml")
-    code = devicecode.sealed(devicecode.Invitation("alice", "key", devicecode.shared(first)), "pässword")
+    code = devicecode.sealed(devicecode.Contents("alice", "key", devicecode.shared(first)), "pässword")
 
     there = tmp_path / "there"
     writer.write(there / "config.yaml", with_files(devicecode.opened(code, "pässword").settings, there, []))

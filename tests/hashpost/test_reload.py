@@ -43,6 +43,19 @@ def test_a_new_home_takes_effect_while_a_client_stays(daemon, tmp_path):
     assert "ERROR" not in daemon.log.read_text()
 
 
+def test_a_message_that_is_on_its_way_in_is_finished_first(daemon):
+    with daemon.smtp("alice") as smtp:
+        smtp.mail(daemon.address)
+        smtp.rcpt(daemon.address)
+        assert smtp.docmd("DATA")[0] == 354
+        daemon.configure(confirm_clear="always", carddav={"listen": (port := free_port())})
+        daemon.process.send_signal(signal.SIGHUP)
+        wait_until(lambda: accepts(port), "the reload to begin")
+        smtp.send(b"Subject: once\r\n\r\nHello\r\n.\r\n")
+        assert [smtp.getreply()[0] for _ in range(2)] == [250, 421]
+    assert len(wait_until(lambda: daemon.messages("alice"), "the message")) == 1
+
+
 def test_sighup_moves_ports_and_takes_a_renewed_certificate(daemon, tmp_path):
     mine, key = certificate.files(Settings(data_dir=tmp_path / "mine"))
     with daemon.imap("alice") as before:
