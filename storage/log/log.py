@@ -177,6 +177,8 @@ class Log:
         self._checkpoints.write(stamps, marks, ledger.claimed, parts)
         # Only checkpoints known before this one was begun go, so two of them never delete each other.
         older = [other for other, its in ledger.checkpoints.items() if covers(marks, its)]
+        # One of our own held nothing that this one lacks, even if it can no longer be read to show that.
+        older += [other for other in checkpoints.heads(self.listing) if writer_of(other) == ledger.writer]
         stale = [k for k in self.listing if is_stamp(k) and includes(marks, k)] + [k + HEAD for k in older]
         ledger.checkpoints |= dict.fromkeys(stamps, marks)
         ledger.folded = join(ledger.folded, marks)

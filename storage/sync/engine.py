@@ -319,6 +319,11 @@ class Engine:
             objects, bad = self.log.verify(thorough)
         if bad := self._unexcused(bad):
             self.problems.report(problems.LOG_ALTERED)
-        if set(bad).difference(self.findings.unreadable) or self.log.lacks_a_twin:
+        # A checkpoint does not replace what this device never had.
+        own = self.replica.ledger().writer
+        replaceable = [
+            key for key in bad if key not in self.findings.unreadable or key[16:] == own + checkpoints.HEAD
+        ]
+        if replaceable or self.log.lacks_a_twin:
             self.checkpoint()
         return objects, [f"log/{key}" for key in bad]

@@ -134,6 +134,17 @@ def test_a_checkpoint_survives_a_bad_bit_with_no_device_to_mend_it(world, pair, 
     assert [verify(newcomer).ok for _ in range(2)] == [False, True]
 
 
+def test_a_damaged_checkpoint_that_an_old_store_brings_back_is_cleared_by_its_writer(world, pair):
+    laptop = pair[0]
+    laptop.engine.checkpoint()
+    head = max(key for key in world.store.rows if key[1].endswith(".checkpoint"))
+    damaged = flip(world.store.rows[head], 50)
+    laptop.engine.checkpoint()
+    laptop.sync()
+    world.store.rows[head] = damaged
+    assert [verify(laptop).ok for _ in range(2)] == [False, True]
+
+
 def test_collection_keeps_a_replaced_pack_while_its_successor_is_missing(world):
     laptop = world.device("laptop", cache_size=0)
     for label in ("keep", "drop"):
