@@ -7,18 +7,8 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 
 from imapproxy import updates
-from imapproxy.commands import (
-    append,
-    fetch,
-    listing,
-    login,
-    mailboxes,
-    messages,
-    notify,
-    quota,
-    search,
-    select,
-)
+from imapproxy.commands import append, listing, login, mailboxes, messages, notify, quota, search, select
+from imapproxy.commands.fetch import fetch
 from imapproxy.state.session import Session
 from imapproxy.wire import fetch as fetch_syntax
 from imapproxy.wire import login as login_syntax
@@ -114,7 +104,7 @@ def _in_both_forms(by_uid: bool) -> dict[str, Command[Any]]:
         return replace(command(parse, search.search, holds=True, reads=True), refused=search.refused)
 
     return {
-        "FETCH": command(fetch_syntax.parse, fetch.fetch, holds=True, reads=True),
+        "FETCH": command(fetch_syntax.parse, fetch, holds=True, reads=True),
         "SEARCH": saving(search_syntax.search),
         "SORT": saving(search_syntax.sort),
         "THREAD": command(search_syntax.thread, search.thread, holds=True, reads=True),

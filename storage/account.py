@@ -12,20 +12,8 @@ from twisted.internet.defer import Deferred
 from twisted.internet.threads import deferToThreadPool
 from twisted.python.threadpool import ThreadPool
 
-from storage import health, spool
+from storage import errors, health, spool
 from storage.backends.base import Backend
-from storage.errors import (
-    DiskFull,
-    HashpostError,
-    Invalid,
-    Locked,
-    LoginFailed,
-    NotFound,
-    NotInStore,
-    Problem,
-    ReplicaDamaged,
-    Unavailable,
-)
 from storage.home import Home, Status
 from storage.keys import Keys
 from storage.options import Options
@@ -127,7 +115,7 @@ class Account:
 
     async def _in(self, pool: ThreadPool, work: Callable[[], T]) -> T:
         if self._closed:
-            raise Locked("the account is locked")
+            raise errors.Locked("the account is locked")
         result: T = await self.mending(lambda: deferToThreadPool(self.reactor, pool, work))
         return result
 
@@ -135,10 +123,10 @@ class Account:
         """Work that meets damage in the replica is done again, once that has been rebuilt."""
         try:
             return await work()
-        except ReplicaDamaged:
+        except errors.ReplicaDamaged:
             await in_thread(self._engine.mend)
         if self._closed:
-            raise Locked("the account is locked")
+            raise errors.Locked("the account is locked")
         return await work()
 
     def _committed(self, commit: Commit) -> None:
@@ -188,7 +176,7 @@ class Account:
         return first
 
     async def _save_recent(self, mailbox: int, first: int) -> None:
-        with suppress(HashpostError):  # At worst a message is \Recent a second time.
+        with suppress(errors.HashpostError):  # At worst a message is \Recent a second time.
             await self.write(lambda writer: writer.set_first_recent(mailbox, first), durable=False)
 
     # Message bodies
@@ -203,14 +191,16 @@ class Account:
         """Make bodies local for the next seconds at least. Raises `Unavailable` or `Damaged`."""
         try:
             await self.mending(lambda: in_thread(self._engine.cache.fetch, nums))
-        except LoginFailed:
-            raise Unavailable("the store no longer takes this password; log in with the new one") from None
+        except errors.LoginFailed:
+            raise errors.Unavailable(
+                "the store no longer takes this password; log in with the new one"
+            ) from None
         self._worker.cache_grew()
 
     async def content(self, message: int, start: int = 0, end: int | None = None) -> bytes:
         while (data := await self.read(lambda reader: reader.content(message, start, end))) is None:
             if not self.peek(lambda reader: reader.is_described(message)):
-                raise Invalid("the message has been expunged")
+                raise errors.Invalid("the message has been expunged")
             await self.fetch([message])
         return data
 
@@ -221,7 +211,7 @@ class Account:
     def kept_message(self, kept: str) -> int:
         """The number of a kept message, for `content`."""
         if (message := self.peek(lambda reader: reader.kept_message(kept))) is None:
-            raise NotFound("the message has been released, or has not reached this device yet")
+            raise errors.NotFound("the message has been released, or has not reached this device yet")
         return message
 
     # The store
@@ -246,7 +236,7 @@ class Account:
             return await self._job(lambda: work(self._engine))
         return await self.mending(lambda: in_thread(work, self._engine))
 
-    def recognise(self, key_box: dict[str, bytes], refusal: NotInStore | None) -> None:
+    def recognise(self, key_box: dict[str, bytes], refusal: errors.NotInStore | None) -> None:
         """What a login has learned of the store: rows that it should have, or that it is the wrong one."""
         self._engine.ownership.rows, self._engine.ownership.refusal = key_box, refusal
 
@@ -309,7 +299,7 @@ class Account:
             await self._job(lambda: audit.recover_mail(self._engine, packs.listed(self.backend)))
         await self.write(lambda writer: devices.forget(writer, device))
 
-    def problems(self) -> list[Problem]:
+    def problems(self) -> list[errors.Problem]:
         """What is wrong with the store."""
         return [*self._engine.problems.standing, *filter(None, [self._worker.last_problem])]
 
@@ -319,7 +309,7 @@ class Account:
     def _status(self) -> Status:
         try:
             status = self.peek(lambda reader: health.figures(reader, self.name, self._replica.now()))
-        except ReplicaDamaged:
+        except errors.ReplicaDamaged:
             status = msgspec.structs.replace(self.home.status(), problems=[], exact=False)
         return msgspec.structs.replace(
             status,
@@ -333,6 +323,6 @@ class Account:
 
     def _keep_status(self, exact: bool) -> None:
         """For `status` while the account is locked."""
-        with suppress(DiskFull, Locked):
+        with suppress(errors.DiskFull, errors.Locked):
             status = self._status()
             self.home.keep_status(msgspec.structs.replace(status, open=False, exact=exact and status.exact))

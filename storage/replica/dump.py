@@ -5,17 +5,7 @@ from itertools import groupby
 
 from storage.replica import expunged, flags, folders, messages
 from storage.replica.numbering import SLICE
-from storage.replica.operations import (
-    Add,
-    Distrust,
-    Entry,
-    Folder,
-    Forget,
-    Operation,
-    Place,
-    Put,
-    Remove,
-)
+from storage.replica.operations import Add, Distrust, Entry, Folder, Forget, Operation, Place, Put, Remove
 from storage.replica.sql import Connection, column, select, slices
 from storage.replica.uidindex import WAITING, load_rows
 

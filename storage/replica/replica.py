@@ -11,20 +11,10 @@ from typing import Concatenate, ParamSpec, TypeVar
 from storage import files
 from storage.errors import DiskFull, Locked, ReplicaDamaged
 from storage.log.state import Ledger
-from storage.replica import (
-    founding,
-    lineage,
-    merge,
-    messages,
-    numbering,
-    operations,
-    places,
-    schema,
-    verbatim,
-)
+from storage.replica import founding, lineage, merge, messages, numbering, places, schema, verbatim
 from storage.replica.database import Database
 from storage.replica.dump import dump
-from storage.replica.operations import Add
+from storage.replica.operations import Add, decode, encode
 from storage.replica.reader import Reader
 from storage.replica.rebuild import Rebuild
 from storage.replica.sql import AMONG, Connection, among, scalar
@@ -212,7 +202,7 @@ class Replica:
             return tx.stamp()
 
     def merge(self, groups: Sequence[bytes], ledger: Ledger) -> None:
-        decoded = [operations.decode(group) for group in groups]
+        decoded = [decode(group) for group in groups]
         with self.writing() as tx:
             tx.observe(max([*ledger.claimed.values(), *ledger.checkpoints], default=""))
             lineage.save_ledger(tx, ledger)
@@ -231,7 +221,7 @@ class Replica:
         """The last position, up to `end`, before any entry of these messages."""
         with self.reading() as reader:
             for position, group in reader.db.execute("SELECT * FROM queue WHERE position <= ?", (end,)):
-                adds = (one for one in operations.decode(group) if isinstance(one, Add))
+                adds = (one for one in decode(group) if isinstance(one, Add))
                 named = places.by_id(reader.db, (entry.message for add in adds for entry in add.entries))
                 if any(one.num in unsent for one in named):
                     return max(int(position) - 1, 0)
@@ -255,7 +245,7 @@ class Replica:
     def dump(self) -> Iterator[bytes]:
         with self.reading() as reader:
             for operation in dump(reader.db):
-                yield operations.encode([operation])
+                yield encode([operation])
             yield from verbatim.dump(reader.db)
 
     def renew(self) -> None:

@@ -8,17 +8,7 @@ from storage.replica import expunged, folders, merge, messages, sent, summaries
 from storage.replica import flags as flag_rules
 from storage.replica.messages import Draft
 from storage.replica.numbering import SLICE
-from storage.replica.operations import (
-    Add,
-    Entry,
-    Expunged,
-    Flag,
-    Operation,
-    Remove,
-    derived_id,
-    random_id,
-    sent_copy_id,
-)
+from storage.replica.operations import Add, Entry, Expunged, Flag, Remove, derived_id, random_id, sent_copy_id
 from storage.replica.reader import SUBSCRIPTIONS
 from storage.replica.sql import AMONG, among, column, slices
 from storage.replica.transaction import Transaction
@@ -220,10 +210,8 @@ class Writer(Transaction):
             entries = [Entry(c.id, ids[c.message], c.size, c.received, c.zone, now, c.flags) for c in copies]
             # With their stamps, so that a change on its way from another device takes its right place.
             history = flag_rules.changes((c.id, c.flags, c.stamps) for c in copies if c.stamps)
-            group: list[Operation] = [*history, Add(folder, entries)]
-            if move:
-                group.append(self._take(source, rows))
-            self.emit(*group)
+            removal = [self._take(source, rows)] if move else []
+            self.emit(*history, Add(folder, entries), *removal)
             old += [row.uid for row in rows]
             new += self.index.place(target, copies)
         return old, new
