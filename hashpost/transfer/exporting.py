@@ -1,6 +1,6 @@
 """Writing an account's mail to a target, in clear."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -12,6 +12,7 @@ from hashpost.transfer.target import FolderWriter, Target
 from storage.account import Account, Reader
 from storage.errors import Damaged, Invalid
 from storage.replica.uidindex import Row
+from storage.search.reading import batches
 from storage.threads import in_thread
 
 BATCH_MESSAGES = 500
@@ -49,7 +50,7 @@ async def export_mail(
             )
             record(f"{len(writer.left_out)} keywords of {name}", reason)
         result.folders[name] = 0
-        for batch in _batches(entries):
+        for batch in batches(((entry, entry.size) for entry in entries), BATCH_BYTES, BATCH_MESSAGES):
             messages = [entry.message for entry in batch]
             with suppress(Damaged):  # The messages that it touches are named one by one below.
                 await account.fetch(messages)
@@ -75,19 +76,6 @@ def _listing(reader: Reader) -> dict[str, list[Row]]:
 def _start(target: Target, name: str, entries: list[Row]) -> FolderWriter:
     flags = {flag for text in {entry.flags for entry in entries} for flag in text.split()}
     return target.folder(name, sorted(flag for flag in flags if flag[0] != "\\"))
-
-
-def _batches(entries: list[Row]) -> Iterator[list[Row]]:
-    batch: list[Row] = []
-    size = 0
-    for entry in entries:
-        if batch and (len(batch) == BATCH_MESSAGES or size + entry.size > BATCH_BYTES):
-            yield batch
-            batch, size = [], 0
-        batch.append(entry)
-        size += entry.size
-    if batch:
-        yield batch
 
 
 def _write(writer: FolderWriter, batch: list[Row], bodies: dict[int, bytes], notes: dict[int, bytes]) -> int:

@@ -16,28 +16,17 @@ from delivery.ordinary import imap
 from delivery.ordinary.servers import Secret, Server
 from hashpost.transfer import remote
 from hashpost.transfer.foldernames import folder
-from hashpost.transfer.mail import (
-    ANSWERED,
-    DELETED,
-    DRAFT,
-    FLAGGED,
-    SEEN,
-    Date,
-    Failure,
-    Mail,
-    check_size,
-    keyword,
-)
+from hashpost.transfer.mail import Date, Failure, Mail, check_size, keyword
 from hashpost.transfer.remote import Folder, Listed, Wanted
 from storage import trust
 from storage.backends.remote import batches, one_line
 from storage.errors import Invalid, LoginFailed, Unavailable
 from storage.mime.summary import new_digest, summarise
+from storage.replica.flags import SYSTEM
 
 SURVEY = 500  # Messages a request.
 DOWNLOAD_BYTES = 8 << 20
 
-_SYSTEM = {flag.lower(): flag for flag in (ANSWERED, DELETED, DRAFT, FLAGGED, SEEN)}
 _SURVEYED = [
     "FLAGS",
     "INTERNALDATE",
@@ -321,5 +310,5 @@ def _date(moment: datetime | None) -> Date:
 
 def _flags(theirs: tuple[bytes | int, ...]) -> frozenset[str]:
     names = (flag.decode(errors="replace") if isinstance(flag, bytes) else str(flag) for flag in theirs)
-    flags = (_SYSTEM.get(name.lower()) if name.startswith("\\") else keyword(name) for name in names)
+    flags = (SYSTEM.get(name.lower()) if name.startswith("\\") else keyword(name) for name in names)
     return frozenset(filter(None, flags))

@@ -153,10 +153,7 @@ async def _deleted_size(session: Session, mailbox: Mailbox) -> int:
 
 async def _recent(session: Session, mailbox: Mailbox) -> int:
     account = session.account
-    if session.selected and session.selected.id == mailbox.id and not session.selected.readonly:
-        own = session.selected.recent.count(1)
-    else:
-        own = 0
+    own = session.view.recent.count(1) if session.is_selected(mailbox.id) and not session.view.readonly else 0
     first = account.claim_recent(mailbox.id, peek=True)
     if first >= mailbox.uidnext:
         return own

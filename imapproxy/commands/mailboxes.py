@@ -35,7 +35,7 @@ async def delete(session: Session, name: str) -> None:
     mailbox = session.mailbox(name).id
     await session.account.write(lambda writer: writer.delete(mailbox))
     session.named.add(name)
-    if session.selected and session.selected.id == mailbox:
+    if session.is_selected(mailbox):
         session.unselect()
         session.say("CLOSED", "The selected mailbox is deleted")
 

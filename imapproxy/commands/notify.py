@@ -24,10 +24,6 @@ def _events(request: Notify, name: str, subscribed: bool) -> set[str]:
     return set()
 
 
-def _is_selected(session: Session, mailbox: Mailbox) -> bool:
-    return session.selected is not None and session.selected.id == mailbox.id
-
-
 async def notify(session: Session, request: Notify | None) -> None:
     session.watch = None
     if request is None:
@@ -40,7 +36,7 @@ async def notify(session: Session, request: Notify | None) -> None:
         events = _events(request, mailbox.name, mailbox.name in watch.subscriptions)
         items = ["MESSAGES"] * bool(events & {NEW, EXPUNGE}) + ["UIDNEXT", "UIDVALIDITY"] * (NEW in events)
         items += ["UIDVALIDITY", "UNSEEN", "HIGHESTMODSEQ"] * (FLAGS in events)
-        if items and not _is_selected(session, mailbox):
+        if items and not session.is_selected(mailbox.id):
             await send_status(session, mailbox, dict.fromkeys(items))
 
 
@@ -75,7 +71,7 @@ async def report(session: Session, watch: Watch) -> None:
         session.send(tree.line(name))
     for key, mailbox in now.items():
         old_state = before.get(key) or Mailbox(key, mailbox.name, "", 1, 0, 0, 0, 0, 0, ())
-        if old_state.modseq == mailbox.modseq or _is_selected(session, mailbox):
+        if old_state.modseq == mailbox.modseq or session.is_selected(mailbox.id):
             continue
         if items := _news(old_state, mailbox, events(mailbox.name), session.condstore):
             await send_status(session, mailbox, items)

@@ -143,8 +143,11 @@ class Session:
             raise Refused("CANNOT", "the mailbox was opened read-only")
         return self.view
 
+    def is_selected(self, mailbox: int) -> bool:
+        return self.selected is not None and self.selected.id == mailbox
+
     def note_filed(self, mailbox: int, uids: list[int]) -> None:
-        if self.selected and self.selected.id == mailbox:
+        if self.is_selected(mailbox):
             self.filed.update(uids)
 
     def use_condstore(self) -> None:

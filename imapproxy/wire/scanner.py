@@ -11,12 +11,13 @@ from imapproxy.errors import Bad
 from imapproxy.limits import MAX_FLAGS, MAX_TAG
 from imapproxy.wire import names
 from storage.errors import TooLarge
+from storage.replica.flags import SYSTEM
 
 T = TypeVar("T")
 
 MAX_NUMBER = (1 << 32) - 1
 MAX_NUMBER64 = (1 << 63) - 1
-SYSTEM_FLAGS = ("\\Answered", "\\Flagged", "\\Deleted", "\\Seen", "\\Draft")
+SYSTEM_FLAGS = tuple(SYSTEM.values())
 
 _HEAD = re.compile(
     rb'([^\x00-\x20\x7f-\xff(){%%*"\\+]{1,%d})(?: ++((?i:UID ++)?[A-Za-z]{1,20}))?(?= |\Z)' % MAX_TAG
@@ -31,7 +32,6 @@ _QUOTED = re.compile(rb'"((?:[^"\\\x00\r\n]++|\\["\\])*+)"')
 _ESCAPE = re.compile(rb"\\(.)")
 _INLINE_LITERAL = re.compile(rb"\{([0-9]{1,20})\+?\}\r\n")
 _OPEN_LITERAL = re.compile(rb"(~?)\{([0-9]{1,20})(\+?)\}\Z")
-_FLAGS = {flag.lower() for flag in SYSTEM_FLAGS}
 _END = re.compile(rb" *+\Z")
 # Like Dovecot, we take any number of spaces between elements, inside parentheses and at the end, and none
 # between two lists.
@@ -189,6 +189,6 @@ class Scanner:
         else:
             given = self.several(self.flag, MAX_FLAGS)
         flags = [flag for flag in given if flag.lower() != "\\recent"]
-        if any(flag[0] == "\\" and flag.lower() not in _FLAGS for flag in flags):
+        if any(flag[0] == "\\" and flag.lower() not in SYSTEM for flag in flags):
             raise Bad("unknown system flag")
         return flags

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from imapproxy.errors import Bad
 from imapproxy.wire.scanner import MAX_NUMBER, Scanner
+from storage.search.query import merged
 
 STAR = MAX_NUMBER + 1
 
@@ -50,16 +51,6 @@ def _end(text: bytes) -> int:
     if (number := int(text.lstrip(b"0"))) > MAX_NUMBER:
         raise Bad(f"a message number is at most {MAX_NUMBER}")
     return number
-
-
-def merged(ranges: Iterable[tuple[int, int]]) -> Ranges:
-    result: list[tuple[int, int]] = []
-    for low, high in sorted(ranges):
-        if result and low <= result[-1][1] + 1:
-            result[-1] = (result[-1][0], max(high, result[-1][1]))
-        else:
-            result.append((low, high))
-    return tuple(result)
 
 
 def runs(numbers: Iterable[int]) -> Iterator[tuple[int, int]]:

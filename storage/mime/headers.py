@@ -80,9 +80,6 @@ class FieldFilter:
         if self._exclude:
             return self._pattern.sub(b"", lines)[1:]
         kept = b"".join(self._pattern.findall(lines))
-        if lines.endswith(b"\n\r\n"):
-            return kept[1:] + b"\n\r\n" if kept else b"\r\n"
-        if lines.endswith(b"\n\n"):
-            return kept[1:] + b"\n\n" if kept else b"\n"
         # With no blank line in the message, there is none in the answer.
-        return kept[1:] + b"\n" if kept else b""
+        blank = b"\r\n" if lines.endswith(b"\n\r\n") else b"\n" if lines.endswith(b"\n\n") else b""
+        return kept[1:] + b"\n" + blank if kept else blank

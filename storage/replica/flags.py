@@ -12,20 +12,20 @@ from storage.limits import MAX_KEYWORD
 from storage.replica.operations import Flag
 
 SEEN, DELETED = "\\Seen", "\\Deleted"
-_SYSTEM = {flag.lower(): flag for flag in ("\\Answered", "\\Flagged", DELETED, SEEN, "\\Draft")}
-_ORDER = {key: rank for rank, key in enumerate(_SYSTEM)}
+SYSTEM = {flag.lower(): flag for flag in ("\\Answered", "\\Flagged", DELETED, SEEN, "\\Draft")}
+_ORDER = {key: rank for rank, key in enumerate(SYSTEM)}
 _ATOM = re.compile(rf"[^\x00-\x20\x7f-\U0010ffff(){{%*\"\\\]]{{1,{MAX_KEYWORD}}}")  # RFC 9051, section 9.
 
 
 def spelled(flags: Iterable[str], keywords: Iterable[str]) -> list[str]:
     """Valid flags, each once, in the spelling that a mailbox with these `keywords` has for them."""
     wanted = {flag.lower(): flag for flag in flags}
-    if wanted.keys() <= _SYSTEM.keys():
-        return [_SYSTEM[key] for key in wanted]
+    if wanted.keys() <= SYSTEM.keys():
+        return [SYSTEM[key] for key in wanted]
     for key, flag in wanted.items():
-        if key not in _SYSTEM and not _ATOM.fullmatch(flag):
+        if key not in SYSTEM and not _ATOM.fullmatch(flag):
             raise Invalid(f"a flag is a system flag, or a keyword of at most {MAX_KEYWORD} plain characters")
-    known = {keyword.lower(): keyword for keyword in keywords} | _SYSTEM
+    known = {keyword.lower(): keyword for keyword in keywords} | SYSTEM
     return [known.get(key, flag) for key, flag in wanted.items()]
 
 

@@ -42,17 +42,15 @@ def named(tx: Transaction, name: str) -> int:
     raise NoSuchMailbox("the mailbox does not exist")
 
 
-def known(db: Connection) -> dict[int, Folder]:
-    """Every folder there has been, by this device's number for it."""
-    found = db.execute("SELECT num, id, stamp, name, use, live FROM folder").fetchall()
+def known(db: Connection, where: str = "1", *parameters: object) -> dict[int, Folder]:
+    """Every folder there has been, or those that `where` picks, by this device's number for it."""
+    found = db.execute(f"SELECT num, id, stamp, name, use, live FROM folder WHERE {where}", parameters)
     return {row[0]: Folder(row[1], row[2], row[3], row[4], bool(row[5])) for row in found}
 
 
 def revive(tx: Transaction, folder: Folder) -> Folder:
     """The folder as it is now, brought back if it was deleted."""
-    query = "SELECT stamp, name, use, live FROM folder WHERE num = ?"
-    stamp, name, use, live = tx.db.execute(query, (merge_folder(tx, folder),)).fetchone()
-    folder = Folder(folder.id, stamp, name, use, bool(live))
+    (folder,) = known(tx.db, "num = ?", merge_folder(tx, folder)).values()
     if not folder.live:
         folder = _change(tx, folder, folder.name, live=True)
         tx.emit(folder)
@@ -60,8 +58,7 @@ def revive(tx: Transaction, folder: Folder) -> Folder:
 
 
 def _behind(tx: Transaction, mailbox: int) -> list[tuple[int, Folder]]:
-    query = "SELECT num, id, stamp, name, use, live FROM folder WHERE mailbox = ? ORDER BY id"
-    found = [(r[0], Folder(r[1], r[2], r[3], r[4], bool(r[5]))) for r in tx.db.execute(query, (mailbox,))]
+    found = list(known(tx.db, "mailbox = ? ORDER BY id", mailbox).items())
     if not found:
         raise NoSuchMailbox("the mailbox does not exist")
     return found

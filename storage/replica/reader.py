@@ -54,11 +54,12 @@ class Reader:
         """For each mailbox, the first UID that no session has had as \\Recent."""
         return dict(self.db.execute("SELECT id, recent FROM mailbox"))
 
+    def uids(self, mailbox: int) -> list[int]:
+        return column(self.db, "SELECT uid FROM entry WHERE mailbox = ?", mailbox)
+
     def rows(self, mailbox: int) -> list[Row]:
         """All of a mailbox's entries, in UID order."""
-        return load_rows(
-            self.db, mailbox, column(self.db, "SELECT uid FROM entry WHERE mailbox = ?", mailbox)
-        )
+        return load_rows(self.db, mailbox, self.uids(mailbox))
 
     def record(self, space: str, key: str) -> bytes | None:
         value: bytes | None = scalar(

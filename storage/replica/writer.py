@@ -216,9 +216,6 @@ class Writer(Transaction):
             new += self.index.place(target, copies)
         return old, new
 
-    def _all(self, mailbox: int) -> list[int]:
-        return column(self.db, "SELECT uid FROM entry WHERE mailbox = ?", mailbox)
-
     def create(self, name: str, use: str = "") -> int:
         """Make one mailbox. Its parents need not exist."""
         return folders.create(self, name, use)
@@ -231,13 +228,13 @@ class Writer(Transaction):
             raise AlreadyExists("a mailbox of that name exists")
         else:
             inbox = folders.named(self, "INBOX")
-            self.move(inbox, self._all(inbox), self.create(new))
+            self.move(inbox, self.uids(inbox), self.create(new))
 
     def delete(self, mailbox: int) -> None:
         """Delete a mailbox and its messages, but not the mailboxes below it."""
         if self.mailbox(mailbox).name == "INBOX":
             raise Invalid("INBOX cannot be deleted")
-        self.expunge(mailbox, self._all(mailbox))
+        self.expunge(mailbox, self.uids(mailbox))
         folders.delete(self, mailbox)
 
     def set_first_recent(self, mailbox: int, uid: int) -> None:

@@ -136,12 +136,7 @@ class Condition:
                 assert_never(key)
 
     def _uids(self, key: q.Uids) -> str:
-        ranges: list[list[int]] = []
-        for low, high in sorted(key.ranges):
-            if ranges and low <= ranges[-1][1] + 1:
-                ranges[-1][1] = max(high, ranges[-1][1])
-            else:
-                ranges.append([low, high])
+        ranges = q.merged(key.ranges)
         if len(ranges) <= _FEW_RANGES:
             return _balanced([f"uid BETWEEN {low:d} AND {high:d}" for low, high in ranges] or ["0"], "OR")
         return (

@@ -1,5 +1,6 @@
 """Search keys (RFC 9051 §6.4.4) and sort criteria (RFC 5256), free of IMAP's syntax and of sessions."""
 
+from collections.abc import Iterable
 from datetime import date
 from typing import Literal, TypeAlias
 
@@ -26,6 +27,16 @@ class Uids(Struct, frozen=True):
     """Inclusive (low, high) ranges. Sequence numbers, `$` and RECENT are turned into this by the session."""
 
     ranges: tuple[tuple[int, int], ...]
+
+
+def merged(ranges: Iterable[tuple[int, int]]) -> tuple[tuple[int, int], ...]:
+    result: list[tuple[int, int]] = []
+    for low, high in sorted(ranges):
+        if result and low <= result[-1][1] + 1:
+            result[-1] = (result[-1][0], max(high, result[-1][1]))
+        else:
+            result.append((low, high))
+    return tuple(result)
 
 
 class Flag(Struct, frozen=True):

@@ -1,23 +1,25 @@
 """Reading many messages' rows in few SQL steps, with a bound on what is in memory at once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from typing import TypeVar
 
 from storage.mime.parts import Part, decode_parts
 from storage.replica.reader import Reader
 from storage.replica.sql import AMONG, Connection, among, select, slices
 from storage.search.text import Read
 
+T = TypeVar("T")
 _ROWS = 512
 _BYTES = 2 << 20
 
 
-def batches(sized: Sequence[tuple[int, int]], limit: int = _BYTES) -> Iterator[list[int]]:
-    """Groups of (message, size) that stay within `limit`. A larger message is a group by itself."""
-    batch: list[int] = []
+def batches(sized: Iterable[tuple[T, int]], limit: int = _BYTES, most: int = 0) -> Iterator[list[T]]:
+    """Groups of (message, size) within `limit`, and `most` in number if given. A larger one goes alone."""
+    batch: list[T] = []
     total = 0
     for message, size in sized:
-        if batch and total + size > limit:
+        if batch and (total + size > limit or len(batch) == most):
             yield batch
             batch, total = [], 0
         batch.append(message)
