@@ -5,6 +5,7 @@ import socket
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import TypeVar
 
 import msgspec
@@ -216,19 +217,10 @@ class Account:
 
     # The store
 
-    def _job(self, job: Callable[[], T]) -> Deferred[T]:
-        result: Deferred[T] = Deferred()
-
-        def finished(future: Future[T]) -> None:
-            if (error := future.exception()) is None:
-                result.callback(future.result())
-            else:
-                result.errback(error)
-
-        self._worker.submit(job).add_done_callback(
-            lambda future: self.reactor.callFromThread(finished, future)
-        )
-        return result
+    async def _job(self, job: Callable[[], T]) -> T:
+        done: Deferred[Future[T]] = Deferred()
+        self._worker.submit(job).add_done_callback(partial(self.reactor.callFromThread, done.callback))
+        return (await done).result()
 
     async def with_engine(self, work: Callable[[Engine], T], alone: bool = True) -> T:
         """Repair and backup. Work that need not have the engine `alone` runs beside sync."""
@@ -241,11 +233,7 @@ class Account:
         self._engine.ownership.rows, self._engine.ownership.refusal = key_box, refusal
 
     def _reporter(self, progress: Progress | None) -> Progress:
-        def report(done: int, total: int) -> None:
-            if progress is not None:
-                self.reactor.callFromThread(progress, done, total)
-
-        return report
+        return partial(self.reactor.callFromThread, progress) if progress else lambda done, total: None
 
     @property
     def ready(self) -> bool:

@@ -23,12 +23,10 @@ T = TypeVar("T")
 MAX_FILE = 1 << 20
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 
 
 class BadSetting(Invalid):
@@ -71,7 +69,7 @@ def read_text(path: Path) -> str:
         raise BadSetting(f"cannot read {path}: {error.strerror}") from None
     if len(data) > MAX_FILE:
         raise BadSetting(f"{path}: is larger than 1 MiB")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    encoding = next((name for name, marks in _MARKS.items() if data.startswith(marks)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:  # YAML 1.2 section 5.2
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
@@ -132,8 +130,31 @@ class _Reader:
                 nodes = node.value if isinstance(node, yaml.SequenceNode) else [node]
                 items = [self.value(child, kind.item_type, key) for child in nodes]
                 return items if isinstance(kind, inspect.ListType) else tuple(items)
+            case inspect.LiteralType():
+                return self.choice(node, [str(value) for value in kind.values], key)
+            case inspect.BoolType():
+                text = self.text(node, key, "true or false").lower()
+                if text not in _BOOLEANS:
+                    raise self.bad(node, key, "must be true or false")
+                return _BOOLEANS[text]
+            case inspect.IntType() | inspect.FloatType():
+                whole = isinstance(kind, inspect.IntType)
+                expected = "a whole number" if whole else "a number"
+                text = self.text(node, key, expected)
+                try:
+                    number = msgspec.convert(text, int if whole else float, strict=False)
+                except msgspec.ValidationError:
+                    raise self.bad(node, key, f"must be {expected}") from None
+                return self.bounded(node, kind, key, number)
+            case inspect.CustomType() if kind.cls is Path:
+                return self.located(self.text(node, key, "a path"))
+            case inspect.CustomType():
+                try:
+                    return kind.cls(self.text(node, key, "text"))
+                except ValueError as error:
+                    raise self.bad(node, key, str(error)) from None
             case _:
-                return self.scalar(node, kind, key)
+                return self.text(node, key, "text")
 
     def union(self, node: yaml.Node, kind: inspect.UnionType, key: str) -> Any:
         if _is_null(node) and kind.includes_none:
@@ -183,34 +204,6 @@ class _Reader:
                 raise self.bad(name_node, _child(key, name_node.value), "is set twice")
             seen.add(name_node.value)
             yield name_node.value, name_node, child
-
-    def scalar(self, node: yaml.Node, kind: inspect.Type, key: str) -> Any:
-        match kind:
-            case inspect.LiteralType():
-                return self.choice(node, [str(value) for value in kind.values], key)
-            case inspect.BoolType():
-                text = self.text(node, key, "true or false").lower()
-                if text not in _BOOLEANS:
-                    raise self.bad(node, key, "must be true or false")
-                return _BOOLEANS[text]
-            case inspect.IntType() | inspect.FloatType():
-                whole = isinstance(kind, inspect.IntType)
-                expected = "a whole number" if whole else "a number"
-                text = self.text(node, key, expected)
-                try:
-                    number = msgspec.convert(text, int if whole else float, strict=False)
-                except msgspec.ValidationError:
-                    raise self.bad(node, key, f"must be {expected}") from None
-                return self.bounded(node, kind, key, number)
-            case inspect.CustomType() if kind.cls is Path:
-                return self.located(self.text(node, key, "a path"))
-            case inspect.CustomType():
-                try:
-                    return kind.cls(self.text(node, key, "text"))
-                except ValueError as error:
-                    raise self.bad(node, key, str(error)) from None
-            case _:
-                return self.text(node, key, "text")
 
     def quantity(self, node: yaml.Node, kind: inspect.Type, key: str, unit: str) -> float:
         parse, expected = (parse_duration, "a duration") if unit == "seconds" else (parse_size, "a size")

@@ -2,7 +2,7 @@
 
 import codecs
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -75,13 +75,6 @@ class Tree:
     def _fail(self, node: Node, error: Invalid | OSError) -> None:
         self._expect(node, 1, partial(iter, [Failure(node.shown, _reason(error))]))
 
-    @contextmanager
-    def _going_on_after(self, node: Node) -> Iterator[None]:
-        try:
-            yield
-        except (Invalid, OSError) as error:
-            self._fail(node, error)
-
     def _folder(self, levels: Levels) -> str:
         return folder([self._into, *levels])
 
@@ -97,8 +90,10 @@ class Tree:
                 case File(letters=letters) if letters and maildir.is_message_name(sight.node.name):
                     self._expect(sight.node, 1, partial(self._maildir_message, sight))
                 case File():
-                    with self._going_on_after(sight.node):
+                    try:
                         self._file(sight)
+                    except (Invalid, OSError) as error:
+                        self._fail(sight.node, error)
 
     def _file(self, file: File) -> None:
         node, head = files.decoded(file.node)

@@ -62,9 +62,7 @@ class Cursor:
         return found[0]
 
     def quoted(self) -> bytes | None:
-        """The content of the quoted string here. One that never closes uses up the value."""
-        if self.next != b'"':
-            return None
+        """The content of the quoted string that `next` opens. One that never closes uses up the value."""
         text = self.match(_QUOTED)
         if text is None:
             self.at = len(self.value)

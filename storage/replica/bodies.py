@@ -102,5 +102,4 @@ def assemble(db: Connection, message: int, size: int) -> bytearray:
 
 
 def held(db: Connection, message: int) -> int:
-    chunks: int = scalar(db, "SELECT count(*) FROM chunk WHERE key BETWEEN ? AND ?", *_span(message))
-    return chunks
+    return int(scalar(db, "SELECT count(*) FROM chunk WHERE key BETWEEN ? AND ?", *_span(message)))

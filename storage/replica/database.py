@@ -136,12 +136,10 @@ class Database:
             with self._pool_lock:
                 if self._closed:
                     raise Locked("the account is locked")
-                pooled = self._readers and not apart
-                db = (
-                    self._readers.pop()
-                    if pooled
-                    else connect(self._path, self._key, 12 << 10, read_only=apart)
-                )
+                if self._readers and not apart:
+                    db = self._readers.pop()
+                else:
+                    db = connect(self._path, self._key, 12 << 10, read_only=apart)
                 self._reading += 1
             keep = not apart
             try:

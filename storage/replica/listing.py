@@ -68,8 +68,7 @@ def vanished(reader: Reader, mailbox: int, since: int) -> list[int]:
 
 
 def count_from(reader: Reader, mailbox: int, uid: int) -> int:
-    count: int = scalar(reader.db, "SELECT count(*) FROM entry WHERE mailbox = ? AND uid >= ?", mailbox, uid)
-    return count
+    return int(scalar(reader.db, "SELECT count(*) FROM entry WHERE mailbox = ? AND uid >= ?", mailbox, uid))
 
 
 def entries(reader: Reader, mailbox: int, uids: Iterable[int]) -> list[Listed]:

@@ -37,8 +37,7 @@ def from_frames(message: str, frames: list[bytes]) -> Draft:
 
 
 def stage(db: Connection) -> int:
-    num: int = scalar(db, "INSERT INTO message (id) VALUES (NULL) RETURNING num")
-    return num
+    return int(scalar(db, "INSERT INTO message (id) VALUES (NULL) RETURNING num"))
 
 
 def unstage(db: Connection, num: int | None = None) -> None:

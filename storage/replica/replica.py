@@ -213,9 +213,7 @@ class Replica:
                 numbering.settle(tx)
 
     def queue_end(self) -> int:
-        with self.reading() as reader:
-            end: int = scalar(reader.db, "SELECT max(coalesce(max(position), 0), 0) FROM queue")
-            return end
+        return int(self.query(scalar, "SELECT max(coalesce(max(position), 0), 0) FROM queue"))
 
     def queue_before(self, unsent: set[int], end: int) -> int:
         """The last position, up to `end`, before any entry of these messages."""

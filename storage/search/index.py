@@ -18,7 +18,6 @@ from storage.search import reading, tables, text, trigrams
 log = logging.getLogger(__name__)
 
 MAX_TEXT = 2 << 20  # A message with more text would hold up other writes, so each search reads it instead.
-BODY_FOLLOWS = text.BODY_FOLLOWS
 
 _BATCH, _BATCH_BYTES = 48, 256 << 10  # About 20 ms of the write lock.
 _QUIET = 0.25  # Seconds without a change after which clients count as idle.
@@ -39,8 +38,7 @@ class _Extract(msgspec.Struct):
 
 def lag(db: Connection) -> int:
     """How many messages the indexer could take now, and has not yet."""
-    count: int = scalar(db, f"SELECT count(*) FROM {_READY}")
-    return count
+    return int(scalar(db, f"SELECT count(*) FROM {_READY}"))
 
 
 async def add(account: Account, messages: Sequence[int]) -> None:
@@ -60,7 +58,7 @@ async def _add_batch(account: Account, batch: Sequence[int]) -> None:
 
 def _extract(message: int, root: Part, read: text.Read) -> _Extract:
     whole = bytearray()
-    for piece in chain(text.header_text(root, read), [BODY_FOLLOWS], text.body_text(root, read)):
+    for piece in chain(text.header_text(root, read), [text.BODY_FOLLOWS], text.body_text(root, read)):
         whole += piece
         if len(whole) > MAX_TEXT:
             return _Extract(message, None)
