@@ -64,9 +64,8 @@ class Boxes:
 
     async def _drop(self, call: Call) -> None:
         # One hop at most, since two offices may each hold a record that names the other.
-        await (self._keep if call.header(requests.PASSED_ON_HEADER) else self.deposit)(
-            *_tags(call), call.file
-        )
+        take = self._keep if call.header(requests.PASSED_ON_HEADER) else self.deposit
+        await take(*_tags(call), call.file)
 
     async def deposit(self, box: str, envelope_id: str, envelope: IO[bytes]) -> None:
         """For a user. Returns once the envelope is durable, or known to have been."""
@@ -113,18 +112,14 @@ class Boxes:
             self._office.tasks.start(in_thread(self._sweep, self._box(box)))
         if self._watches.waiting(box) >= MAX_WAITERS:
             raise Throttled("too many devices wait on this drop box")
-        read, wait = (
-            partial(in_thread, self._listing, box, request.after),
-            min(request.wait, requests.LONGEST_WAIT),
-        )
+        read = partial(in_thread, self._listing, box, request.after)
+        wait = min(request.wait, requests.LONGEST_WAIT)
         return await self._watches.until([box], read, lambda listing: listing.state != request.known, wait)
 
     def _listing(self, box: str, after: str) -> requests.Listing:
         names = [item.name for item in self._box(box).items()]
-        state, later = (
-            hashlib.sha256(" ".join(names).encode()).digest(),
-            [name for name in names if name > after],
-        )
+        state = hashlib.sha256(" ".join(names).encode()).digest()
+        later = [name for name in names if name > after]
         return requests.Listing(later[: requests.MAX_LISTED], state, len(later) > requests.MAX_LISTED)
 
     async def _fetch(self, call: Call) -> IO[bytes]:

@@ -36,9 +36,8 @@ class PostOffice(Office):
         ca_file: Path | None = None,
     ) -> None:
         client = OfficeClient(reactor, peers, ca_file, public_only=True)
-        super().__init__(
-            reactor, open_office_store(settings, data_dir), settings, data_dir / "postoffice", client
-        )
+        store = open_office_store(settings, data_dir)
+        super().__init__(reactor, store, settings, data_dir / "postoffice", client)
         self.intake = Boxes(self).intake
         Forwarding(self, self.intake)
         self.parts = [part(self) for part in (Keys, Hosting, KeyServer, Rendezvous)]

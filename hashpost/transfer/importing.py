@@ -129,10 +129,9 @@ def _take(batch: _Batch, mail: Mail, tally: Tally, dry_run: bool) -> None:
     data, note = endings.with_crlf(mail.data)
     digest, fetched, draft = _digest(data), _as_fetched(data), None
     # The first release stored line ends as they came, and some mail in other folders.
-    earlier = [
-        digest if note is None else _digest(mail.data),
-        *map(_digest, filter(None, [mail.former_data])),
-    ]
+    earlier = [digest if note is None else _digest(mail.data)]
+    if mail.former_data:
+        earlier.append(_digest(mail.former_data))
     elsewhere = [folder for folder in mail.former_folders if folder not in mail.folders]
     for folder in dict.fromkeys(map(tally.home, mail.folders)):
         held = tally.match_any([folder], [digest, fetched, *earlier]) or tally.match_any(elsewhere, earlier)

@@ -121,13 +121,10 @@ class Marks:
     def _mbox_flags(self) -> dict[str, frozenset[str]]:
         # Both field names have other uses, such as "Status: REJECTED", so only runs of flag letters count.
         status, extra = (self._values.get(name, "") for name in ("status", "x-status"))
+        letters = "" if extra.strip("AFTDNRCU$ ") else extra
         return {
             "Status": frozenset([SEEN] if "R" in status and not status.strip("RODU ") else []),
-            "X-Status": frozenset(
-                flag
-                for letter, flag in _X_STATUS.items()
-                if letter in extra and not extra.strip("AFTDNRCU$ ")
-            ),
+            "X-Status": frozenset(flag for letter, flag in _X_STATUS.items() if letter in letters),
             "X-Keywords": self._keywords("x-keywords"),
         }
 

@@ -95,12 +95,9 @@ def refused(session: Session, start: Scanner) -> None:
 
 
 def _classic(command: Search, numbers: Sequence[int], modseq: int) -> bytes:
+    name = b"SORT" if command.order else b"SEARCH"
     tail = b" (MODSEQ %d)" % modseq if modseq else b""
-    return b"* %s%s%s\r\n" % (
-        b"SORT" if command.order else b"SEARCH",
-        b" %d" * len(numbers) % tuple(numbers),
-        tail,
-    )
+    return b"* %s%s%s\r\n" % (name, b" %d" * len(numbers) % tuple(numbers), tail)
 
 
 def _esearch(tag: bytes, by_uid: bool, words: list[str]) -> bytes:

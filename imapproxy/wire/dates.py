@@ -39,15 +39,6 @@ def parse_date_time(scanner: Scanner) -> tuple[int, int]:
 
 def write(seconds: int, zone: int = 0) -> bytes:
     year, month, day, hour, minute, second = time.gmtime(seconds + zone * 60)[:6]
-    return b'"%02d-%s-%04d %02d:%02d:%02d %s%02d%02d"' % (
-        (
-            day,
-            _MONTHS[month - 1],
-            year,
-            hour,
-            minute,
-            second,
-            b"-" if zone < 0 else b"+",
-            *divmod(abs(zone), 60),
-        )
-    )
+    name, sign = _MONTHS[month - 1], b"-" if zone < 0 else b"+"
+    parts = day, name, year, hour, minute, second, sign, *divmod(abs(zone), 60)
+    return b'"%02d-%s-%04d %02d:%02d:%02d %s%02d%02d"' % parts

@@ -52,10 +52,8 @@ def mailbox_and_host(address: Address) -> tuple[bytes, bytes]:
 
 def _address(item: Address | Group) -> bytes:
     if isinstance(item, Group):
-        return b"(NIL NIL %s NIL)%s(NIL NIL NIL NIL)" % (
-            string(item.name),
-            b"".join(map(_address, item.members)),
-        )
+        members = b"".join(map(_address, item.members))
+        return b"(NIL NIL %s NIL)%s(NIL NIL NIL NIL)" % (string(item.name), members)
     mailbox, host = mailbox_and_host(item)
     return b"(%s %s %s %s)" % (_for_display(item.name), string(item.route), string(mailbox), string(host))
 

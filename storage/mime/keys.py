@@ -57,15 +57,9 @@ def keys(fields: Fields, lists: AddressLists) -> tuple[SearchKeys, SortKeys]:
     ancestors = _ids(fields.get(b"references")) or _ids(fields.get(b"in-reply-to"))[:1]
     del ancestors[1 : 1 - MAX_REFERENCES]
     own = _ids(fields.get(b"message-id"))
+    address_texts = [_address_text(name, fields, lists) for name in (b"from", b"to", b"cc", b"bcc")]
     return (
-        SearchKeys(
-            day,
-            "\n".join(subjects) if subjects else None,
-            _address_text(b"from", fields, lists),
-            _address_text(b"to", fields, lists),
-            _address_text(b"cc", fields, lists),
-            _address_text(b"bcc", fields, lists),
-        ),
+        SearchKeys(day, "\n".join(subjects) if subjects else None, *address_texts),
         SortKeys(
             sent,
             base[:MAX_SORT_KEY],

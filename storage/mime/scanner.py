@@ -14,16 +14,7 @@ MAX_DEPTH = 100
 MAX_PARTS = 10_000
 MAX_DESCRIBED = 8 << 20  # Bytes of headers read and of envelopes written.
 
-_CONTENT = (
-    b"type",
-    b"transfer-encoding",
-    b"id",
-    b"description",
-    b"md5",
-    b"disposition",
-    b"language",
-    b"location",
-)
+_CONTENT = b"type transfer-encoding id description md5 disposition language location".split()
 _read_fields = FieldReader(
     [*envelope.FIELDS, b"references", b"mime-version", *(b"content-" + name for name in _CONTENT)]
 )
@@ -104,17 +95,10 @@ class Scanner:
             part.charset = charset[:64].lower().decode("latin-1")
         elif is_text:
             params = [*params, (b"charset", b"us-ascii")]
-        self._write(
-            b"(%s %s %s %s %s %s "
-            % (
-                string(kind),
-                string(subtype),
-                _parameter_list(params),
-                field_string(fields.get(b"content-id")),
-                field_string(fields.get(b"content-description")),
-                string(encoding),
-            )
-        )
+        media = b"%s %s %s" % (string(kind), string(subtype), _parameter_list(params))
+        content_id = field_string(fields.get(b"content-id"))
+        description = field_string(fields.get(b"content-description"))
+        self._write(b"(%s %s %s %s " % (media, content_id, description, string(encoding)))
         if part.is_message:
             self._read_enclosed(part, depth)
         else:

@@ -45,9 +45,8 @@ class Reader:
         return set(column(self.db, query, *[among(entries)] * 2))
 
     def kept_message(self, kept: str) -> int | None:
-        num: int | None = scalar(
-            self.db, f"SELECT message FROM entry WHERE id = ? AND mailbox = {KEPT}", kept
-        )
+        query = f"SELECT message FROM entry WHERE id = ? AND mailbox = {KEPT}"
+        num: int | None = scalar(self.db, query, kept)
         return num
 
     def first_recent(self) -> dict[int, int]:
@@ -62,9 +61,8 @@ class Reader:
         return load_rows(self.db, mailbox, self.uids(mailbox))
 
     def record(self, space: str, key: str) -> bytes | None:
-        value: bytes | None = scalar(
-            self.db, "SELECT value FROM record WHERE space = ? AND key = ?", space, key
-        )
+        query = "SELECT value FROM record WHERE space = ? AND key = ?"
+        value: bytes | None = scalar(self.db, query, space, key)
         return value
 
     def record_stamp(self, space: str, key: str) -> str:

@@ -54,10 +54,8 @@ def bring_back(tx: Transaction, folder: Folder, was: Entry, draft: messages.Draf
     entry = successor(was.id)
     while tx.known_entries([entry]):
         entry = successor(entry)
-    message, kept = (
-        derived_id("message", entry),
-        [flag for flag in was.flags.split() if flag != flags.DELETED],
-    )
+    message = derived_id("message", entry)
+    kept = [flag for flag in was.flags.split() if flag != flags.DELETED]
     messages.store(tx.db, message, draft, tx.now)
     again = replace(was, id=entry, message=message, saved=int(tx.now), flags=" ".join(kept))
     merge.perform(tx, Add(folders.revive(tx, folder), [again]))

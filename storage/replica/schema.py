@@ -94,15 +94,9 @@ CREATE INDEX IF NOT EXISTS expunged_by_message ON expunged (message);
 CREATE TABLE IF NOT EXISTS verbatim (digest BLOB PRIMARY KEY, operation BLOB NOT NULL);
 """
 
+_TABLES = re.findall(r"CREATE TABLE (?:IF NOT EXISTS )?(\w+)", _SCHEMA + _ADDITIONS)
 # The tables that cannot be made again from others or from packs: all but bodies, summaries and the index.
-STATE = [
-    *(
-        name
-        for name in re.findall(r"CREATE TABLE (?:IF NOT EXISTS )?(\w+)", _SCHEMA + _ADDITIONS)
-        if name != "chunk"
-    ),
-    "sqlite_sequence",
-]
+STATE = [name for name in _TABLES if name != "chunk"] + ["sqlite_sequence"]
 
 
 def is_new(db: Connection) -> bool:

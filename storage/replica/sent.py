@@ -7,6 +7,7 @@ add Bcc to their copy, and some write it afresh, with other boundaries, encoding
 from collections.abc import Iterator, Sequence
 from hashlib import blake2b
 from itertools import islice
+from operator import attrgetter
 
 from storage.mime import transfer
 from storage.mime.parts import decode_parts
@@ -50,11 +51,8 @@ def _is_alike(db: Connection, message: int, draft: Draft) -> bool:
     if _told(held) != _told(new):
         return False
     if not bodies.held(db, message):  # The summaries must do, so they have to agree closely.
-        return (held.preview, held.bodystructure, held.sort.sent) == (
-            new.preview,
-            new.bodystructure,
-            new.sort.sent,
-        )
+        closely = attrgetter("preview", "bodystructure", "sort.sent")
+        return closely(held) == closely(new)
     frames = iter(draft.frames) if draft.staged is None else bodies.frames(db, draft.staged)
     return _contents(held, bodies.frames(db, message)) == _contents(new, frames)
 

@@ -1,6 +1,7 @@
 """Summaries in the replica. A scan pays for every page it decrypts, so each kind has its own table."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 
 from msgspec.structs import astuple
 
@@ -32,23 +33,14 @@ CREATE TABLE summary_sort (
 """
 
 TABLES = ("summary_header", "summary", "summary_search", "summary_sort")
+_FIELDS = attrgetter("size", "digest", "envelope", "body", "bodystructure", "parts", "preview", "message_id")
 
 
 def put(db: Connection, described: Sequence[tuple[int, Summary]]) -> None:
     rows = [
         (
             (message, s.header),
-            (
-                message,
-                s.size,
-                s.digest,
-                s.envelope,
-                s.body,
-                s.bodystructure,
-                s.parts,
-                s.preview,
-                s.message_id,
-            ),
+            (message, *_FIELDS(s)),
             (message, *astuple(s.search)),
             (message, *astuple(s.sort)),
         )

@@ -13,9 +13,8 @@ from storage.errors import NoSuchMailbox
 from storage.replica import flags as flag_rules
 from storage.replica.sql import AMONG, Connection, among, insert, select
 
-WAITING = (
-    0  # Holds entries that cannot be shown yet: their folder has no mailbox, or their summary is to come.
-)
+# Holds entries that cannot be shown yet: their folder has no mailbox, or their summary is to come.
+WAITING = 0
 KEPT = 1  # Holds messages that are in no folder a client sees.
 
 

@@ -98,9 +98,8 @@ class Writer(Transaction):
         received = now if received is None else received
         stored = messages.store(self.db, message, draft, self.now)
         self.emit(Add(folder, [Entry(entry, message, size, received, zone, now, text)]))
-        return self.index.place(
-            mailbox, [Row(0, 0, entry, num, stored, size, received, zone, now, text, "")]
-        )[0]
+        row = Row(0, 0, entry, num, stored, size, received, zone, now, text, "")
+        return self.index.place(mailbox, [row])[0]
 
     def _with_message_id(self, mailbox: int, draft: Draft) -> list[Row]:
         same = among(summaries.with_message_id(self.db, draft.summary.message_id))
