@@ -16,7 +16,7 @@ from delivery.ordinary import imap
 from delivery.ordinary.servers import Secret, Server
 from hashpost.transfer import remote
 from hashpost.transfer.foldernames import folder
-from hashpost.transfer.mail import Date, Failure, Mail, check_size, keyword
+from hashpost.transfer.mail import Date, Failure, Mail, Reading, check_size, keyword
 from hashpost.transfer.remote import Folder, Listed, Wanted
 from storage import trust
 from storage.backends.remote import batches, one_line
@@ -98,7 +98,7 @@ class RemoteAccount:
         with suppress(OSError):
             self._client.shutdown()
 
-    def read(self) -> Iterator[Mail | Failure | None]:
+    def read(self) -> Reading:
         with self._talking():
             yield from self._failures
             for box, wanted in self._plan.items():
@@ -229,7 +229,7 @@ class RemoteAccount:
                 ranges += [(low, min(uids) - 1), (max(uids) + 1, high)]
         return sorted(found)
 
-    def _read_folder(self, box: Folder, plan: list[Wanted]) -> Iterator[Mail | Failure | None]:
+    def _read_folder(self, box: Folder, plan: list[Wanted]) -> Reading:
         wanted: dict[int, Mail] = {}
         size = 0
         for one in plan:

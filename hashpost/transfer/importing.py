@@ -1,13 +1,13 @@
 """Filing a source's mail in an account, many messages to a transaction."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import msgspec
 
 from delivery import headers
 from hashpost.transfer import endings
-from hashpost.transfer.mail import Date, Failure, Mail, Source
+from hashpost.transfer.mail import Date, Failure, Mail, Reading, Source
 from hashpost.transfer.tally import Tally
 from hashpost.transfer.vouchers import Vouchers
 from storage.account import Account, Draft, Writer
@@ -19,8 +19,6 @@ from storage.threads import in_thread
 
 BATCH_MESSAGES = 500
 BATCH_BYTES = 8 << 20
-
-_Reading = Iterator[Mail | Failure | None]
 
 
 class Imported(msgspec.Struct):
@@ -95,7 +93,7 @@ async def import_mail(
     return result
 
 
-def _admitted(account: Account, reading: _Reading, tally: Tally) -> _Reading:
+def _admitted(account: Account, reading: Reading, tally: Tally) -> Reading:
     """Is read in a thread."""
     vouchers = Vouchers(account.keys)
 
@@ -109,7 +107,7 @@ def _digest(data: bytes) -> bytes:
     return new_digest(data).digest()
 
 
-def _next_batch(reading: _Reading, tally: Tally, dry_run: bool) -> _Batch:
+def _next_batch(reading: Reading, tally: Tally, dry_run: bool) -> _Batch:
     batch, size = _Batch(), 0
     for mail in reading:
         batch.read += 1

@@ -37,6 +37,9 @@ class Failure(msgspec.Struct, frozen=True):
     reason: str
 
 
+Reading = Iterator[Mail | Failure | None]
+
+
 class Source(Protocol):
     """Mail that has been surveyed, and is read once."""
 
@@ -44,7 +47,7 @@ class Source(Protocol):
     total: int  # How many values `read` gives.
     ignored: int  # Files that are not mail.
 
-    def read(self) -> Iterator[Mail | Failure | None]:
+    def read(self) -> Reading:
         """None stands for a message that needs no filing."""
 
 

@@ -1,7 +1,7 @@
 """Mail in files: whatever mix of Maildirs, mboxes, single messages and archives lies under a path."""
 
 import codecs
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -10,13 +10,11 @@ from hashpost.transfer import archives, dates, emlx, files, layout, maildir, mbo
 from hashpost.transfer.foldernames import folder, from_file
 from hashpost.transfer.labels import Labels
 from hashpost.transfer.layout import File, FolderPath, Levels
-from hashpost.transfer.mail import Date, Failure, Mail, check_size
+from hashpost.transfer.mail import Date, Failure, Mail, Reading, check_size
 from hashpost.transfer.marks import Marks
 from hashpost.transfer.nodes import Node, OnDisk
 from storage.errors import Invalid
 from storage.limits import MAX_MESSAGE
-
-Reading = Iterator[Mail | Failure | None]
 
 
 class Tree:

@@ -21,6 +21,11 @@ def values(view: View, name: str, positions: Sequence[int]) -> Sequence[int | by
     return [column[at] for at in positions]
 
 
+def fill(form: bytes, positions: Sequence[int], columns: Sequence[Sequence[int | bytes]]) -> bytes:
+    rows = zip([at + 1 for at in positions], *columns, strict=True)
+    return form * len(positions) % tuple(chain.from_iterable(rows))
+
+
 def change_items(session: Session, uid: bool = True) -> list[str]:
     """What tells of a change of flags (RFC 7162 §3.2.4, RFC 9051 §7.5.2)."""
     if session.condstore:
@@ -45,6 +50,5 @@ async def send(session: Session, positions: Sequence[int], names: Collection[str
     for count, some in enumerate(slices(positions, step)):
         if count:
             await session.connection.drain()
-        rows = zip([at + 1 for at in some], *(values(view, name, some) for name in ordered), strict=True)
-        session.send(line * len(some) % tuple(chain.from_iterable(rows)))
+        session.send(fill(line, some, [values(view, name, some) for name in ordered]))
     note_told(session, positions, names)

@@ -1,7 +1,6 @@
 """What a list of FETCH items needs read, and the responses for a batch of messages, a column at a time."""
 
 from collections.abc import Sequence
-from itertools import chain
 
 from msgspec import Struct
 
@@ -80,12 +79,12 @@ class Plan:
             data = self._content(item, batch)
             forms.append(item.label.replace(b"%", b"%%") + b" {%d}\r\n%s")
             columns += [list(map(len, data)), data]
-        return _fill(b"* %%d FETCH (%s)\r\n" % b" ".join(forms), batch, columns)
+        return flags.fill(b"* %%d FETCH (%s)\r\n" % b" ".join(forms), batch.positions, columns)
 
     def write_start(self, view: View, batch: Batch) -> bytes:
         """The response for one message, up to where its contents would follow."""
         forms, columns = self._attributes(view, batch)
-        return _fill(b"* %%d FETCH (%s" % b" ".join(forms), batch, columns)
+        return flags.fill(b"* %%d FETCH (%s" % b" ".join(forms), batch.positions, columns)
 
     def _attributes(self, view: View, batch: Batch) -> tuple[list[bytes], list[Values]]:
         found = [_attribute(name, view, batch) for name in self.names]
@@ -104,11 +103,6 @@ class Plan:
         if item.section.fields:
             data = list(map(self._filters[item], data))
         return [content.cut(one, item.partial) for one in data] if item.partial else data
-
-
-def _fill(form: bytes, batch: Batch, columns: list[Values]) -> bytes:
-    rows = zip([at + 1 for at in batch.positions], *columns, strict=True)
-    return form * len(batch.entries) % tuple(chain.from_iterable(rows))
 
 
 def _attribute(name: str, view: View, batch: Batch) -> tuple[bytes, Values]:

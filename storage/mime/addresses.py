@@ -55,12 +55,12 @@ def address_list(value: bytes, room: int = MAX_ADDRESSES) -> list[Address | Grou
 
 
 def addresses(value: bytes) -> list[Address]:
+    return flattened(address_list(value))
+
+
+def flattened(items: list[Address | Group]) -> list[Address]:
     """The list with each group replaced by its members."""
-    return [
-        address
-        for item in address_list(value)
-        for address in (item.members if isinstance(item, Group) else [item])
-    ]
+    return [one for item in items for one in (item.members if isinstance(item, Group) else [item])]
 
 
 class _Parser(Cursor):

@@ -112,9 +112,6 @@ def fold(text: str) -> str:
     """The form in which text is compared: i;unicode-casemap (RFC 5051), with full case folding."""
     if not text.isascii():
         # A character at a time would be slow, and whole texts are quadratic in a run of combining marks.
-        text = "".join([_decompose(text[at : at + 512]) for at in range(0, len(text), 512)])
+        pieces = [text[at : at + 512] for at in range(0, len(text), 512)]
+        text = "".join([unicodedata.normalize("NFKD", piece).casefold() for piece in pieces])
     return text.upper().replace("\0", "\ufffd")
-
-
-def _decompose(text: str) -> str:
-    return unicodedata.normalize("NFKD", text).casefold()

@@ -4,7 +4,7 @@ import re
 
 import msgspec
 
-from storage.mime.addresses import Address, Group
+from storage.mime.addresses import Address, Group, flattened
 from storage.mime.charsets import decode, decode_words, fold
 from storage.mime.dates import parse_date
 from storage.mime.envelope import AddressLists, Fields, mailbox_and_host
@@ -124,7 +124,5 @@ def _address_text(name: bytes, fields: Fields, lists: AddressLists) -> str | Non
     items = lists[name]
     if len(items) != 1 or isinstance(items[0], Group) or items[0].spec not in written:
         words = set(_SEPARATOR.split(written))
-        for item in items:
-            members = item.members if isinstance(item, Group) else [item]
-            lines += [fold(decode(member.spec)) for member in members if member.spec not in words]
+        lines += [fold(decode(member.spec)) for member in flattened(items) if member.spec not in words]
     return "\n".join(lines)

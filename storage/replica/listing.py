@@ -9,7 +9,7 @@ import msgspec
 from storage.replica import bodies, summaries
 from storage.replica.messages import Draft
 from storage.replica.reader import Reader
-from storage.replica.sql import AMONG, among, column, scalar, select
+from storage.replica.sql import AMONG, Connection, among, column, scalar, select
 from storage.replica.uidindex import Mailbox
 from storage.sealing import decompress
 
@@ -133,8 +133,11 @@ def digests(reader: Reader) -> dict[str, bytes | None]:
 
 
 def summary_column(reader: Reader, name: Column, messages: Sequence[int]) -> dict[int, bytes]:
-    table = "summary_header" if name == "header" else "summary"
-    keys, sizes, joined = reader.db.execute(
+    return blob_column(reader.db, "summary_header" if name == "header" else "summary", name, messages)
+
+
+def blob_column(db: Connection, table: str, name: str, messages: Sequence[int]) -> dict[int, bytes]:
+    keys, sizes, joined = db.execute(
         f"SELECT json_group_array(message), json_group_array(octet_length({name})),"
         f" CAST(group_concat({name}, '') AS BLOB) FROM {table} WHERE message {AMONG}",
         (among(messages),),

@@ -5,6 +5,7 @@ from functools import partial
 from typing import TypeVar
 
 from storage.mime.parts import Part, decode_parts
+from storage.replica.listing import blob_column
 from storage.replica.reader import Reader
 from storage.replica.sql import AMONG, Connection, among, select, slices
 from storage.search.text import Read
@@ -31,16 +32,8 @@ def batches(sized: Iterable[tuple[T, int]], limit: int = _BYTES, most: int = 0) 
 def blobs(db: Connection, table: str, name: str, messages: Sequence[int]) -> Iterator[tuple[int, bytes]]:
     source = f"{table} WHERE message {AMONG}"
     for some in slices(messages, _ROWS):
-        sizes = dict(select(db, tuple[int, int], f"message, length({name})", source, among(some)))
-        for batch in batches(list(sizes.items())):
-            order, joined = db.execute(
-                f"SELECT group_concat(message), CAST(group_concat({name}, '') AS BLOB) FROM {source}",
-                (among(batch),),
-            ).fetchone()
-            at = 0
-            for message in map(int, order.split(",")):
-                yield message, (joined or b"")[at : at + sizes[message]]
-                at += sizes[message]
+        for batch in batches(select(db, tuple[int, int], f"message, length({name})", source, among(some))):
+            yield from blob_column(db, table, name, batch).items()
 
 
 def roots(db: Connection, messages: Sequence[int]) -> dict[int, Part]:
