@@ -202,24 +202,22 @@ class Connection:
         return found
 
     def download(self, listed: Listed) -> list[bytes]:
-        """In blocks of `BLOCK` bytes. Servers misjudge sizes, so only a short block is the last."""
-        blocks: list[bytes] = []
+        """In blocks of `BLOCK` bytes. The original may be deleted, so any doubt about its end is settled."""
+        _check_size(listed.size)
         with self._talking() as client:
-            while not blocks or len(blocks[-1]) == BLOCK:
-                if max(listed.size, len(blocks) * BLOCK) > MAX_MESSAGE:
-                    raise TooLarge(f"a message has at most {MAX_MESSAGE >> 20} MiB")
-                whole = listed.size < BLOCK // 2
-                part = "" if whole else f"<{len(blocks) * BLOCK}.{BLOCK}>"
-                facts = client.fetch([listed.uid], [f"BODY.PEEK[]{part}"]).get(listed.uid, {})
-                if (block := _body(facts)) is None or not (block or blocks):
-                    if not client.search(["UID", listed.uid]):
-                        raise NotFound("the message is no longer there")
-                    if not blocks or sum(map(len, blocks)) < listed.size:
-                        raise Withheld(f"{self._server.host} did not send it")
-                blocks.append(block or b"")
-                if whole:
-                    break
-        return blocks
+            blocks, ended = _in_ranges(client, listed.uid) if listed.size >= BLOCK // 2 else ([], False)
+            size = sum(map(len, blocks))
+            # Exchange only estimates sizes, and an empty range may also mean that the message has just gone.
+            if blocks and (size == listed.size or (ended and size > listed.size)):
+                return blocks
+            del blocks
+            whole = _body(client.fetch([listed.uid], ["BODY.PEEK[]"]).get(listed.uid, {}))
+            if not whole or len(whole) < size:
+                if not client.search(["UID", listed.uid]):
+                    raise NotFound("the message is no longer there")
+                raise Withheld(f"{self._server.host} did not send it")
+        _check_size(len(whole))
+        return [whole[at : at + BLOCK] for at in range(0, len(whole), BLOCK)]
 
     def delete(self, uids: Sequence[int]) -> None:
         with self._talking() as client:
@@ -279,6 +277,31 @@ class Connection:
                 del connection.tagged_commands[tag]
                 return None
         return tag
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_MESSAGE:
+        raise TooLarge(f"a message has at most {MAX_MESSAGE >> 20} MiB")
+
+
+def _in_ranges(client: Any, uid: int) -> tuple[list[bytes], bool]:
+    """What the server gives of a message, and whether an empty range ended it. A short one may be a cap."""
+    blocks: list[bytes] = []
+    size = 0
+    while True:
+        room = BLOCK - size % BLOCK
+        try:
+            facts = client.fetch([uid], [f"BODY.PEEK[]<{size}.{room}>"]).get(uid, {})
+        except imaplib.IMAP4.abort:
+            raise
+        except imaplib.IMAP4.error:
+            return blocks, False
+        piece = facts.get(b"BODY[]<%d>" % size)  # Without its origin, it may be anything (RFC 3501, 7.4.2).
+        if not piece or len(piece) > room:
+            return blocks, piece == b""
+        blocks.append(piece if room == BLOCK else blocks.pop() + piece)
+        size += len(piece)
+        _check_size(size)
 
 
 def _has_unread(connection: Any) -> bool:

@@ -1,14 +1,18 @@
 """Ordinary mail from a real Dovecot."""
 
 import imaplib
+import re
 import time
 
 import pytest
+from imapclient import IMAPClient
+from msgspec.structs import replace
 from pytest_twisted import ensureDeferred
 
 from delivery.ordinary.providers import connection, watcher
 from delivery.ordinary.providers.likeness import Likeness
 from delivery.ordinary.providers.records import CURSORS, Credentials
+from delivery.ordinary.servers import Secret
 from hashpost.commands.providers import described
 from storage.errors import LoginFailed, Unavailable
 from tests.delivery.certificates import certificate
@@ -265,3 +269,33 @@ async def test_certificates_are_verified_and_ones_own_follow_to_other_devices(wo
         provider.deliver(address, mail(1))
         assert await until(second.messages, "IDLE", seconds=watcher.POLL - 5) == filed(1)
         assert all(", TLS" in line for line in provider.dovecot.log().splitlines() if "Login: " in line)
+
+
+@pytest.mark.parametrize("claimed", [0.5, 1, 2])
+@pytest.mark.parametrize("habit", ["caps", "NIL", "NO", "ignores", "gives up"])
+def test_a_message_comes_whole_however_the_server_treats_ranges(provider, monkeypatch, habit, claimed):
+    monkeypatch.setattr(connection, "BLOCK", 4096)
+    address, message, usual = fresh("alice"), mail(1) + attachment(10_000), IMAPClient.fetch
+    provider.deliver(address, message)
+
+    def fetch(client, uids, items):
+        if not (part := re.search(r"<(\d+)\.", items[0])):
+            return usual(client, uids, items)
+        start = int(part[1])
+        if habit == "ignores":
+            return usual(client, uids, ["BODY.PEEK[]"])
+        if habit == "NO" and start >= len(message):
+            raise imaplib.IMAP4.error("no such range")
+        if (habit == "NIL" and start >= len(message)) or (habit == "gives up" and start >= 5000):
+            return {uids[0]: {b"BODY[]<%d>" % start: b"" if habit == "gives up" and claimed >= 1 else None}}
+        return usual(client, uids, [f"BODY.PEEK[]<{start}.1000>"])
+
+    monkeypatch.setattr(IMAPClient, "fetch", fetch)
+    talk = connection.Connection(described(address, provider.imap_url, provider.smtp_url).imap)
+    try:
+        talk.open(Secret(provider.password))
+        talk.select("INBOX")
+        blocks = talk.download(replace(talk.describe([1])[1], size=int(len(message) * claimed)))
+    finally:
+        talk.close()
+    assert b"".join(blocks) == message and len(blocks[0]) == connection.BLOCK
