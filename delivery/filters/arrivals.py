@@ -117,7 +117,12 @@ def settle_differences(account: Account, tasks: Tasks) -> None:
         if spaces := [space for space in change.spaces if space.startswith(_OUTCOMES)]:
             tasks.start(settle(spaces))
 
+    async def catch_up() -> None:
+        """A login reads the log before anything watches it."""
+        await settle(await account.read(lambda reader: reader.crowded_spaces(_OUTCOMES)))
+
     account.watch(changed)
+    tasks.start(catch_up())
 
 
 def _remove(entries: Iterable[str], writer: Writer) -> None:
@@ -126,6 +131,10 @@ def _remove(entries: Iterable[str], writer: Writer) -> None:
 
 
 def _surplus(reader: Reader, spaces: Iterable[str]) -> list[str]:
-    ranked = (sorted(_outcomes(space).all(reader).values(), key=msgspec.structs.astuple) for space in spaces)
-    lesser = (entry for outcomes in ranked for outcome in outcomes[:-1] for entry in outcome.entries)
-    return [entry for entry in lesser if not reader.is_removed(entry)]
+    surplus = []
+    for space in spaces:
+        ranked = sorted(_outcomes(space).all(reader).values(), key=msgspec.structs.astuple)
+        left = [[entry for entry in one.entries if not reader.is_removed(entry)] for one in ranked]
+        # The user may have seen both, and deleted the greater. The last one that is left always stays.
+        surplus += [entry for entries in list(filter(None, left))[:-1] for entry in entries]
+    return surplus

@@ -73,6 +73,14 @@ class Reader:
             self.db.execute("SELECT key, value FROM record WHERE space = ? AND value NOT NULL", (space,))
         )
 
+    def crowded_spaces(self, prefix: str) -> list[str]:
+        """The spaces whose names start so, and that hold more than one record."""
+        query = (
+            "SELECT space FROM record WHERE space >= ? AND space < ? AND value NOT NULL "
+            "GROUP BY space HAVING count(*) > 1"
+        )
+        return [space for (space,) in self.db.execute(query, (prefix, prefix + chr(0x10FFFF)))]
+
     def level(self) -> int:
         """The highest format level that every device of the account reads."""
         left_out = {*self.records(levels.RETIRED), self.meta("writer")}

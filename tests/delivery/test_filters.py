@@ -5,7 +5,7 @@ import random
 import pytest
 import pytest_twisted
 
-from delivery.filters import scripts
+from delivery.filters import arrivals, scripts
 from delivery.incoming.filing import file_message
 from delivery.state.origin import SEALED, Origin
 from storage.backends.local import LocalStore
@@ -143,3 +143,28 @@ async def test_devices_that_all_collect_end_with_one_result(world, monkeypatch, 
     await until(agreed, "one result", 20)
     for device in devices:
         assert all([(await device.messages(folder))[0].endswith(b"A secret.\r\n") for folder in result])
+
+
+@pytest.mark.parametrize(("expunged", "left"), [(False, "Trash"), (True, "Archive")])
+@pytest_twisted.ensureDeferred
+async def test_devices_that_learn_of_each_others_result_at_a_login_keep_one(
+    world, monkeypatch, expunged, left
+):
+    path = world.folder / "shared.sqlite"
+    devices = [await world.site(LocalStore(path)).user("alice")]
+    devices += [await world.site(LocalStore(path)).login("alice")]
+    with monkeypatch.context() as patch:
+        patch.setattr("storage.sync.engine.Engine.receive", lambda *arguments, **keywords: None)
+        for device, script in zip(devices, (MOVE, OTHER), strict=True):
+            await device.account.flush()
+            await use(device, script)
+            await arrive(device, letter("x@example.org", "y@example.org"))
+            if expunged and script == OTHER:  # As on a device of the first release, which shows both.
+                trash = device.account.mailbox("Trash").id
+                await device.account.write(lambda writer, box=trash: writer.expunge(box, writer.uids(box)))
+            await device.account.flush()
+            await device.lock()
+    await devices[0].unlock()
+    await until(lambda: filed(devices[0]) == {left: [""]}, "one result", 20)
+    assert not devices[0].account.peek(lambda reader: arrivals._surplus(reader, [f"filed {TOKEN}"]))
+    assert filed(devices[0]) == {left: [""]}
