@@ -62,11 +62,18 @@ def _runs(pattern: bytes) -> list[_Run]:
     return runs
 
 
-def _wildcards(runs: list[_Run], value: bytes, budget: Budget) -> list[tuple[int, int]] | None:
+def _compiled(pattern: bytes) -> list[tuple[_Run, re.Pattern[bytes]]]:
+    """Once for all values. A long list of keys overflows the cache of `re`, and compiling is slow."""
+    return [(run, re.compile(run.expression, re.DOTALL)) for run in _runs(pattern)]
+
+
+def _wildcards(
+    runs: list[tuple[_Run, re.Pattern[bytes]]], value: bytes, budget: Budget
+) -> list[tuple[int, int]] | None:
     """Where each wildcard matches. A star takes as little as it can (RFC 5229, 3.2)."""
     spans, at = [], 0
-    for number, run in enumerate(runs):
-        expression, last = re.compile(run.expression, re.DOTALL), number == len(runs) - 1
+    for number, (run, expression) in enumerate(runs):
+        last = number == len(runs) - 1
         if number == 0:
             found = (expression.fullmatch if last else expression.match)(value)
         elif last:
@@ -93,7 +100,7 @@ def matched(
     """
     canonical = COMPARATORS[comparator]
     budget.spend(sum(map(len, keys)) * (STEP if how == ":matches" else 1) + STEP * len(keys))
-    wanted = [_runs(canonical(key)) if how == ":matches" else canonical(key) for key in keys]
+    wanted = [_compiled(canonical(key)) if how == ":matches" else canonical(key) for key in keys]
     compare = operator.contains if how == ":contains" else RELATIONS.get(how, operator.eq)
     for value in values:
         budget.spend(len(value))

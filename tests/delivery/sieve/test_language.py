@@ -248,3 +248,11 @@ def test_no_damage_to_a_script_gives_another_kind_of_error(at, cut, put):
         run(checked(SCRIPT[:at] + put + SCRIPT[at + cut :]), message(LETTER), USES)
     except Invalid as error:
         assert re.fullmatch(r"line \d+, column \d+: .+", str(error))
+
+
+def test_a_long_list_of_patterns_is_compiled_once_however_many_values_there_are(monkeypatch):
+    compiled, usual = [], re.compile
+    monkeypatch.setattr(re, "compile", lambda *arguments: compiled.append(arguments) or usual(*arguments))
+    keys = [b"*@spam%d.test" % number for number in range(10)]
+    assert matching.matched([b"a@x.test"] * 50, keys, ":matches", matching.DEFAULT, matching.Budget()) is None
+    assert len(compiled) <= 2 * len(keys)
