@@ -93,6 +93,11 @@ class AddressBook:
         for card, contact in found if len(found) == 1 else ():
             # Under another tag, the invitation may be for another person.
             if not waiting or tagged(card.mail_address or "") == tagged(address):
+                if await self._account.read(lambda reader: cards.Mailboxes(reader).is_doubted(address)):
+                    raise Invalid(
+                        f"that was the address of {card.name}, who has been removed and invited at another "
+                        f"since; write to {card.mail_address}, or invite whoever has that address now"
+                    )
                 return Resolved(card.hash_address, contact.key_record)
         if waiting:
             raise Unavailable(

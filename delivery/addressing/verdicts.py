@@ -45,7 +45,7 @@ def _contacts_names(reader: Reader) -> list[str]:
         name
         for key, contact in CONTACTS.all(reader).items()
         for name in (contact.name, *(_DISPLAY_NAMES.get(reader, key) or ()))
-    ] + [route.theirs for route in Mailboxes(reader).routes.values()]
+    ] + Mailboxes(reader).addresses
 
 
 class Verdicts:

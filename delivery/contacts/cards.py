@@ -74,19 +74,35 @@ class Mailboxes:
     """Which contact an ordinary address stands for. Of two invited at one address, it is the later."""
 
     def __init__(self, reader: Reader) -> None:
-        routes = dict(sorted(ROUTES.all(reader).items(), key=lambda item: (-item[1].made, item[0])))
-        self._keys: dict[str, dict[str, str]] = {}  # By mailbox and tag.
-        self.routes: dict[str, MailRoute] = {}  # Of those for whom their address stands.
+        routes = {key: route for key, route in ROUTES.all(reader).items() if CONTACTS.get(reader, key)}
+        claims = [(-route.made, False, key, route.theirs, False) for key, route in routes.items()]
         for key, route in routes.items():
-            mailbox, tag = tagged(route.theirs)
-            if CONTACTS.get(reader, key) and self._keys.setdefault(mailbox, {}).setdefault(tag, key) == key:
-                self.routes[key] = route
+            claims += [(-one.made, True, key, one.address, one.doubted) for one in route.former]
+        self._claims: dict[
+            str, dict[str, tuple[str, bool]]
+        ] = {}  # By mailbox and tag: whose, and if doubted.
+        self.routes: dict[str, MailRoute] = {}  # Of those for whom their address stands.
+        self.addresses: list[str] = []  # Former ones too.
+        for _, former, key, address, doubted in sorted(claims):
+            mailbox, tag = tagged(address)
+            if tag not in self._claims.setdefault(mailbox, {}):
+                self._claims[mailbox][tag] = key, doubted
+                self.addresses.append(address)
+                if not former:
+                    self.routes[key] = routes[key]
+
+    def _claims_to(self, address: str) -> list[tuple[str, bool]]:
+        mailbox, tag = tagged(address)
+        claims = self._claims.get(mailbox, {})
+        return [claim] if (claim := claims.get(tag) or claims.get("")) else list(claims.values())
 
     def meant(self, address: str) -> list[str]:
         """Several, if contacts share its mailbox and its tag does not tell which."""
-        mailbox, tag = tagged(address)
-        keys = self._keys.get(mailbox, {})
-        return [key] if (key := keys.get(tag) or keys.get("")) else list(keys.values())
+        return list(dict.fromkeys(key for key, _ in self._claims_to(address)))
+
+    def is_doubted(self, address: str) -> bool:
+        """Whether it leads to a contact only by what was known before they were removed."""
+        return {doubted for _, doubted in self._claims_to(address)} == {True}
 
 
 def at_address(reader: Reader, address: str) -> list[tuple[Card, Contact]]:
@@ -138,3 +154,7 @@ def follow_name(writer: Writer, registered_name: str, new: Address, key_record: 
             CONTACTS.put(writer, key, None)
             pairs.close(writer, key, now)
             CONTACTS.put(writer, new.fingerprint, replace(contact, domain=new.domain, key_record=key_record))
+            if route := ROUTES.get(
+                writer, key
+            ):  # Otherwise mail to their ordinary address would go in clear.
+                ROUTES.put(writer, new.fingerprint, route)

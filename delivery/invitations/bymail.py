@@ -44,16 +44,25 @@ class Letter(msgspec.Struct, frozen=True):
 LETTERS: Table[Letter] = Table("invitation letters", Letter)  # By "channel.number".
 
 
-def arrived(writer: Writer, posting: Posting, theirs: str, own: str, now: float) -> None:
-    """Keep a message that came by mail, unless its place is taken. Raises `Invalid`."""
+def arrived(writer: Writer, posting: Posting, theirs: str, own: str, now: float) -> str:
+    """Keep a message that came by mail, unless its place is taken. Returns its key, or raises `Invalid`."""
     command, signer = Command.opened(posting.command)
     channel, number = signer.hex(), command.number
     if (command.action, command.server) != ("append", _SERVER) or not 1 <= number <= MAX_MESSAGES:
         raise Invalid("it is no message of an invitation")
-    if LETTERS.get(writer, f"{channel}.{number}") or (number > 1 and not INVITATIONS.get(writer, channel)):
-        return
-    LETTERS.put(writer, f"{channel}.{number}", Letter(posting, command.message, now, theirs[:254], own))
-    prune(writer, now)
+    key = f"{channel}.{number}"
+    if not LETTERS.get(writer, key) and (number == 1 or INVITATIONS.get(writer, channel)):
+        LETTERS.put(writer, key, Letter(posting, command.message, now, theirs[:254], own))
+        prune(writer, now)
+    return key
+
+
+def is_for_us(reader: Reader, key: str) -> bool:
+    """Whether this account is, or was, a side of that letter's channel, and not the side that writes it."""
+    channel = key.partition(".")[0]
+    keys = (f"{channel}.{number}" for number in range(1, MAX_MESSAGES + 1))
+    written = [one for one in keys if (letter := LETTERS.get(reader, one)) and letter.ours]
+    return key not in written and bool(written or INVITATIONS.get(reader, channel))
 
 
 def prune(writer: Writer, now: float) -> None:

@@ -92,12 +92,12 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
             if not current.cancelled:
                 pairs.close(writer, key, now, before=(peer.time, peer.pair))
                 registered = known.registered_name if known else None
-                cards.CONTACTS.put(
-                    writer, key, cards.Contact(name, transport.mailbox, transport.key_record, registered)
-                )
                 if mail:
                     _route(writer, channel, key, MailRoute(mail.theirs, mail.own, int(now)))
                     keyring.keep(writer, Address(key, LOCAL), KeyRecord.checked(transport.key_record))
+                cards.CONTACTS.put(
+                    writer, key, cards.Contact(name, transport.mailbox, transport.key_record, registered)
+                )
                 note.file(writer)
                 _note_receipts(writer, key, side, transport)
             ring = ratchet.Ring(
@@ -111,6 +111,8 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
 
 def _route(writer: Writer, channel: str, key: str, route: MailRoute) -> None:
     """Earlier tries at that address, whose codes were lost, are over."""
+    if old := ROUTES.get(writer, key):
+        route = route.after(old, removed=cards.CONTACTS.get(writer, key) is None)
     ROUTES.put(writer, key, route)
     for name, other in INVITATIONS.all(writer).items():
         if name != channel and other.mail and tagged(other.mail.theirs) == tagged(route.theirs):

@@ -44,6 +44,14 @@ def tagged(address: str) -> tuple[str, str]:
     return mailbox_of(address), local[1:].partition("+")[2]
 
 
+class FormerAddress(msgspec.Struct, frozen=True):
+    """Where a contact was invited before. Old mail and address books still lead there."""
+
+    address: str
+    made: int
+    doubted: bool  # The contact was removed since, perhaps because somebody else had answered there.
+
+
 class MailRoute(msgspec.Struct, frozen=True):
     """How a contact who was invited by mail is reached."""
 
@@ -51,6 +59,16 @@ class MailRoute(msgspec.Struct, frozen=True):
     own: str
     made: int
     limit: int = 0  # On a carrier's size, once their provider has bounced a larger one.
+    former: tuple[FormerAddress, ...] = ()
+
+    def after(self, old: "MailRoute", removed: bool) -> "MailRoute":
+        """This route in place of `old`, with none of its addresses forgotten."""
+        former = (
+            FormerAddress(one.address, one.made, one.doubted or removed)
+            for one in (*old.former, FormerAddress(old.theirs, old.made, False))
+            if tagged(one.address) != tagged(self.theirs)
+        )
+        return msgspec.structs.replace(self, former=tuple(former))
 
 
 ROUTES: Table[MailRoute] = Table("mail routes", MailRoute)  # By fingerprint.

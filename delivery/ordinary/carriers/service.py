@@ -7,6 +7,7 @@ from typing import IO
 
 from delivery.ordinary.carriers import sorting
 from delivery.ordinary.carriers.assembly import Assembly
+from delivery.ordinary.carriers.postings import Postings
 from delivery.ordinary.carriers.sending import Sending
 from delivery.ordinary.providers import arrivals
 from delivery.ordinary.providers.service import Providers
@@ -28,12 +29,14 @@ class Carriers:
     ) -> None:
         self._fetching, self._assembly = providers.fetching, Assembly(account, folder, receive)
         self._sending = Sending(account, providers, hurry)
-        self._take = partial(sorting.take, account, self._assembly, partial(arrivals.take, account, file))
+        self._postings, ordinary = Postings(account), partial(arrivals.take, account, file)
+        self._take = partial(sorting.take, account, self._assembly, self._postings, ordinary)
         self.carry, self.mail_letters = self._sending.carry, self._sending.mail_letters
 
     def start(self, looked: Callable[[], None]) -> None:
         def after_a_look() -> None:
             self._assembly.review(self._fetching.emptied)
+            self._postings.review()
             looked()
 
         self._fetching.start(self._take, after_a_look)

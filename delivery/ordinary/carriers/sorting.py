@@ -4,13 +4,13 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from delivery import headers
-from delivery.invitations import bymail
 from delivery.ordinary.carriers import bounces, format, sent
 from delivery.ordinary.carriers.assembly import Assembly
 from delivery.ordinary.carriers.format import Part
+from delivery.ordinary.carriers.postings import Postings
 from delivery.ordinary.providers.watcher import Fate, Fetched
 from delivery.wire.channels import Posting
-from storage.account import Account, Writer
+from storage.account import Account
 from storage.errors import Invalid, NewerFormat
 from storage.mime.headers import header_end
 from storage.threads import in_thread
@@ -19,7 +19,11 @@ _UPGRADE_WITHIN = 90 * 86400  # Anyone can claim a newer format, so such carrier
 
 
 async def take(
-    account: Account, assembly: Assembly, ordinary: Callable[[Fetched], Awaitable[Fate]], fetched: Fetched
+    account: Account,
+    assembly: Assembly,
+    postings: Postings,
+    ordinary: Callable[[Fetched], Awaitable[Fate]],
+    fetched: Fetched,
 ) -> Fate:
     """What only looks like a carrier is ordinary mail, so that no mistake here can lose any."""
     start = fetched.blocks[0] if fetched.blocks else b""
@@ -41,14 +45,5 @@ async def take(
                 raise
         with suppress(Invalid):
             if isinstance(load, Posting):
-                return await _keep(account, load, headers.author(header) or "", fetched)
+                return await postings.take(load, headers.author(header) or "", fetched)
     return await ordinary(fetched)
-
-
-async def _keep(account: Account, posting: Posting, author: str, fetched: Fetched) -> Fate:
-    def keep(writer: Writer) -> None:
-        bymail.arrived(writer, posting, author, fetched.provider.address, account.reactor.seconds())
-
-    await account.receive()  # Another device may have begun the invitation.
-    await account.write(keep)
-    return Fate.DELETE

@@ -2,14 +2,29 @@
 
 import time
 
+import pytest
 from msgspec.structs import replace
 from pytest_twisted import ensureDeferred
 
+from delivery.contacts import cards
+from delivery.invitations import bymail
 from delivery.ordinary.carriers import assembly, format, sending, sorting
 from delivery.state.mailboxes import ROUTES
+from delivery.wire.addresses import Address
 from delivery.wire.envelope import MAGIC
+from tests.delivery.providers.conftest import add
 from tests.delivery.providers.test_fetching import rows
-from tests.delivery.providers.test_sealed import accept, friends, gets, holding, invite, person, write
+from tests.delivery.providers.test_sealed import (
+    accept,
+    emptied,
+    friends,
+    gets,
+    holding,
+    invite,
+    only_carriers,
+    person,
+    write,
+)
 from tests.delivery.world import letter, until
 from tests.provider import attachment
 
@@ -89,3 +104,70 @@ async def test_carriers_that_lead_to_nothing_hold_nothing_up(world, provider, mo
     message = await write(alice, bob.mailbox, body=attachment(60_000))
     await until(lambda: holding(bob, message))
     assert "were given up" in await bob.problems()
+
+
+@pytest.mark.parametrize("removed", [False, True])
+@ensureDeferred
+async def test_a_contacts_earlier_address_never_goes_in_clear(world, provider, removed):
+    alice, bob = await friends(world, provider)
+    old, bob.mailbox = bob.mailbox, await add(bob, provider)
+    if removed:
+        await alice.courier.book.remove("bob")
+    await accept(bob, "again", alice.mailbox, await invite(alice, "robert", bob.mailbox))
+    await gets(alice, f"Your mail to {bob.mailbox} is sealed".encode())
+    if removed:  # Perhaps because the wrong person had answered at the old address.
+        assert f"write to {bob.mailbox}" in await alice.rcpt(old)
+    await write(alice, bob.mailbox if removed else old)
+    assert b"from=match" in await gets(bob) and only_carriers(provider)
+
+    carol = await befriend(world, provider, alice, "carol")
+    await reroute(alice, carol, old, int(time.time()) + 10)
+    assert (await alice.courier.recipient(old)).address.fingerprint == carol.public.fingerprint
+
+
+@ensureDeferred
+async def test_the_address_follows_a_contact_whose_name_has_a_new_key(world, provider):
+    alice, bob = await friends(world, provider)
+    old, new = bob.public.fingerprint, Address(alice.public.fingerprint, "b.example")
+
+    def trust(writer):
+        cards.CONTACTS.put(writer, old, replace(cards.CONTACTS.get(writer, old), registered_name="bob"))
+        cards.follow_name(writer, "bob", new, b"", time.time())
+        return cards.Mailboxes(writer).meant(bob.mailbox)
+
+    assert await alice.account.write(trust) == [new.fingerprint]
+
+
+@ensureDeferred
+async def test_accounts_that_share_a_mailbox_leave_each_others_invitations(world, provider, monkeypatch):
+    alice, bob = await person(world, provider, "alice"), await person(world, provider, "bob")
+    carol = await world.site().user("carol")
+    carol.mailbox = await add(carol, provider, bob.mailbox)
+
+    async def only(user, other, left):
+        """The other account of the mailbox looks first."""
+        await until(lambda: provider.count(bob.mailbox) >= left)
+        for _ in range(2):
+            await other.courier.exchange()
+        assert provider.count(bob.mailbox) == left
+        await user.unlock()
+
+    await bob.lock()
+    code = await invite(alice, "bob", bob.mailbox)
+    await only(bob, carol, 1)
+    await accept(bob, "alice", alice.mailbox, code)
+    await gets(bob, b"alice is now a contact")
+    await emptied(provider, bob)
+
+    await carol.lock()
+    code = await invite(bob, "carol", carol.mailbox)  # It comes back to the mailbox that it left.
+    await only(carol, bob, 1)
+    await accept(carol, "bob", bob.mailbox, code)
+    await gets(carol, b"bob is now a contact")
+    await emptied(provider, bob)
+
+    await invite(alice, "nobody", bob.mailbox)
+    await until(lambda: provider.count(bob.mailbox))
+    monkeypatch.setattr(bymail, "LIFETIME", -60)
+    await bob.courier.exchange()
+    await emptied(provider, bob)
