@@ -184,7 +184,7 @@ async def test_junk_in_the_channel_ends_the_invitation(world):
     alice = await world.user("alice")
     await alice.invite("bob")
     (invitation,) = alice.book.invitations.pending().values()
-    await alice.book.invitations._line(invitation).append(2, b"\x01junk")
+    await alice.book.invitations._exchanges.line(invitation).append(2, b"\x01junk")
     assert "altered" in (await alice.gets("The invitation with bob did not complete")).get_payload()
     assert await alice.book.contacts() == []
 
@@ -233,12 +233,12 @@ async def test_a_read_that_the_server_held_back_cannot_bring_a_second_offer(worl
     alice, bob = await world.user("alice"), await world.user("bob", "b.test")
     code = await alice.invite("bob")
     (invitation,) = alice.book.invitations.pending().values()
-    other = alice.book.invitations._side(replace(invitation, seed=bytes(32)))
+    other = alice.book.invitations._exchanges.side(replace(invitation, seed=bytes(32)))
     read, answered = Line.read, step(other, []).message  # By another of Bob's devices.
     await alice.stop()
 
     async def stalled(line, *arguments):
-        await bob.book.invitations._amend(line.name, lambda each: replace(each, offer=answered))
+        await bob.book.invitations._exchanges.amend(line.name, lambda each: replace(each, offer=answered))
         return await read(line, *arguments)
 
     monkeypatch.setattr(Line, "read", stalled)
