@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from urllib.parse import unquote, urlsplit
-from xml.etree.ElementTree import Element, ParseError, TreeBuilder, XMLParser, tostring
+from xml.etree.ElementTree import Element, ParseError, fromstring, tostring
 
 import msgspec
 
@@ -82,16 +82,12 @@ def _xml(status: int, root: Element) -> Answer:
     return Answer(status, text, {"content-type": "application/xml; charset=utf-8"})
 
 
-class _WithoutEntities(TreeBuilder):
-    def doctype(self, name: str, public: str, system: str) -> None:
-        raise ParseError
-
-
 def _parsed(body: bytes) -> Element:
-    parser = XMLParser(target=_WithoutEntities())
     try:
-        parser.feed(body)
-        root: Element = parser.close()
+        # A parser that is told to stop at a DOCTYPE still expands its entities. The NULs are UTF-16's.
+        if b"<!DOCTYPE" in body.replace(b"\0", b""):
+            raise ParseError
+        root = fromstring(body)
     except (ParseError, LookupError, ValueError):
         raise Refusal(400, "The request is not well-formed XML, or has a DOCTYPE.") from None
     if sum(element.tag != DAV + "href" for element in root.iter()) > _MOST_ASKED:

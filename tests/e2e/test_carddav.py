@@ -3,11 +3,13 @@
 import base64
 import http.client
 import subprocess
+import tracemalloc
 from contextlib import closing
 from xml.etree import ElementTree
 
 import pytest
 
+from hashpost.carddav import book
 from tests import programs
 from tests.daemon import DEADLINE, PASSWORD, Daemon, free_port
 
@@ -100,6 +102,19 @@ def test_a_query_selects_cards_and_what_is_echoed_stays_text(daemon):
 )
 def test_bad_xml_is_refused(daemon, body):
     assert ask(daemon, "PROPFIND", body=body)[0] == 400
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be"])
+def test_entities_are_refused_before_they_take_any_room(encoding):
+    entities = "".join(f'<!ENTITY a{level + 1} "' + f"&a{level};" * 10 + '">' for level in range(6))
+    body = f'<!DOCTYPE a [<!ENTITY a0 "xxxxx">{entities}]><a b="&a6;"/>'.encode(encoding)
+    tracemalloc.start()
+    try:
+        with pytest.raises(book.Refusal):
+            book.answer("PROPFIND", "/", "0", body, "alice", [])
+        assert tracemalloc.get_traced_memory()[1] < 1 << 20
+    finally:
+        tracemalloc.stop()
 
 
 def test_it_is_off_unless_set_and_on_loopback_only(tmp_path):
