@@ -121,6 +121,7 @@ def make(folder, target):
             wait_until(lambda: alice.messages("alice") and bob.messages("bob"), "the notes of the invitation")
             for daemon, name in ((bob, "bob"), (alice, "alice")):
                 daemon.json("sync", name, password=PASSWORD)
+            alice.run("backup", "alice", folder / "backup", password=PASSWORD)
             facts["alice"]["mail"] = snapshot(alice, "alice")
             alice.stop()
             with bob.smtp("bob") as smtp:
@@ -132,6 +133,7 @@ def make(folder, target):
     passing = shutil.ignore_patterns("tls", "*.lock", "*.sock")
     for name in ("alice", "office"):
         shutil.copytree(folder / name / "data", target / name, ignore=passing)
+    shutil.copy(folder / "backup", target / "backup")
     (target / "facts.json").write_text(
         json.dumps(facts, indent=1, ensure_ascii=False) + "\n", encoding="utf-8"
     )

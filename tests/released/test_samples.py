@@ -9,12 +9,12 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from tests.daemon import PASSWORD, wait_until
+from tests.daemon import PASSWORD, Daemon, wait_until
 from tests.e2e.devices import session
 from tests.offices import PostOffice
 from tests.released import make
 
-SAMPLES = [Path(__file__).with_name("format-1")]
+SAMPLES = [Path(__file__).with_name(name) for name in ("format-1", "format-2")]
 
 
 class Sample:
@@ -67,6 +67,18 @@ def test_the_office_keeps_its_hosted_account_names_and_waiting_mail(sample):
         with bob.smtp("bob") as smtp:
             smtp.sendmail("", ["alice@hashpost.alt"], b"Subject: By name\r\n\r\n")
         wait_until(lambda: any(b"By name" in one for one in alice.messages("alice")))
+
+
+def test_a_backup_restores_and_what_was_expunged_comes_back(tmp_path):
+    source = SAMPLES[1]
+    sample = Sample(source, tmp_path)
+    with Daemon(tmp_path / "empty") as empty:
+        empty.run("restore", source / "backup", password=PASSWORD)
+        assert make.snapshot(empty, "alice") == sample.facts["alice"]["mail"]
+    shutil.rmtree(sample.alice.data_dir / "accounts")
+    sample.alice.configure(grace="5000 weeks")
+    back = sample.alice.json("undelete", "alice", "--folder", "Kept", password=PASSWORD)["messages"]
+    assert [one["subject"] for one in back] == ["Expunged"]
 
 
 def files(folder):
