@@ -62,6 +62,9 @@ class Replica:
     def records(self, space):
         return dict(self.values[space])
 
+    def crowded_spaces(self, prefix):
+        return [name for name, found in self.values.items() if name.startswith(prefix) and len(found) > 1]
+
     def level(self):
         return self._level
 
