@@ -9,7 +9,9 @@ INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --con
 run: $(VENV)/has-hashpost
 	@exec $(BIN)/hashpost $(ARGS) serve
 
+# The tests start thousands of commands. Where Python is told to keep no bytecode, each would compile anew.
 test: $(VENV)/has-test
+	@$(BIN)/python -m compileall -q hashpost imapproxy smtpsubmit postoffice delivery storage
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/has-lint

@@ -125,8 +125,9 @@ class _Restoring:
                     merge.perform(tx, one)
                 folders.revive(tx, one)
             elif isinstance(one, Put) and one.space not in (levels.DEVICES, levels.RETIRED):
-                removes = one.value is None and tx.record(one.space, one.key) is not None
-                if one.stamp > tx.record_stamp(one.space, one.key) and not removes:
+                stamp = tx.record_stamp(one.space, one.key)  # Empty for what every account starts with.
+                removes = one.value is None and stamp and tx.record(one.space, one.key) is not None
+                if one.stamp > stamp and not removes:
                     merge.perform(tx, one)
         numbering.settle(tx)
 

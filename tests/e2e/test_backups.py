@@ -55,7 +55,8 @@ def test_a_backup_gives_the_account_back_on_an_empty_machine(tmp_path, kind, sec
     saved = file.read_bytes()
     assert b"The text of" not in saved and b"Work" not in saved and PASSWORD.encode() not in saved
     assert [path.name for path in tmp_path.glob("backup*")] == ["backup"]
-    with Daemon(tmp_path / "new", cache_size=SMALL_CACHE) as new:
+    # The account goes on collecting from its earlier home.
+    with Daemon(tmp_path / "new", cache_size=SMALL_CACHE, peers=settings.get("peers", {})) as new:
         assert "neither a password nor" in new.refused("restore", file, password="wrong")
         typed = PASSWORD if secret == "password" else created["recovery_code"].upper()
         said = new.run("restore", file, password=typed).stdout

@@ -72,7 +72,7 @@ def test_the_office_keeps_its_hosted_account_names_and_waiting_mail(sample):
 def test_a_backup_restores_and_what_was_expunged_comes_back(tmp_path):
     source = SAMPLES[1]
     sample = Sample(source, tmp_path)
-    with Daemon(tmp_path / "empty") as empty:
+    with Daemon(tmp_path / "empty", peers=sample.alice.settings["peers"]) as empty:
         empty.run("restore", source / "backup", password=PASSWORD)
         assert make.snapshot(empty, "alice") == sample.facts["alice"]["mail"]
     shutil.rmtree(sample.alice.data_dir / "accounts")

@@ -43,6 +43,7 @@ async def test_the_old_office_passes_mail_on_or_else_keeps_it(world):
     await bob.gets(await alice.send(old))
     await move(world, bob, "c.test")
     await leaves_record(world, bob, "b.test")
+    await until(lambda: not waiting(world, bob, "b.test"))  # What he has collected is deleted a little later.
     await bob.stop()
     first = await alice.send(old)
     assert [len(waiting(world, bob, domain)) for domain in ("b.test", "c.test")] == [0, 1]

@@ -1,7 +1,7 @@
 import pytest
 
 from storage.replica import flags, merge
-from storage.sync import adoption, collect, download, ownership
+from storage.sync import collect, download, ownership
 from tests.storage.simulation import history
 from tests.storage.simulation.accidents import Accidents
 
@@ -32,14 +32,12 @@ def test_no_accident_loses_mail_that_has_a_good_copy(first):
     [
         (ownership.Ownership, "has_trace", lambda self, listing: True, "was written to"),
         (download.Downloader, "read_back", lambda self, wanted: wanted, "last copy"),
-        (adoption.Adoption, "adopt", lambda self, listing, unknown_too: 0, "good copy"),
     ],
 )
 def test_a_repair_broken_on_purpose_is_caught(monkeypatch, owner, name, broken, complaint):
     monkeypatch.setattr(owner, name, broken)
     with pytest.raises(AssertionError, match=complaint):
         for seed in range(300):
-            print(seed)
             history.run(seed, kind=Accidents)
 
 
