@@ -7,6 +7,7 @@ import socket
 from pathlib import Path
 
 from cryptography import x509
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
@@ -19,6 +20,17 @@ from hashpost.settings.reader import BadSetting
 
 _LIFETIME = datetime.timedelta(days=825)  # The longest that macOS accepts.
 _RENEW_BEFORE = datetime.timedelta(days=30)
+_MALFORMED = (
+    BadSetting,
+    ValueError,
+    TypeError,
+    InvalidSignature,
+    UnsupportedAlgorithm,
+    x509.InvalidVersion,
+    x509.ExtensionNotFound,
+    x509.DuplicateExtension,
+    x509.UnsupportedGeneralNameType,
+)
 
 
 def files(settings: Settings) -> tuple[Path, Path]:
@@ -87,7 +99,9 @@ def _suits(certificate: Path, key: Path, names: set[x509.GeneralName]) -> bool:
         leaf = x509.load_pem_x509_certificate(certificate.read_bytes())
         private = serialization.load_pem_private_key(key.read_bytes(), None)
         covered = leaf.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    except (FileNotFoundError, ValueError, x509.ExtensionNotFound):
+        leaf.verify_directly_issued_by(leaf)  # A bad bit anywhere in it fails here.
+        server_options(certificate, key)
+    except (FileNotFoundError, *_MALFORMED):
         return False
     fresh = leaf.not_valid_after_utc - _RENEW_BEFORE > datetime.datetime.now(datetime.UTC)
     return fresh and names <= set(covered) and private.public_key() == leaf.public_key()

@@ -27,6 +27,8 @@ class Salvage:
         self._after: dict[int, int] = {}
         self._unclaimed: set[int] = set()
         self._read_maps()
+        self._firsts = frozenset(self._unclaimed)
+        self._torn: set[int] = set()  # Pieces whose cells no longer say where the rest of them is.
         self._sizes: dict[int, int] = {}  # Of the blobs.
         self._places: dict[tuple[str, int], tuple[int, int]] = {}  # The page and offset of each table's rows.
         self._keys: dict[tuple[str, int], set[tuple[Any, ...]]] = {}
@@ -64,6 +66,8 @@ class Salvage:
                 self._sizes[cell.rowid] = last
             self._keys.setdefault((cell.shape, cell.rowid), set()).add(tuple(key))
             self._places[cell.shape, cell.rowid] = number, cell.at
+            if cell.shape == _PIECE and cell.size > len(cell.head) and cell.overflow not in self._firsts:
+                self._torn.add(cell.rowid)
 
     def _value(self, table: str, rowid: int) -> bytes:
         number, at = self._places[table, rowid]
@@ -72,13 +76,13 @@ class Salvage:
         return bytes(pages.values(cell, self._follow)[-1])
 
     def _headless(self, piece_size: int) -> dict[tuple[int, int], bytes]:
-        """Pieces whose cells are gone, from the chains of pages that hold the rest of them.
+        """Pieces whose cells are gone or torn, from the chains of pages that hold the rest of them.
 
         Which chain is whose is a guess by their lengths, in the order that both were written in.
         """
         found, chains = {}, {first: self._chain(first) for first in sorted(self._unclaimed)}
         for (table, rowid), keys in sorted(self._keys.items()):
-            if table == _PIECE and (table, rowid) not in self._places:
+            if table == _PIECE and (rowid in self._torn or (table, rowid) not in self._places):
                 blob, number = min(keys)
                 size = min(piece_size, self._sizes.get(blob, 0) - number * piece_size)
                 total = pages.record_size([blob, number], max(size, 0))
@@ -88,7 +92,8 @@ class Salvage:
                 )
                 if first := next(fitting, None):
                     data = b"".join(self._follow(page)[1] for page in chains.pop(first))
-                    found[blob, number] = data[:rest].rjust(size, b"\0")
+                    head = self._value(_PIECE, rowid) if rowid in self._torn else bytes(size)
+                    found[blob, number] = head[: size - rest] + data[:rest]
         return found
 
     def _chain(self, first: int) -> list[int]:
@@ -126,8 +131,8 @@ class Salvage:
                 others[number] = rowid
         headless = self._headless(piece_size)
         for (space, name), blob in self._keyed(_BLOB):
-            parts = {number: part for (whose, number), part in headless.items() if whose == blob}
-            parts |= {number: self._value(_PIECE, rowid) for number, rowid in pieces.get(blob, {}).items()}
+            parts = {number: self._value(_PIECE, rowid) for number, rowid in pieces.get(blob, {}).items()}
+            parts |= {number: part for (whose, number), part in headless.items() if whose == blob}
             data = bytearray()
             for number, part in sorted(parts.items()):
                 data += bytes(max(0, number * piece_size - len(data))) + part

@@ -64,8 +64,8 @@ def _create(tx: Transaction, name: str, use: str) -> int:
     used = [KEPT, tx.meta("validity") or KEPT, *map(int, tx.records(_NUMBERING).values())]
     clock = int(tx.now) if tx.now < _LATEST_CLOCK else 0
     mailbox: int = max(clock, *(value + 1 for value in used if value < _MAX_VALIDITY))
-    if mailbox > clock and tx.record(_NUMBERING, tx.meta("writer")) is None:
-        # The log may have lost the record of the replica before this one, which would have come to the same.
+    if max(used) > KEPT and tx.record(_NUMBERING, tx.meta("writer")) is None:
+        # This replica may not know all the values of the one before it, and could come to the same ones.
         mailbox += int(tx.meta("writer")[:4], 16)
     tx.set_meta("validity", mailbox)
     tx.index.create(mailbox, name, use)

@@ -270,7 +270,8 @@ def trial(daemon, specimens, seed):
         raise
     counts = Counter({f"{harm[0]} in {re.sub('-[0-9a-f].*', '', harm[1])}": 1, "messages lost": len(lost)})
     counts["messages out of place"] = sum(found[body] != mail[body] for body in found.keys() & mail.keys())
-    assert harm[0] == "cut" or not counts["messages out of place"], harm
+    # In a write-ahead log, one bit can take the only record of an unsent message's folder.
+    assert harm[0] == "cut" or harm[1].endswith("-wal") or not counts["messages out of place"], harm
     return counts + Counter(f"`{command}`" for command in done[1:-1])
 
 
