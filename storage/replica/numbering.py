@@ -2,6 +2,7 @@
 
 import msgspec
 
+from storage.replica.levels import RETIRED
 from storage.replica.sql import AMONG, Connection, among, column, scalar, select, slices
 from storage.replica.transaction import Transaction
 from storage.replica.uidindex import KEPT, WAITING, load_rows
@@ -60,13 +61,17 @@ def arrange(tx: Transaction) -> None:
 
 
 def _create(tx: Transaction, name: str, use: str) -> int:
-    # A rebuilt replica must not repeat the values of the one before it, even within the same second.
-    used = [KEPT, tx.meta("validity") or KEPT, *map(int, tx.records(_NUMBERING).values())]
-    clock = int(tx.now) if tx.now < _LATEST_CLOCK else 0
-    mailbox: int = max(clock, *(value + 1 for value in used if value < _MAX_VALIDITY))
-    if max(used) > KEPT and tx.record(_NUMBERING, tx.meta("writer")) is None:
-        # This replica may not know all the values of the one before it, and could come to the same ones.
-        mailbox += int(tx.meta("writer")[:4], 16)
+    """A replica must not repeat the values of one before it, which may have had more than it recorded.
+
+    So its first value, and any that follows a retired replica's, leaps by an amount of its own.
+    """
+    writer, own, records = tx.meta("writer"), tx.meta("validity") or KEPT, tx.records(_NUMBERING)
+    is_first, retired = writer not in records, tx.records(RETIRED)
+    earlier = [int(value) for key, value in records.items() if is_first or key in retired]
+    last = max(value for value in (KEPT, own, *earlier) if value < _MAX_VALIDITY)
+    mailbox: int = max(int(tx.now) if tx.now < _LATEST_CLOCK else 0, last + 1)
+    if last > KEPT and (is_first or last != own):
+        mailbox += int(writer[:4], 16)
     tx.set_meta("validity", mailbox)
     tx.index.create(mailbox, name, use)
     _announce(tx)
