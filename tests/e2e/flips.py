@@ -243,18 +243,24 @@ def trial(daemon, specimens, seed):
                     if imap.xatom("APPEND", "INBOX")[0] == "OK":
                         mail[late] = "INBOX", ""
             follow(daemon, "`hashpost sync alice`", done)
-            for _ in range(4):
+            # Reading may be what finds the damage. It is then refused, and `status` has more to say.
+            found = None
+            for _ in range(8):
                 status = json.loads(daemon.run("status", "--json").stdout)
                 problems = [
                     *status["problems"],
                     *(one for each in status["accounts"] for one in each["problems"]),
                 ]
-                for problem in problems[:1]:
-                    follow(daemon, problem["remedy"], done)
-                if not problems:
+                if problems:
+                    found = None
+                    follow(daemon, problems[0]["remedy"], done)
+                elif found is not None:
                     break
-            assert not problems, problems
-            found = read_all(daemon)
+                else:
+                    with suppress(imaplib.IMAP4.error, ConnectionError):
+                        found = read_all(daemon)
+                    follow(daemon, "`hashpost sync alice`", [])  # It waits for a rebuild that is under way.
+            assert found is not None and not problems, problems
             assert found.keys() <= {*mail, late}, "wrong bytes were served"
             lost = mail.keys() - found.keys()
             assert lost <= exposed, f"{len(lost - exposed)} messages were lost that had a good copy"
