@@ -23,6 +23,10 @@ async def friends(world):
     return alice, bob
 
 
+# A store's file is whole without these, and they come and go while its last requests end.
+_PASSING = shutil.ignore_patterns("*.sqlite-wal", "*.sqlite-shm")
+
+
 class Backup:
     """Of an office, or of a device with its store. Both are stopped for it, and left stopped by `restore`."""
 
@@ -32,7 +36,7 @@ class Backup:
         self._world, self._part = world, part
         await self._stop()
         self._copy = Path(tempfile.mkdtemp(dir=world.folder))
-        shutil.copytree(part.folder, self._copy / "folder")
+        shutil.copytree(part.folder, self._copy / "folder", ignore=_PASSING)
         self._store = part.store_path if is_device else None
         if self._store:
             shutil.copy(self._store, self._copy / "store")
