@@ -17,6 +17,11 @@ def make_directory(path: Path) -> None:
         sync_directory(path.parent)
 
 
+def owner_only(path: str, flags: int) -> int:
+    """An opener for `open`."""
+    return os.open(path, flags, 0o600)
+
+
 def sync_directory(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:

@@ -32,6 +32,7 @@ from delivery.wire.requests import Refusal, Slip
 from delivery.wire.versions import unversioned, versioned
 from storage import files
 from storage.errors import DiskFull, HashpostError, Invalid, LoginFailed, NewerFormat, NotFound, Unavailable
+from storage.files import owner_only
 from storage.keys import fingerprint
 from storage.reactor import Reactor
 from storage.threads import in_thread
@@ -226,7 +227,7 @@ class Queue:
         # A thread that was abandoned when the account locked may still be writing its own draft.
         draft = self.folder / f"{new_id()}.sealed"
         try:
-            with noticing_full_disk(), open(draft, "w+b", buffering=0, opener=_owner_only) as envelope:
+            with noticing_full_disk(), open(draft, "w+b", buffering=0, opener=owner_only) as envelope:
                 record = replace(record, slip=unsealed.write(envelope, self._reactor.seconds()))
                 os.fsync(envelope.fileno())
                 draft.replace(path)
@@ -359,7 +360,3 @@ class Queue:
             except (Unreachable, LoginFailed) as error:
                 errors.append(error)
         raise errors[0]
-
-
-def _owner_only(path: str, flags: int) -> int:
-    return os.open(path, flags, 0o600)

@@ -10,6 +10,7 @@ from hashpost.transfer.dates import DAY, believable
 from hashpost.transfer.mail import ANSWERED, DELETED, DRAFT, FLAGGED, FORWARDED, SEEN, Date, keyword
 from hashpost.transfer.nodes import Node
 from hashpost.transfer.vouchers import PATTERN, Issue
+from storage.files import owner_only
 
 PARTS = ("cur", "new", "tmp")
 KEYWORDS_FILE = "dovecot-keywords"  # Says what the lower-case letters stand for.
@@ -95,8 +96,3 @@ class Writer:
             file.write(data)
         os.utime(draft, (date.seconds, date.seconds))
         draft.rename(self._path / "cur" / f"{name}:2,{info}")
-
-
-def owner_only(path: str, flags: int) -> int:
-    """An opener for `open`."""
-    return os.open(path, flags, 0o600)
