@@ -49,8 +49,16 @@ class Account:
     """Making one blocks, so it is made in a thread. From `start` on, only the reactor thread may call it."""
 
     def __init__(
-        self, reactor: Reactor, home: Home, name: str, keys: Keys, backend: Backend, options: Options
+        self,
+        reactor: Reactor,
+        home: Home,
+        name: str,
+        keys: Keys,
+        backend: Backend,
+        options: Options,
+        retired: Sequence[Keys] = (),
     ) -> None:
+        self.retired = retired  # The keys that rekeys have replaced, oldest first.
         self.reactor, self.name, self.keys, self.public = reactor, name, keys, keys.public
         self.home, self.backend, self._options = home, backend, options
         self._replica = Replica(home.directory, keys.subkey("replica"))
