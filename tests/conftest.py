@@ -6,8 +6,21 @@ from storage import accounts as accounts_module
 from storage import keybox
 from storage.accounts import Accounts
 from storage.backends.local import LocalStore
+from tests import shortcuts
 
 PASSWORD = "correct horse battery"
+
+
+@pytest.fixture
+def real_argon2(monkeypatch):
+    """For keys that were made outside the suite, and for what depends on Argon2's cost."""
+    monkeypatch.setenv(shortcuts.VARIABLE, "fork" if shortcuts.taken("fork") else "")
+
+
+@pytest.fixture
+def no_shortcuts(monkeypatch):
+    """Processes that the test sets up run exactly as a user's do."""
+    monkeypatch.setenv(shortcuts.VARIABLE, "")
 
 
 @pytest.fixture

@@ -7,8 +7,10 @@
 
 Commands work before `start()` too. `Process` is the part that also suits `post-office serve`.
 `program=` runs an earlier release in place of the checkout; see tests/released/program.py.
+Under pytest, `run()` and `start()` take the shortcuts of tests/shortcuts/.
 """
 
+import functools
 import imaplib
 import json
 import os
@@ -24,10 +26,14 @@ from pathlib import Path
 
 import yaml
 
+from tests import shortcuts
+from tests.shortcuts import forking
+
 ROOT = Path(__file__).parent.parent
 PASSWORD = "correct horse battery staple"
 DEADLINE = 60
 
+_run = functools.partial(subprocess.run, capture_output=True, encoding="utf-8")
 _taken = set()
 _random = random.SystemRandom()
 
@@ -86,7 +92,7 @@ class Process:
 
     def use(self, program):
         """Take commands and the next server from this folder of packages; None is the checkout."""
-        self.env["PYTHONPATH"] = str(program or ROOT)
+        self.env["PYTHONPATH"] = shortcuts.python_path(program or ROOT)
 
     @property
     def data_dir(self):
@@ -103,15 +109,10 @@ class Process:
     def run(self, *arguments, password=None, check=True):
         """Run a command. `password` is a secret or a list of them, for `--password-stdin`."""
         secrets = [password] if isinstance(password, str) else password or []
-        result = subprocess.run(
-            self.command(*arguments, *(["--password-stdin"] if secrets else [])),
-            input="".join(f"{secret}\n" for secret in secrets),
-            capture_output=True,
-            encoding="utf-8",
-            env=self.env,
-            cwd=self.folder,
-            timeout=5 * DEADLINE,
-        )
+        command = self.command(*arguments, *(["--password-stdin"] if secrets else []))
+        run = forking.run if forking.suits(command, self.env) else _run
+        typed = "".join(f"{secret}\n" for secret in secrets)
+        result = run(command, input=typed, env=self.env, cwd=self.folder, timeout=5 * DEADLINE)
         assert not check or result.returncode == 0, result.stderr
         return result
 
@@ -126,15 +127,10 @@ class Process:
         return result.stderr.strip()
 
     def start(self):
-        with self.log.open("ab") as log:
-            self.process = subprocess.Popen(
-                self.command(*self._serve),
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                env=self.env,
-                cwd=self.folder,
-            )
+        command = self.command(*self._serve)
+        new = forking.Popen if forking.suits(command, self.env) else subprocess.Popen
+        with open(os.devnull) as nothing, self.log.open("ab") as log:
+            self.process = new(command, stdin=nothing, stdout=log, stderr=log, env=self.env, cwd=self.folder)
         try:
             wait_until(lambda: self.process.poll() is not None or accepts(self._port), "the server to listen")
             assert self.process.poll() is None, self.log.read_text()

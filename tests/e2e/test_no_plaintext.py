@@ -65,7 +65,7 @@ def test_the_search_finds_what_is_there(disguise):
     assert leaks(b"\0" + disguise(letter("a@b", 50)), SECRETS) == {"subject", "body", "correspondent"}
 
 
-def test_nothing_is_written_in_clear(tmp_path):
+def test_nothing_is_written_in_clear(no_shortcuts, tmp_path):
     lmtp_port = free_port()
     large = letter("someone@example.org", 400_000)
     with Daemon(tmp_path, lock_after="500ms", lmtp={"listen": lmtp_port}) as daemon:

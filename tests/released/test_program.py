@@ -32,7 +32,7 @@ def test_the_installed_files_are_those_of_the_commit():
     assert dict(zip(installed, blobs, strict=True)) == committed
 
 
-def test_the_old_code_runs_until_the_upgrade(tmp_path):
+def test_the_old_code_runs_until_the_upgrade(no_shortcuts, tmp_path):
     old = program.released()
     office = PostOffice(tmp_path / "office", "example.org", program=old)
     daemon = Daemon(tmp_path / "laptop", program=old, home="example.org", peers={"example.org": office.url})

@@ -14,6 +14,8 @@ from tests.e2e.devices import session
 from tests.offices import PostOffice
 from tests.released import make
 
+pytestmark = pytest.mark.usefixtures("real_argon2")
+
 SAMPLES = [Path(__file__).with_name(name) for name in ("format-1", "format-2")]
 
 
