@@ -5,24 +5,24 @@ import os
 import time
 from pathlib import Path
 
-from bench.speed import actions, alone, mail, report
+from bench.speed import actions, alone, mail, real, report
 from bench.speed.race import medians, race
 from bench.speed.servers import Rival, hashpost, settle
 from tests import dovecot, stores
 from tests.proxy import ProxiedStore
 
-PARTS = ("small", "large", "s3", "sends", "xapian")
+PARTS = ("real", "small", "large", "s3", "sends", "xapian")
 DELAY = 0.05
 
 
 def against_dovecot(messages, rounds):
     label, results = f"{len(messages):,} messages", []
     for number in range(rounds):
-        with hashpost() as ours, Rival() as theirs:
+        with hashpost() as ours, Rival(mdbox=True) as theirs:
             times, catching_up = race([ours, theirs], messages, swap=number % 2)
             results.append(times)
             if number == rounds - 1:
-                report.ratios(label, ["Hashpost", "Dovecot"], medians(results))
+                report.ratios(label, ["Hashpost", "mdbox"], medians(results))
                 print(f"\nUpload and indexing went on for {catching_up:.1f} s after the last APPEND.")
                 by_itself(ours, messages, label)
     return label, medians(results)
@@ -78,10 +78,10 @@ def with_xapian(messages):
 def main():
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", default=PARTS[:4], help=f"of {', '.join(PARTS)}; all but the last by default"
+        "parts", nargs="*", default=PARTS[:-1], help=f"of {', '.join(PARTS)}; all but the last by default"
     )
     parser.add_argument("--large", type=int, default=100_000, help="the number of messages in the large set")
-    parser.add_argument("--rounds", type=int, default=3, help="for the small set")
+    parser.add_argument("--rounds", type=int, default=3, help="for the real and the small set")
     parser.add_argument("--chart", type=Path, help="write an SVG chart here")
     options = parser.parse_args()
     corpus = mail.corpus(Path(os.environ["HASHPOST_CORPUS"])) if "HASHPOST_CORPUS" in os.environ else []
@@ -97,7 +97,8 @@ def main():
     small = mail.grown(corpus, len(corpus))
     large = mail.grown(corpus, options.large) if {"large", "s3", "xapian"}.intersection(options.parts) else []
     sets = {"small": (small, options.rounds), "large": (large, 1)}
-    series = dict(against_dovecot(*sets[part]) for part in sets if part in options.parts)
+    series = dict([real.measure(mail.real(corpus), options.rounds)] if "real" in options.parts else [])
+    series.update(against_dovecot(*sets[part]) for part in sets if part in options.parts)
     if options.chart and series:
         options.chart.write_text(report.chart(series))
     if "s3" in options.parts:

@@ -1,4 +1,4 @@
-"""A private Dovecot on loopback, with Maildir and its default fsync policy. It needs no root."""
+"""A private Dovecot on loopback, with its default fsync policy. It needs no root."""
 
 import grp
 import os
@@ -25,7 +25,7 @@ default_internal_group = {group}
 default_login_user = {owner}
 first_valid_uid = 1
 first_valid_gid = 0
-mail_location = maildir:~/Maildir
+mail_location = {location}
 mail_max_userip_connections = 1000
 default_vsz_limit = 4G
 passdb {{
@@ -71,14 +71,16 @@ def program():
 class Dovecot:
     """Use as a context manager. Any user name logs in with `password`, and has mail of its own.
 
-    `fts` turns on fts-xapian, and `settings` are added to the configuration. Everything is kept in a new
-    folder under `parent`, which must be reachable by `nobody` when this runs as root.
+    `fts` turns on fts-xapian, `mdbox` takes the place of Maildir, and `settings` are added to the
+    configuration. Everything is kept in a new folder under `parent`, which must be reachable by `nobody` when
+    this runs as root.
     """
 
     user = "alice"
     password = "dovecot-test-password"
 
-    def __init__(self, fts=False, settings="", parent=None):
+    def __init__(self, fts=False, settings="", parent=None, mdbox=False):
+        self._location = "mdbox:~/mdbox" if mdbox else "maildir:~/Maildir"
         self._extra = (_FULL_TEXT if fts else "") + settings
         self._parent = parent
         # Dovecot refuses to handle mail as root.
@@ -111,6 +113,7 @@ class Dovecot:
         self.config = self.home / "dovecot.conf"
         settings = _SETTINGS.format(
             home=self.home,
+            location=self._location,
             owner=self._owner.pw_name,
             group=grp.getgrgid(self._owner.pw_gid).gr_name,
             uid=self._owner.pw_uid,

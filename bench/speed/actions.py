@@ -7,7 +7,8 @@ import statistics
 from bench.speed.client import literals
 from bench.speed.mail import RARE_WORD
 
-APPENDS = 6046
+APPENDS, OPENED, FLAGGED = 6046, 3023, 300
+FLAG_ALL, FLAG_EACH = "Flag everything", f"Flag {FLAGGED} messages, one by one"
 APPEND, RARE = "APPEND, one at a time, each durable", "SEARCH BODY, rare word"
 THUNDERBIRD = (
     "(UID RFC822.SIZE FLAGS BODY.PEEK[HEADER.FIELDS (From To Cc Bcc Subject Date Message-ID Priority"
@@ -54,6 +55,22 @@ def download(client):
     return seconds, _digest(literals(reply))
 
 
+def open_each(client):
+    fetched = [client.timed(f"FETCH {number} (BODY.PEEK[])") for number in _numbers(client, OPENED)]
+    return sum(seconds for seconds, _ in fetched), _digest(next(literals(reply)) for _, reply in fetched)
+
+
+def _numbers(client, most):
+    count = int(re.search(rb"MESSAGES (\d+)", client.run("STATUS INBOX (MESSAGES)"))[1])
+    return range(max(1, count - most + 1), count + 1)
+
+
+def thread(client):
+    """The two break some ties differently; `make compare` goes into that."""
+    seconds, reply = client.timed("UID THREAD REFERENCES UTF-8 ALL")
+    return seconds, sorted(re.findall(rb"\d+", re.search(rb"^\* THREAD .*", reply, re.MULTILINE)[0]))
+
+
 def searching(key):
     def search(client):
         seconds, reply = client.timed(f"UID SEARCH {key}")
@@ -70,6 +87,14 @@ def flag(client):
     return seconds, flagged
 
 
+def flag_each(client):
+    numbers = _numbers(client, FLAGGED)
+    seconds = sum(client.timed(f"STORE {number} +FLAGS (\\Seen)")[0] for number in numbers)
+    seen = searching("SEEN")(client)[1]
+    client.run(f"STORE {numbers[0]}:* -FLAGS.SILENT (\\Seen)")
+    return seconds, seen
+
+
 def move(client):
     client.run("CREATE Moved")
     seconds, reply = client.timed("UID MOVE 1:* Moved")
@@ -83,10 +108,13 @@ AFTER_APPEND = {
     "First ENVELOPE and BODYSTRUCTURE": (structure, False),
     "SELECT and all flags": (select, True),
     "Download everything": (download, True),
+    f"Open {OPENED:,} messages, one by one": (open_each, True),
     "SEARCH BODY": (searching("BODY mortgage"), True),
     "SEARCH SUBJECT": (searching("SUBJECT linux"), True),
     RARE: (searching(f"BODY {RARE_WORD}"), True),
-    "Flag everything": (flag, True),
+    "THREAD": (thread, True),
+    FLAG_ALL: (flag, True),
+    FLAG_EACH: (flag_each, True),
     "MOVE everything": (move, False),
 }
 

@@ -1,12 +1,18 @@
 """The SpamAssassin corpus as a client would send it, and any number of different messages made from it."""
 
+import base64
 import hashlib
+import math
+import random
 import re
 
 RARE_WORD = "quokkafjord"
 _RARE_EVERY = 10_000
+_SEED = 22  # Its attachments have the intended median and total.
 _IDS = re.compile(rb"^((?:message-id|in-reply-to|references):[ \t]*<)", re.IGNORECASE | re.MULTILINE)
 _SUBJECT = re.compile(rb"^(subject:[^\r\n]*)", re.IGNORECASE | re.MULTILINE)
+_CONTENT = re.compile(rb"^content-[^\r\n]*\r\n(?:[ \t][^\r\n]*\r\n)*", re.IGNORECASE | re.MULTILINE)
+_MIME = re.compile(rb"^mime-version:[^\r\n]*\r\n", re.IGNORECASE | re.MULTILINE)
 _ENCODED = re.compile(rb"multipart/|base64", re.IGNORECASE)
 
 
@@ -31,3 +37,30 @@ def grown(messages, count):
             body, rare_due = body + RARE_WORD.encode() + b"\r\n", False
         result.append(header + blank + body)
     return result
+
+
+def real(messages):
+    """Every second message of the corpus, and every tenth of those with an attachment of random bytes."""
+    sizes, noise = random.Random(_SEED), random.Random(0)
+    result = grown(messages, len(messages))[::2]
+    for at in range(5, len(result), 10):
+        size = min(int(sizes.lognormvariate(math.log(300_000), 1.4)), 15_000_000)
+        result[at] = _with_attachment(result[at], noise.randbytes(size))
+    return result
+
+
+def _with_attachment(message, attachment):
+    header, _, body = message.partition(b"\r\n\r\n")
+    header += b"\r\n"
+    return b"".join(
+        [
+            _MIME.sub(b"", _CONTENT.sub(b"", header)),
+            b'MIME-Version: 1.0\r\nContent-Type: multipart/mixed; boundary="=_attached"\r\n\r\n',
+            b"--=_attached\r\n%s\r\n%s\r\n" % (b"".join(_CONTENT.findall(header)), body),
+            b"--=_attached\r\nContent-Type: application/octet-stream\r\n",
+            b"Content-Disposition: attachment; filename=data.bin\r\n",
+            b"Content-Transfer-Encoding: base64\r\n\r\n",
+            base64.encodebytes(attachment).replace(b"\n", b"\r\n"),
+            b"--=_attached--\r\n",
+        ]
+    )
