@@ -45,12 +45,12 @@ def verify(engine: Engine, progress: Progress, recover: bool = True) -> Report:
     # Listed now, so that a pack which another device has just written is named by the time it is looked at.
     blobs = packs.listed(engine.backend)
     damaged += audit(engine)
-    objects, bad_rows = engine.mend_log(thorough=True)
+    objects, bad_rows = engine.repair.mend_log(thorough=True)
     read, bad_packs = _read_packs(engine, progress)
     damaged += bad_rows + [f"blob/{pack}" for pack in engine.downloader.distrust(bad_packs)]
-    engine.rescue()
+    engine.repair.rescue()
     filed = recover_mail(engine, blobs) if recover else 0
-    engine.rescue()
+    engine.repair.rescue()
     engine.adoption.match_by_digest(blobs)
     engine.push()
     blobs = packs.listed(engine.backend)
@@ -70,7 +70,7 @@ def _read_packs(engine: Engine, progress: Progress) -> tuple[int, list[str]]:
     for done, pack in enumerate(expected):
         progress(done, len(expected))
         engine.check()
-        counts[pack] = engine.read_pack(pack)
+        counts[pack] = engine.repair.read_pack(pack)
     return sum(filter(None, counts.values())), [pack for pack, count in counts.items() if count is None]
 
 

@@ -180,7 +180,7 @@ class Worker:
         if now >= self._next_audit:
             engine.downloader.hopeless.clear()
             engine.audit()
-            engine.rescue()
+            engine.repair.rescue()
             self._next_audit = now + _AUDIT_EVERY
             return True
         if now >= self._next_chores:
@@ -198,7 +198,7 @@ class Worker:
             if worked:
                 return True
         if now >= self._next_scrub:
-            if engine.scrubber.step():
+            if engine.repair.scrubber.step():
                 return True
             self._next_scrub = now + min(_SCRUB_EVERY, self._chores_every)
         return False

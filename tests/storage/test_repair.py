@@ -169,7 +169,7 @@ def test_scrubbing_keeps_to_its_budget_and_reaches_every_pack(world):
     for label in range(10):
         laptop.append("INBOX", label)
         laptop.sync()
-    budget = laptop.engine.scrubber._budget = 20_000
+    budget = laptop.engine.repair.scrubber._budget = 20_000
     name, read, get = (
         max(name for name in world.store.blobs if name.startswith("blob/")),
         [],
@@ -179,7 +179,7 @@ def test_scrubbing_keeps_to_its_budget_and_reaches_every_pack(world):
     laptop.link.get_blob = lambda *request: read.append(data := get(*request)) or data
     for hour in range(1, 24 * 9):
         world.time += 3600
-        while not laptop.engine.problems.standing and laptop.engine.scrubber.step():
+        while not laptop.engine.problems.standing and laptop.engine.repair.scrubber.step():
             assert sum(map(len, read)) <= budget * (hour / 24 + 1)
     assert laptop.engine.problems.standing == [problems.MESSAGES]
 
