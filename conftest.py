@@ -1,3 +1,12 @@
+"""What must happen before tests/conftest.py imports the product."""
+
+import os
+import sys
+
 from tests import shortcuts
 
-shortcuts.install()  # Here, because tests/conftest.py imports the product.
+# Where Python is told to keep no bytecode, every worker and every command would compile anew.
+sys.dont_write_bytecode = False
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+shortcuts.install()

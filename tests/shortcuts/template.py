@@ -5,6 +5,7 @@ the three standard streams. On that socket, the child reads its arguments, envir
 process writes the child's id and later its exit status.
 """
 
+import atexit
 import gc
 import importlib
 import json
@@ -21,6 +22,8 @@ from contextlib import suppress
 PACKAGES = ["hashpost", "imapproxy", "smtpsubmit", "postoffice", "delivery", "storage"]
 LIBRARIES = ["twisted.internet.default", "twisted.internet.posixbase", "idna", "rich.progress"]
 REACTOR = "twisted.internet.reactor"
+
+statuses = []  # What the program gave to `sys.exit`.
 
 
 def preload():
@@ -81,9 +84,22 @@ def become(line, *streams):
     os.environ.clear()
     os.environ.update(env)
     os.chdir(folder)
-    runpy.run_module("hashpost", run_name="__main__", alter_sys=True)
+    try:
+        runpy.run_module("hashpost", run_name="__main__", alter_sys=True)
+    except SystemExit as stop:
+        statuses.append(stop.code or 0)
+        raise
+
+
+def leave():
+    """The last exit handler. Taking every module apart would cost more than most commands do."""
+    if statuses and isinstance(statuses[0], int):
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(statuses[0])
 
 
 if __name__ == "__main__":
+    atexit.register(leave)
     preload()
     become(*serve(socket.socket(fileno=int(sys.argv[1]))))
