@@ -3,16 +3,17 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test lint imaptest bench compare
 
 # ARGS passes options on: make run ARGS="--config my.yaml", make test ARGS="-k idle".
 run: $(VENV)/has-hashpost
 	@exec $(BIN)/hashpost $(ARGS) serve
 
-# The tests start thousands of commands. Where Python is told to keep no bytecode, each would compile anew.
+# Much of a test is waiting, so four workers are needed to keep two cores busy.
 test: $(VENV)/has-test
-	@$(BIN)/python -m compileall -q hashpost imapproxy smtpsubmit postoffice delivery storage
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check
@@ -37,6 +38,7 @@ $(VENV)/has-hashpost: pyproject.toml constraints.txt
 	$(INSTALL) --editable .
 	@touch $@
 
+# Little of the tools' code ever runs, and Python compiles that when it does.
 $(VENV)/has-%: $(VENV)/has-hashpost
-	$(INSTALL) --editable '.[$*]'
+	$(INSTALL) --no-compile --editable '.[$*]'
 	@touch $@

@@ -9,6 +9,12 @@ from storage.backends.local import LocalStore
 from tests import shortcuts
 
 PASSWORD = "correct horse battery"
+_LONGEST = ("e2e/test_thunderbird", "/simulation/", "e2e/test_accidents", "/e2e/", "/released/")
+
+
+def pytest_collection_modifyitems(items):
+    """Long files start first, so that the workers end together."""
+    items.sort(key=lambda item: [part not in item.nodeid.partition("::")[0] for part in _LONGEST])
 
 
 @pytest.fixture

@@ -39,9 +39,11 @@ _random = random.SystemRandom()
 
 
 def free_port():
-    """A port below the range that outgoing connections draw from, so that it stays free over a restart."""
+    """A port that stays free over a restart: no outgoing connection or other worker draws it."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
     while True:
-        port = _random.randrange(12000, 32000)
+        port = _random.randrange(12000 + worker, 32000, workers)
         with socket.socket() as probe:
             try:
                 probe.bind(("127.0.0.1", port))

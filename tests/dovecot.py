@@ -10,6 +10,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from tests.daemon import free_port
+
 _SETTINGS = """
 base_dir = {home}/run
 state_dir = {home}/state
@@ -108,8 +110,7 @@ class Dovecot:
         self.maildir = self.home / "mail" / self.user / "Maildir"
         self.maildir.mkdir(parents=True)
         self.adopt()
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.port = probe.getsockname()[1]
+        self.port = free_port()
         self.config = self.home / "dovecot.conf"
         settings = _SETTINGS.format(
             home=self.home,

@@ -10,12 +10,10 @@ import os
 import re
 import secrets
 import shutil
-import socket
 import subprocess
 import sysconfig
 import tempfile
 import time
-from contextlib import ExitStack
 from pathlib import Path
 
 import msgspec
@@ -25,6 +23,7 @@ from storage.backends import boto
 from storage.backends.http import RemoteServer
 from storage.backends.settings import StoreSettings, open_store
 from storage.errors import Unavailable
+from tests.daemon import free_port
 from tests.offices import PostOffice
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
@@ -71,13 +70,6 @@ def office():
     return process
 
 
-def free_ports(count):
-    with ExitStack() as stack:
-        return [
-            stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)
-        ]
-
-
 def _folder():
     # Short, because it holds Unix sockets.
     folder = Path(tempfile.mkdtemp(prefix="store-"))
@@ -120,7 +112,7 @@ def _seaweedfs():
     identity = {"name": key, "credentials": [{"accessKey": key, "secretKey": secret}], "actions": ["Admin"]}
     (folder / "s3.json").write_text(json.dumps({"identities": [identity]}))
     names = [f"{part}.port{kind}" for part in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")]
-    ports = dict(zip(names, free_ports(len(names)), strict=True))
+    ports = {name: free_port() for name in names}
     options = {
         # By default it listens on the machine's outside address and reports statistics to its makers.
         "ip": "127.0.0.1",
@@ -165,7 +157,7 @@ def _garage():
     if not program:
         pytest.skip("HASHPOST_GARAGE does not name a garage program with K2V")
     folder = _folder()
-    rpc, s3, k2v = free_ports(3)
+    rpc, s3, k2v = free_port(), free_port(), free_port()
     (folder / "garage.toml").write_text(
         f"""
         metadata_dir = "{folder}/meta"
