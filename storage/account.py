@@ -62,6 +62,7 @@ class Account:
         self.reactor, self.name, self.keys, self.public = reactor, name, keys, keys.public
         self.home, self.backend, self._options = home, backend, options
         self._replica = Replica(home.directory, keys.subkey("replica"))
+        self.bodies = self._replica.bodies
         self._engine = self._replica.mending(
             lambda: Engine(self._replica, backend, keys, options, socket.gethostname(), name)
         )
@@ -191,10 +192,10 @@ class Account:
     # Message bodies
 
     async def prepare(self, data: bytes | bytearray) -> Draft:
-        return await spool.prepare(data)
+        return await spool.prepare(data, self.bodies)
 
     def spool(self) -> spool.Spool:
-        return spool.Spool(self)
+        return spool.Spool(self.bodies)
 
     async def fetch(self, nums: Sequence[int]) -> None:
         """Make bodies local for the next seconds at least. Raises `Unavailable` or `Damaged`."""

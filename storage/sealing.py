@@ -41,7 +41,7 @@ def compress(data: bytes | bytearray | memoryview) -> bytes:
     return _codecs.compressor.compress(data)
 
 
-def decompress(frame: bytes, limit: int = MAX_OPENED) -> bytes:
+def decompress(frame: bytes | memoryview, limit: int = MAX_OPENED) -> bytes:
     try:
         if not 0 <= zstandard.frame_content_size(frame) <= limit:
             raise Damaged(f"compressed data claims more than {limit} bytes")

@@ -1,24 +1,21 @@
-"""Taking in a message piece by piece. A large one goes into the replica as it comes, never to a file."""
+"""Taking in a message piece by piece. A large one goes into its sealed file as it comes."""
 
-from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable
+from typing import Any
 from weakref import WeakSet
 
-from twisted.internet.defer import Deferred, DeferredLock
+from twisted.internet.defer import Deferred, DeferredList, DeferredLock
+from twisted.internet.threads import deferToThread
 
 from storage.errors import TooLarge
 from storage.limits import MAX_MESSAGE
 from storage.mime.summary import Summary, new_digest, summarise
 from storage.replica import bodies, database, messages
+from storage.replica.bodyfiles import BodyFile, BodyFolder, NewFile
 from storage.replica.messages import Draft
-from storage.replica.operations import random_id
-from storage.replica.reader import Reader
-from storage.replica.writer import Writer
 from storage.threads import in_thread
 
-T = TypeVar("T")
-
-_IN_MEMORY = 8 * bodies.CHUNK
+_IN_MEMORY = 4 * bodies.CHUNK
 _ROOMY = 16 << 20
 _KEPT_WHOLE = 40 << 20
 _CHEAP = 32 << 10  # Scanning this much takes less than a trip to a thread and back.
@@ -29,34 +26,41 @@ _large = DeferredLock()
 _keeping: WeakSet["Spool"] = WeakSet()
 
 
-class _Host(Protocol):
-    def read(self, work: Callable[[Reader], T]) -> Awaitable[T]: ...
-
-    def write(self, work: Callable[[Writer], T], durable: bool = True) -> Coroutine[Any, Any, T]: ...
-
-
 def _check(size: int) -> None:
     if size > MAX_MESSAGE:
         raise TooLarge(f"a message has at most {MAX_MESSAGE >> 20} MiB")
 
 
-async def prepare(data: bytes | bytearray) -> Draft:
+def _side_by_side(*works: Callable[[], Any]) -> Deferred[list[Any]]:
+    """Each in a thread. A failure is raised once all have ended."""
+
+    def results(outcomes: list[tuple[bool, Any]]) -> Any:
+        return next((value for ok, value in outcomes if not ok), None) or [value for _, value in outcomes]
+
+    return DeferredList([deferToThread(work) for work in works], consumeErrors=True).addCallback(results)
+
+
+async def prepare(data: bytes | bytearray, folder: BodyFolder | None = None) -> Draft:
     _check(len(data))
-    return messages.prepare(data) if len(data) <= _CHEAP else await in_thread(messages.prepare, data)
+    if len(data) <= _CHEAP:
+        return messages.prepare(data)
+    if folder is None:
+        return await in_thread(messages.prepare, data)
+    return messages.drafted(
+        *await _side_by_side(lambda: summarise(data), lambda: bodies.from_bytes(folder, data))
+    )
 
 
 class Spool:
     """Await each `write` before the next, and call `discard` at the end whatever happened."""
 
-    def __init__(self, host: _Host) -> None:
-        self._host = host
+    def __init__(self, folder: BodyFolder) -> None:
+        self._folder = folder
         self._buffer = bytearray()
-        self._staged: int | None = None
-        self._staging = False
-        self._putting: Deferred[None] | None = None
+        self._file: NewFile | None = None
+        self._writing: Deferred[list[Any]] | None = None
         self._digest = new_digest()
         self._whole: bytearray | None = None
-        self._chunks = 0
         self.size = 0
 
     async def write(self, data: bytes | bytearray | memoryview) -> None:
@@ -64,71 +68,57 @@ class Spool:
         _check(self.size)
         self._buffer += data
         if len(self._buffer) > _IN_MEMORY:
-            await self._stage(len(self._buffer) - len(self._buffer) % bodies.CHUNK)
+            # At least a byte stays, since the last chunk is marked as that.
+            await self._stage((len(self._buffer) - 1) // bodies.CHUNK * bodies.CHUNK, last=False)
 
-    async def _stage(self, size: int) -> None:
-        data, self._buffer = self._buffer[:size], self._buffer[size:]
-        if not self._chunks and not _keeping:
-            _keeping.add(self)
-            self._whole = bytearray()
+    async def _stage(self, size: int, last: bool) -> NewFile:
+        data, self._buffer = self._buffer, self._buffer[size:]
+        del data[size:]
+        if self._file is None:
+            self._file = await in_thread(NewFile, self._folder)
+            if not _keeping:
+                _keeping.add(self)
+                self._whole = bytearray()
         if self.size > _KEPT_WHOLE:
             self._let_go()
         if self._whole is not None:
             self._whole += data
-        frames = await in_thread(self._split, data)
         await self._settle()
-        first, self._staging = self._chunks, True
-        self._chunks += len(frames)
-
-        def put(writer: Writer) -> None:
-            if self._staged is None:
-                self._staged = messages.stage(writer.db)
-            bodies.put(writer.db, [(self._staged, first + at, frame) for at, frame in enumerate(frames)])
-
-        # The next piece is read and compressed while this one is written.
-        self._putting = Deferred.fromCoroutine(self._host.write(put, durable=False))
-
-    def _split(self, data: bytearray) -> list[bytes]:
-        self._digest.update(data)
-        return bodies.split(data)
+        file = self._file
+        # The next piece is read meanwhile.
+        self._writing = _side_by_side(
+            lambda: self._digest.update(data), lambda: bodies.write(file, data, last)
+        )
+        return file
 
     async def _settle(self) -> None:
-        putting, self._putting = self._putting, None
-        if putting is not None:
-            await putting
+        writing, self._writing = self._writing, None
+        if writing is not None:
+            await writing
 
     def _let_go(self) -> None:
         self._whole = None
         _keeping.discard(self)
 
     async def finish(self) -> Draft:
-        if not self._staging:
-            return await prepare(bytes(self._buffer))
-        if self._buffer:
-            await self._stage(len(self._buffer))
-        digest = self._digest.digest()
-        summary = None if self._whole is None else await in_thread(summarise, self._whole, digest)
-        self._let_go()
+        if self._file is None:
+            return await prepare(bytes(self._buffer), self._folder)
+        file = await self._stage(len(self._buffer), last=True)
         await self._settle()
-        return Draft(random_id(), summary or await self._scan_staged(digest), [], self._staged)
+        digest, whole = self._digest.digest(), self._whole
+        summary, body = await _side_by_side(lambda: whole and summarise(whole, digest), file.finish)
+        self._let_go()
+        return messages.drafted(summary or await self._scan(body, digest), body)
 
-    async def _scan_staged(self, digest: bytes) -> Summary:
-        staged = self._staged
-        assert staged is not None
+    async def _scan(self, body: BodyFile, digest: bytes) -> Summary:
         async with _large:
             if self.size > _ROOMY:
                 await in_thread(database.make_room)
-            return await self._host.read(
-                lambda r: summarise(bodies.assemble(r.db, staged, self.size), digest)
-            )
+            return await in_thread(lambda: summarise(bodies.joined(body.chunks()), digest))
 
     def discard(self) -> None:
-        """Drop whatever was staged and not filed. What a failure leaves goes when the replica next opens."""
-        self._buffer = bytearray()
+        """Drop whatever has not become a draft."""
+        self._buffer, self._file = bytearray(), None
         self._let_go()
-        if self._putting is not None:
-            self._putting.addErrback(lambda failure: None)
-        if self._staging:
-            self._staging = False
-            dropping = self._host.write(lambda w: messages.unstage(w.db, self._staged or 0), durable=False)
-            Deferred.fromCoroutine(dropping).addErrback(lambda failure: None)
+        if self._writing is not None:
+            self._writing.addErrback(lambda failure: None)

@@ -21,7 +21,6 @@ from storage.account import Account, Change, Draft, Reader, Writer
 from storage.errors import Invalid, NewerFormat
 from storage.replica import bodies
 from storage.replica.operations import derived_id
-from storage.sealing import decompress
 
 log = logging.getLogger(__name__)
 
@@ -87,22 +86,13 @@ async def place(
             script = scripts.compiled(account, saved.text)
         except (Invalid, NewerFormat) as error:  # A later release may know more of the language.
             return deciding.unfiltered(str(error)), 0
-        message = deciding.message_of(draft.summary, partial(_read, reader, draft), own, origin.rcpt)
+        message = deciding.message_of(draft.summary, partial(bodies.part, draft.body), own, origin.rcpt)
         try:
             return deciding.decide(script, message, reader.mailboxes(), marks, forged), saved.time
         except Exception as error:  # The same message would fail for ever, and never be filed.
             return deciding.unfiltered(str(survivable(error))), saved.time
 
     return Placing(*await account.read(decide), marks, forged, origin, twins)
-
-
-def _read(reader: Reader, draft: Draft, start: int, end: int) -> bytes:
-    first, last = start // bodies.CHUNK, (end - 1) // bodies.CHUNK
-    staged = draft.staged
-    frames = (
-        draft.frames[first : last + 1] if staged is None else bodies.frames(reader.db, staged, first, last)
-    )
-    return b"".join(map(decompress, frames))[start - first * bodies.CHUNK : end - first * bodies.CHUNK]
 
 
 def settle_differences(account: Account, tasks: Tasks) -> None:

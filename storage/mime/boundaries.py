@@ -17,11 +17,17 @@ class Boundaries:
 
     def __init__(self, data: bytes | bytearray) -> None:
         self._data = data
+        self._hyphen = -1  # The first one from the scanner's position on.
         self.open: list[Boundary] = []
 
     def next(self, start: int) -> tuple[int, Boundary | None]:
         """The LF before the first delimiter line from `start` on, and its owner. `start` only grows."""
         nearest, owner = len(self._data), None
+        # An attachment has no hyphen, and one byte is found many times as fast as several.
+        if self.open and start > self._hyphen:
+            found = self._data.find(b"-", start)
+            self._hyphen = found if found >= 0 else nearest
+        start = max(start, self._hyphen)
         for boundary in self.open:
             marker = boundary.marker
             found = self._data.find(marker, max(start - 1, boundary.clear), nearest + len(marker))

@@ -1,13 +1,24 @@
-"""Message bodies in the replica: chunks of a fixed size, each a zstd frame that upload seals as it is."""
+"""Message bodies in the replica, in chunks of a fixed size.
+
+A small body is one zstd frame in the table `chunk`, and any other is a file that the table
+`bodyfile` names. The first release kept all in `chunk`, from where `upkeep` moves the large ones.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from storage.replica.sql import AMONG, Connection, among, insert, scalar, slices
+import msgspec
+
+from storage.replica.bodyfiles import BodyFile, BodyFolder, NewFile
+from storage.replica.sql import AMONG, Connection, among, column, insert, scalar, select, slices
 from storage.sealing import compress, decompress
 
 CHUNK = 256 << 10
+SMALL = 48 << 10  # Up to here a frame costs the database less than a file's own fsync would.
 _SHIFT = 16
 _LAST = (1 << _SHIFT) - 1
+
+Body = list[bytes] | BodyFile  # The first is zstd frames.
+Piece = bytes | bytearray
 
 
 def count(size: int) -> int:
@@ -20,6 +31,62 @@ def split(data: bytes | bytearray) -> list[bytes]:
     return [compress(view[at * CHUNK : (at + 1) * CHUNK]) for at in range(count(len(data)))]
 
 
+def is_small(frames: Sequence[bytes]) -> bool:
+    return len(frames) == 1 and len(frames[0]) <= SMALL
+
+
+def write(file: NewFile, data: bytes | bytearray, last: bool) -> None:
+    """Unless they are the `last`, the bytes must be whole chunks."""
+    with memoryview(data) as view:
+        for at in range(0, max(len(data), 1), CHUNK):
+            file.add(bytes(view[at : at + CHUNK]), last and at + CHUNK >= len(data))
+
+
+def from_bytes(folder: BodyFolder, data: bytes | bytearray) -> Body:
+    if len(data) <= CHUNK and is_small(frames := split(data)):
+        return frames
+    write(file := NewFile(folder), data, last=True)
+    return file.finish()
+
+
+def from_frames(folder: BodyFolder, frames: Iterable[bytes]) -> Body:
+    rest = iter(frames)
+    frame, following = next(rest), next(rest, None)
+    if following is None and is_small([frame]):
+        return [frame]
+    file = NewFile(folder)
+    while following is not None:
+        file.add(decompress(frame), last=False)
+        frame, following = following, next(rest, None)
+    file.add(decompress(frame), last=True)
+    return file.finish()
+
+
+def chunks(body: Body, first: int = 0, last: int = _LAST) -> Iterator[Piece]:
+    return map(decompress, body[first : last + 1]) if isinstance(body, list) else body.chunks(first, last)
+
+
+def joined(pieces: Iterable[Piece]) -> bytearray:
+    """A large message, in memory only once."""
+    data = bytearray()
+    for piece in pieces:
+        data += piece
+    return data
+
+
+def part(body: Body, start: int, end: int) -> bytes:
+    return _cut(chunks(body, start // CHUNK, (end - 1) // CHUNK), start, end) if start < end else b""
+
+
+def _cut(pieces: Iterable[Piece], start: int, end: int | None) -> bytes:
+    """The pieces begin with the chunk that holds `start`."""
+    before = start - start % CHUNK
+    return b"".join(pieces)[start - before : None if end is None else end - before]
+
+
+# In the database
+
+
 def key(message: int, index: int) -> int:
     return message << _SHIFT | index
 
@@ -28,32 +95,63 @@ def _span(message: int, first: int = 0, last: int = _LAST) -> tuple[int, int]:
     return key(message, min(first, _LAST)), key(message, min(last, _LAST))
 
 
-def put(db: Connection, chunks: Iterable[tuple[int, int, bytes]]) -> None:
-    """Each chunk is a message, an index and a frame."""
-    rows = [(key(message, index), frame) for message, index, frame in chunks]
+def put(db: Connection, found: Iterable[tuple[int, Body]]) -> None:
+    """For messages that have no body here."""
+    rows: list[tuple[int, bytes]] = []
+    named: list[tuple[int, str, str]] = []
+    for message, body in found:
+        if isinstance(body, list):
+            rows += [(key(message, index), frame) for index, frame in enumerate(body)]
+        else:
+            named.append((message, body.name, among(body.ends)))
     insert(db, "INSERT OR REPLACE INTO chunk", rows)
+    insert(db, "INSERT OR REPLACE INTO bodyfile", named)
 
 
-def duplicate(db: Connection, source: int, target: int) -> None:
-    shift = (target - source) << _SHIFT
-    db.execute(
-        "INSERT OR REPLACE INTO chunk SELECT key + ?, frame FROM chunk WHERE key BETWEEN ? AND ?",
-        (shift, *_span(source)),
-    )
-
-
-def drop(db: Connection, messages: Sequence[int]) -> None:
+def drop_frames(db: Connection, messages: Sequence[int]) -> None:
     db.execute(
         f"DELETE FROM chunk WHERE key IN (SELECT chunk.key FROM json_each(?) CROSS JOIN chunk"
         f" ON chunk.key BETWEEN value << {_SHIFT} AND (value << {_SHIFT}) + {_LAST})",
         (among(messages),),
     )
-    db.execute(f"UPDATE message SET cached = NULL WHERE num {AMONG}", (among(messages),))
+
+
+def drop(db: Connection, messages: Sequence[int]) -> None:
+    listed = among(messages)
+    drop_frames(db, messages)
+    db.bodies.suspects += column(db, f"SELECT name FROM bodyfile WHERE message {AMONG}", listed)
+    db.execute(f"DELETE FROM bodyfile WHERE message {AMONG}", (listed,))
+    db.execute(f"UPDATE message SET cached = NULL WHERE num {AMONG}", (listed,))
+
+
+def in_files(db: Connection, messages: Iterable[int] | None = None) -> dict[int, BodyFile]:
+    """Of these messages, or of all."""
+    source, listed = (
+        ("bodyfile", []) if messages is None else (f"bodyfile WHERE message {AMONG}", [among(messages)])
+    )
+    found = select(db, tuple[int, str, list[int]], "message, name, json(ends)", source, *listed)
+    return {message: BodyFile(db.bodies, name, ends) for message, name, ends in found}
+
+
+def _file(db: Connection, message: int) -> BodyFile | None:
+    row = db.execute("SELECT name, ends FROM bodyfile WHERE message = ?", (message,)).fetchone()
+    return None if row is None else BodyFile(db.bodies, row[0], msgspec.json.decode(row[1]))
+
+
+def _rows(db: Connection, message: int, first: int, last: int) -> Iterator[bytes]:
+    found = db.execute("SELECT frame FROM chunk WHERE key BETWEEN ? AND ?", _span(message, first, last))
+    return (frame for (frame,) in found)
 
 
 def frames(db: Connection, message: int, first: int = 0, last: int = _LAST) -> Iterator[bytes]:
-    found = db.execute("SELECT frame FROM chunk WHERE key BETWEEN ? AND ?", _span(message, first, last))
-    return (frame for (frame,) in found)
+    """As zstd frames."""
+    return file.frames(first, last) if (file := _file(db, message)) else _rows(db, message, first, last)
+
+
+def read(db: Connection, message: int, first: int = 0, last: int = _LAST) -> Iterator[Piece]:
+    if file := _file(db, message):
+        return file.chunks(first, last)
+    return map(decompress, _rows(db, message, first, last))
 
 
 def read_range(db: Connection, message: int, start: int, end: int | None) -> bytes | None:
@@ -61,13 +159,11 @@ def read_range(db: Connection, message: int, start: int, end: int | None) -> byt
         return None
     if end is not None and end <= start:
         return b""
-    first, last = start // CHUNK, _LAST if end is None else (end - 1) // CHUNK
-    data = b"".join(map(decompress, frames(db, message, first, last)))
-    return data[start - first * CHUNK : None if end is None else end - first * CHUNK]
+    return _cut(read(db, message, start // CHUNK, _LAST if end is None else (end - 1) // CHUNK), start, end)
 
 
-def read_frames(db: Connection, messages: Sequence[int]) -> dict[int, list[bytes]]:
-    """The frames of those messages that are cached, read in one step for many."""
+def in_rows(db: Connection, messages: Sequence[int]) -> dict[int, list[bytes]]:
+    """The frames of those messages that the database itself holds, read in one step for many."""
     found: dict[int, list[bytes]] = {}
     for some in slices(messages, 512):
         keys, sizes, joined = db.execute(
@@ -86,20 +182,23 @@ def read_frames(db: Connection, messages: Sequence[int]) -> dict[int, list[bytes
     return found
 
 
+def located(db: Connection, messages: Sequence[int]) -> dict[int, Body]:
+    """Of those messages that are cached."""
+    found: dict[int, Body] = {**in_rows(db, messages)}
+    if rest := [message for message in messages if message not in found]:
+        found.update(in_files(db, rest))
+    return found
+
+
+def read_frames(db: Connection, messages: Sequence[int]) -> dict[int, list[bytes]]:
+    found = located(db, messages).items()
+    return {message: body if isinstance(body, list) else list(body.frames()) for message, body in found}
+
+
 def read_whole(db: Connection, messages: Sequence[int]) -> dict[int, bytes]:
-    return {
-        message: decompress(parts[0]) if len(parts) == 1 else b"".join(map(decompress, parts))
-        for message, parts in read_frames(db, messages).items()
-    }
+    return {message: b"".join(chunks(body)) for message, body in located(db, messages).items()}
 
 
-def assemble(db: Connection, message: int, size: int) -> bytearray:
-    """A large message, in memory only once."""
-    data = bytearray(size)
-    for index, frame in enumerate(frames(db, message)):
-        data[index * CHUNK : (index + 1) * CHUNK] = decompress(frame)
-    return data
-
-
-def held(db: Connection, message: int) -> int:
-    return int(scalar(db, "SELECT count(*) FROM chunk WHERE key BETWEEN ? AND ?", *_span(message)))
+def held(db: Connection, message: int) -> bool:
+    in_chunk = scalar(db, "SELECT 1 FROM chunk WHERE key BETWEEN ? AND ?", *_span(message))
+    return bool(in_chunk or _file(db, message))

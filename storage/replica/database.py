@@ -1,5 +1,6 @@
 """The SQLCipher file: one connection that writes, and a pool that reads snapshots."""
 
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -10,6 +11,7 @@ from sqlcipher3 import dbapi2
 
 from storage import files, memory
 from storage.errors import DiskFull, Locked, ReplicaDamaged, Unavailable
+from storage.replica.bodyfiles import FOLDER, BodyFolder
 from storage.replica.sql import Connection, scalar
 
 PAGE_SIZE = 8192
@@ -31,7 +33,9 @@ def make_room() -> None:
 
 def connect(path: Path, key: bytes, cache_kib: int, first: str = "", read_only: bool = False) -> Connection:
     uri = f"{path.absolute().as_uri()}?mode={'ro' if read_only else 'rw'}"
-    db: Connection = dbapi2.connect(uri, isolation_level=None, check_same_thread=False, timeout=30, uri=True)
+    db: Connection = dbapi2.connect(
+        uri, isolation_level=None, check_same_thread=False, timeout=30, uri=True, factory=Connection
+    )
     try:
         db.executescript(
             f"""
@@ -54,11 +58,15 @@ def connect(path: Path, key: bytes, cache_kib: int, first: str = "", read_only: 
 class Database:
     """Once any use has met damage, nothing more is written until the file has been replaced."""
 
-    def __init__(self, path: Path, key: bytes, journal: str = "WAL") -> None:
+    def __init__(
+        self, path: Path, key: bytes, journal: str = "WAL", bodies: BodyFolder | None = None
+    ) -> None:
+        self.bodies = bodies or BodyFolder(path.with_name(FOLDER), key)
         self._path, self._key, self._journal = path, key, journal
         self._writer: Connection | None = None
         self._readers: list[Connection] = []
-        self._reading = 0
+        self._reading: set[int] = set()  # The snapshots that are open, by number.
+        self._snapshots = itertools.count()
         self._pool_lock = threading.Condition()
         self.write_lock = threading.RLock()
         self._closed = False
@@ -112,6 +120,7 @@ class Database:
                 "PRAGMA fullfsync = ON;"
                 f"PRAGMA secure_delete = ON; PRAGMA journal_size_limit = {16 << 20}",
             )
+            self._writer.bodies = self.bodies
         return self._writer
 
     @contextmanager
@@ -140,7 +149,8 @@ class Database:
                     db = self._readers.pop()
                 else:
                     db = connect(self._path, self._key, 12 << 10, read_only=apart)
-                self._reading += 1
+                    db.bodies = self.bodies
+                self._reading.add(snapshot := next(self._snapshots))
             keep = not apart
             try:
                 db.execute("BEGIN")
@@ -156,8 +166,14 @@ class Database:
                         self._readers.append(db)
                     else:
                         db.close()
-                    self._reading -= 1
+                    self._reading.remove(snapshot)
                     self._pool_lock.notify_all()
+
+    def outlast_readers(self, seconds: float) -> bool:
+        """Wait until every snapshot that is open now has ended."""
+        with self._pool_lock:
+            older = set(self._reading)
+            return self._pool_lock.wait_for(lambda: older.isdisjoint(self._reading), seconds)
 
     def check(self) -> None:
         """Read every page. A pooled connection would answer from memory, and from a stale view of FTS5."""

@@ -11,7 +11,6 @@ from storage.replica.messages import Draft
 from storage.replica.reader import Reader
 from storage.replica.sql import AMONG, Connection, among, column, scalar, select
 from storage.replica.uidindex import Mailbox
-from storage.sealing import decompress
 
 Column = Literal["header", "envelope", "body", "bodystructure", "parts", "preview"]
 
@@ -151,9 +150,4 @@ def blob_column(db: Connection, table: str, name: str, messages: Sequence[int]) 
 
 def draft_content(reader: Reader, draft: Draft, start: int, end: int) -> bytes:
     """Bytes of a message that has not been filed."""
-    first, last = start // bodies.CHUNK, max(start, end - 1) // bodies.CHUNK
-    if draft.staged is None:
-        frames = draft.frames[first : last + 1]
-    else:
-        frames = list(bodies.frames(reader.db, draft.staged, first, last))
-    return b"".join(map(decompress, frames))[start - first * bodies.CHUNK : end - first * bodies.CHUNK]
+    return bodies.part(draft.body, start, end)

@@ -4,12 +4,11 @@ from collections.abc import Iterable, Sequence
 
 import msgspec
 
-from storage.errors import Invalid
 from storage.mime.summary import Summary, summarise
 from storage.replica import bodies, summaries
+from storage.replica.bodyfiles import BodyFile, BodyFolder
 from storage.replica.operations import random_id
-from storage.replica.sql import AMONG, Connection, among, column, scalar, select
-from storage.sealing import decompress
+from storage.replica.sql import AMONG, Connection, among, column, select
 from storage.search import tables
 
 UNUSED = "NOT EXISTS (SELECT 1 FROM entry WHERE entry.message = message.num)"
@@ -22,30 +21,29 @@ class Draft(msgspec.Struct):
     id: str
     summary: Summary
     frames: list[bytes]
-    staged: int | None = None  # The row that holds the frames of a large message.
+    staged: BodyFile | None = None  # In place of the frames, for a large message.
+
+    @property
+    def body(self) -> bodies.Body:
+        return self.staged or self.frames
 
 
-def prepare(data: bytes | bytearray) -> Draft:
-    return Draft(random_id(), summarise(data), bodies.split(data))
+def drafted(summary: Summary, body: bodies.Body, message: str = "") -> Draft:
+    frames, file = (body, None) if isinstance(body, list) else ([], body)
+    return Draft(message or random_id(), summary, frames, file)
+
+
+def prepare(data: bytes | bytearray, folder: BodyFolder | None = None) -> Draft:
+    """With the replica's `folder`, a large body is written now, and so outside the transaction."""
+    return drafted(summarise(data), bodies.split(data) if folder is None else bodies.from_bytes(folder, data))
+
+
+def from_body(message: str, body: bodies.Body) -> Draft:
+    return drafted(summarise(bodies.joined(bodies.chunks(body))), body, message)
 
 
 def from_frames(message: str, frames: list[bytes]) -> Draft:
-    data = bytearray()
-    for frame in frames:
-        data += decompress(frame)
-    return Draft(message, summarise(data), frames)
-
-
-def stage(db: Connection) -> int:
-    return int(scalar(db, "INSERT INTO message (id) VALUES (NULL) RETURNING num"))
-
-
-def unstage(db: Connection, num: int | None = None) -> None:
-    """Drop a large message that was never filed, or all of them."""
-    left = column(db, "SELECT num FROM message WHERE id IS NULL AND (?1 IS NULL OR num = ?1)", num)
-    if left:
-        bodies.drop(db, left)
-        db.execute(f"DELETE FROM message WHERE num {AMONG}", (among(left),))
+    return from_body(message, frames)
 
 
 def store(db: Connection, message: str, draft: Draft, now: float) -> int:
@@ -55,26 +53,23 @@ def store(db: Connection, message: str, draft: Draft, now: float) -> int:
         num: int = row[0]
         reprieve(db, [num])
         db.execute("UPDATE message SET described = 1, cached = ? WHERE num = ?", (int(now), num))
-    elif draft.staged is not None and _adopt(db, draft.staged, message, now):
-        num = draft.staged
     else:
         statement = "INSERT INTO message (id, described, cached) VALUES (?, 1, ?)"
         num = db.execute(statement, (message, int(now))).lastrowid or 0
     if row is None or not row[1]:
         summaries.put(db, [(num, draft.summary)])
     if row is None or row[2] is None:
-        if draft.staged is None:
-            bodies.put(db, [(num, at, frame) for at, frame in enumerate(draft.frames)])
-        elif next(bodies.frames(db, draft.staged, 0, 0), None) is None:
-            raise Invalid("the message was discarded before it was filed")
-        elif draft.staged != num:
-            bodies.duplicate(db, draft.staged, num)
+        bodies.put(db, [(num, _own_body(db.bodies, draft))])
     return num
 
 
-def _adopt(db: Connection, staged: int, message: str, now: float) -> bool:
-    statement = "UPDATE message SET id = ?, described = 1, cached = ? WHERE num = ? AND id IS NULL"
-    return db.execute(statement, (message, int(now), staged)).rowcount == 1
+def _own_body(folder: BodyFolder, draft: Draft) -> bodies.Body:
+    if draft.staged is None:
+        return bodies.from_frames(folder, draft.frames)
+    # A draft may have been made for another account, or before this one was locked and opened again.
+    return (
+        draft.staged if draft.staged.folder is folder else bodies.from_frames(folder, draft.staged.frames())
+    )
 
 
 def numbers(db: Connection, ids: Sequence[str]) -> dict[str, int]:
@@ -97,6 +92,19 @@ def describe(db: Connection, found: Sequence[tuple[int, Summary]]) -> None:
     wanted = set(column(db, f"SELECT num FROM message WHERE num {AMONG} AND NOT described", listed))
     summaries.put(db, [pair for pair in found if pair[0] in wanted])
     db.execute(f"UPDATE message SET described = 1 WHERE num {AMONG}", (among(wanted),))
+
+
+def described(db: Connection) -> list[int]:
+    return column(db, "SELECT num FROM message WHERE described")
+
+
+def cache(db: Connection, found: dict[int, bodies.Body], now: float) -> None:
+    """Take the bodies of those messages that still want one."""
+    wanted = column(
+        db, f"SELECT num FROM message WHERE num {AMONG} AND described AND cached IS NULL", among(found)
+    )
+    bodies.put(db, [(num, found[num]) for num in wanted])
+    db.execute(f"UPDATE message SET cached = ? WHERE num {AMONG}", (int(now), among(wanted)))
 
 
 def reprieve(db: Connection, nums: Iterable[int]) -> None:

@@ -97,10 +97,6 @@ def safe(db: Connection, nums: Iterable[int]) -> list[Wanted]:
     return _messages(db, f"num {AMONG} AND {_SAFE}", among(nums))
 
 
-def mark_cached(db: Connection, nums: Sequence[int], now: float) -> None:
-    db.execute(f"UPDATE message SET cached = ? WHERE num {AMONG} AND described", (int(now), among(nums)))
-
-
 def cached_bytes(db: Connection) -> int:
     return int(scalar(db, "SELECT total(length) FROM message WHERE pack NOT NULL AND cached NOT NULL"))
 

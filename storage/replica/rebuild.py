@@ -17,8 +17,8 @@ from typing import Any, TypeVar
 
 from sqlcipher3 import dbapi2
 
-from storage.errors import NotFound
-from storage.mime.summary import Summary
+from storage.errors import NotFound, ReplicaDamaged
+from storage.mime.summary import Summary, summarise
 from storage.replica import (
     bodies,
     flags,
@@ -31,7 +31,9 @@ from storage.replica import (
     recovered,
     schema,
     summaries,
+    upkeep,
 )
+from storage.replica.bodyfiles import BodyFile, BodyFolder
 from storage.replica.database import Database, connect
 from storage.replica.numbering import SLICE
 from storage.replica.operations import Add, Entry, Expunged, Folder, Operation, Put, Remove, random_id
@@ -48,10 +50,10 @@ _SPARE_NUMBERS = 1 << 10  # Work under way may hold the number of a message whos
 
 
 class Rebuild:
-    def __init__(self, path: Path, key: bytes, now: float, trusted: bool) -> None:
+    def __init__(self, path: Path, key: bytes, now: float, trusted: bool, folder: BodyFolder) -> None:
         """Unless the old file is `trusted`, what SQLCipher reads of it is not the last that was written."""
         self._path, self._key, self._now, self._trusted = path, key, now, trusted
-        self._stack = ExitStack()
+        self._folder, self._stack = folder, ExitStack()
         self._old: Connection | None = None
         self.whole = True  # Whether the old file holds nothing that the new one and the store lack.
         self.anew = False  # Whether the new one is a new device.
@@ -65,7 +67,7 @@ class Rebuild:
                 present = self._read(lambda old: column(old, "SELECT name FROM sqlite_master")) or []
                 state = [table for table in schema.STATE if table in present]
                 if self._trusted and "entry" in state and self._copy(tx.db, state):
-                    self._copy_the_rest(tx)
+                    self._copy_the_rest(tx, "bodyfile" in present)
                 else:
                     self.whole, self.anew = False, True
                     self._start_over(tx)
@@ -73,7 +75,10 @@ class Rebuild:
     @contextmanager
     def _writing(self, target: Path) -> Iterator[Transaction]:
         # A write-ahead log would hold everything a second time, and a full disk could leave it there.
-        with closing(Database(target, self._key, "DELETE")) as database, database.writing() as db:
+        with (
+            closing(Database(target, self._key, "DELETE", self._folder)) as database,
+            database.writing() as db,
+        ):
             yield (tx := Transaction(db, self._now))
             tx.finish()
 
@@ -114,24 +119,29 @@ class Rebuild:
                 return False
         return True
 
-    def _copy_the_rest(self, tx: Transaction) -> None:
+    def _copy_the_rest(self, tx: Transaction, has_files: bool) -> None:
         db = tx.db
         if not self._copy(db, summaries.TABLES):
-            for num in column(db, "SELECT num FROM message WHERE described"):
+            for num in messages.described(db):
                 if summary := self._summary(num):
                     summaries.put(db, [(num, summary)])
-        if not self._copy(db, ["chunk"]):
+        if not all([self._copy(db, ["chunk"]), not has_files or self._copy(db, ["bodyfile"])]):
             held = "message LEFT JOIN pack ON pack.id = message.pack WHERE cached NOT NULL"
             for num, stored in select(db, tuple[int, int], "num, damaged IS 0", held):
-                if frames := self._frames(num):
-                    bodies.put(db, [(num, at, frame) for at, frame in enumerate(frames)])
+                if bodies.held(db, num):
+                    continue
+                if body := self._body(num):
+                    bodies.put(db, [(num, body)])
                 else:
                     bodies.drop(db, [num])
                     self.whole = self.whole and bool(stored)
-        messages.unstage(db)  # A large message that was still arriving is refused at its end.
+                    tx.set_meta(upkeep.STRAYS, 1)
+        if not has_files:
+            upkeep.after_upgrade(tx)
         lacking = "SELECT num FROM message WHERE described AND num NOT IN (SELECT message FROM summary)"
         for num in column(db, f"{lacking} AND cached NOT NULL"):
-            summaries.put(db, [(num, messages.from_frames("", list(bodies.frames(db, num))).summary)])
+            with suppress(ReplicaDamaged):  # Its file is damaged too.
+                summaries.put(db, [(num, summarise(bodies.joined(bodies.read(db, num))))])
         undescribed = column(db, lacking)
         self._copy(db, tables.NAMES)
         messages.erase(db, undescribed)
@@ -149,8 +159,18 @@ class Rebuild:
         sizes = [*(row[5:7] for row in rows["entry"]), *(row[2:4] for row in rows["expunged"])]
         return {num: (size, None) for num, size in sizes} | {n: (size, d) for n, size, d in rows["summary"]}
 
-    def _frames(self, num: int) -> list[bytes] | None:
-        return self._remains.body(num, *self._measures[num]) if num in self._measures else None
+    @cached_property
+    def _files(self) -> dict[bytes | None, BodyFile]:
+        """The body files that are whole, by their messages' digests."""
+        found = filter(None, map(self._folder.identify, self._folder.names()))
+        return {digest: file for file, digest in found}
+
+    def _body(self, num: int) -> bodies.Body | None:
+        if num not in self._measures:
+            return None
+        size, digest = self._measures[num]
+        in_file = self._files.get(digest) if size > bodies.SMALL // 2 else None
+        return in_file or self._remains.body(num, size, digest)
 
     def _start_over(self, tx: Transaction) -> None:
         rows, queue = self._remains.rows, self._read(_unsent)
@@ -168,9 +188,9 @@ class Rebuild:
         unsent = []
         for num in sorted({*ids, *self._measures}):
             # A message with no row, and which is not in a queue that is whole, is in the store.
-            if (num in ids or queue is None) and (frames := self._frames(num)):
+            if (num in ids or queue is None) and (body := self._body(num)):
                 message = ids.get(num) or random_id()
-                stored = messages.store(tx.db, message, messages.from_frames(message, frames), tx.now)
+                stored = messages.store(tx.db, message, messages.from_body(message, body), tx.now)
                 if num not in sent:
                     unsent.append(stored)
             elif num in ids and (summary := self._summary(num)):
@@ -179,6 +199,7 @@ class Rebuild:
             tx.set_meta("validity", validity)
             tx.set_meta("ready", 1)
         tx.set_meta(lineage.PARTIAL, 1)
+        tx.set_meta(upkeep.STRAYS, 1)
         recovered.file(tx, messages.unfiled(tx.db, unsent))
 
 

@@ -11,7 +11,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 from storage import files
 from storage.errors import DiskFull, Locked, ReplicaDamaged
 from storage.log.state import Ledger
-from storage.replica import founding, lineage, merge, messages, numbering, places, schema, verbatim
+from storage.replica import founding, lineage, merge, numbering, places, schema, verbatim
 from storage.replica.database import Database
 from storage.replica.dump import dump
 from storage.replica.operations import Add, decode, encode
@@ -19,6 +19,7 @@ from storage.replica.reader import Reader
 from storage.replica.rebuild import Rebuild
 from storage.replica.sql import AMONG, Connection, among, scalar
 from storage.replica.transaction import Commit
+from storage.replica.upkeep import STRAYS, Upkeep, after_upgrade
 from storage.replica.writer import Writer
 
 P = ParamSpec("P")
@@ -40,7 +41,8 @@ class Replica:
         self._trusted = True
         self._swap()
         self._database = Database(self._path, key)
-        self._database.on_damage = lambda: self.on_damage()
+        self.bodies, self.upkeep = self._database.bodies, Upkeep(self._database, self.writing)
+        self._database.on_damage = self.bodies.on_damage = lambda: self.on_damage()
         try:
             self.mending(self._open)
         except BaseException:
@@ -51,6 +53,7 @@ class Replica:
         self._check_log()
         with self.reading() as reader:
             new = schema.is_new(reader.db)
+            current = schema.is_current(reader.db)
             original = not new and lineage.is_original(reader, self._directory)
         try:
             with self.writing() as tx:
@@ -58,16 +61,18 @@ class Replica:
                     schema.create(tx.db)
                     founding.begin(tx)
                 schema.extend(tx.db)
+                if not new and not current:
+                    after_upgrade(tx)
                 numbering.replace_oversized(tx)
                 if not new and not original:
                     lineage.renew(tx)
                 if not original:
                     lineage.retire_predecessors(tx, self._directory)
-                messages.unstage(tx.db)
+                    tx.set_meta(STRAYS, 1 if self.bodies.names() else None)
                 witness = lineage.new_witness(tx, self._directory)
             lineage.dismiss_witnesses(self._directory, but=witness)
         except DiskFull:
-            if not original:  # Otherwise mail stays readable on a full disk.
+            if not (original and current):  # Otherwise mail stays readable on a full disk.
                 raise
 
     def _check_log(self) -> None:
@@ -92,17 +97,20 @@ class Replica:
                     lineage.dismiss_witnesses(self._directory, but=witness)
             finally:
                 self._key = b""
+                self.bodies.close()
                 self._database.close()
 
     # Damage, and the size of the file
 
     @property
     def damaged(self) -> bool:
-        return self._database.damaged
+        return self._database.damaged or self.bodies.damaged
 
     def check(self) -> None:
         """Raises `ReplicaDamaged`."""
         self._database.check()
+        if self.upkeep.unsound():
+            raise self.bodies.note_damage()
 
     def mending(self, work: Callable[[], T]) -> T:
         """Only for use before there is an engine, whose `mend` must be called from then on."""
@@ -114,9 +122,12 @@ class Replica:
 
     def mend(self) -> None:
         with self._database.write_lock:
-            if self.damaged:
+            if self._database.damaged:
                 self._rebuild(self._path.stat().st_size + _SLACK)
                 self.was_rebuilt = True
+        if self.bodies.damaged:
+            self.upkeep.mend()
+            self.was_rebuilt = True
 
     def _rebuild(self, room: int) -> None:
         """The old file is kept, unless it is certain to hold nothing that is needed."""
@@ -129,7 +140,7 @@ class Replica:
                 f"rebuilding this device's copy of the account needs {(room >> 20) + 1} MiB of free disk"
             )
         try:
-            rebuild = Rebuild(self._path, self._key, self.now(), self._trusted)
+            rebuild = Rebuild(self._path, self._key, self.now(), self._trusted, self.bodies)
             rebuild.write(draft)
         except BaseException:
             files.remove_database(draft)
@@ -161,6 +172,7 @@ class Replica:
 
     def shrink(self) -> None:
         """Give the space of evicted and expunged mail back to the file system."""
+        self.upkeep.tidy()
         free, used, in_place = self._database.slack()
         if free > max(_SLACK, used // 8) and in_place:
             self._database.give_back()

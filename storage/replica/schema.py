@@ -9,7 +9,7 @@ from storage.replica import summaries
 from storage.replica.sql import Connection, scalar
 from storage.search import tables
 
-VERSION = 1
+VERSION = 2
 
 _SCHEMA = """
 CREATE TABLE meta (key TEXT PRIMARY KEY, value) WITHOUT ROWID;
@@ -60,7 +60,6 @@ CREATE TABLE gone (id TEXT PRIMARY KEY) WITHOUT ROWID;
 CREATE TABLE early (id TEXT PRIMARY KEY, flags TEXT NOT NULL, stamps TEXT NOT NULL) WITHOUT ROWID;
 
 -- Replicated: id, and the place in the store (placed, pack, start, length).
--- A NULL id is a large message that is still arriving.
 CREATE TABLE message (
     num INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT UNIQUE,
     placed TEXT NOT NULL DEFAULT '', pack TEXT, start INTEGER, length INTEGER,
@@ -74,14 +73,14 @@ CREATE TABLE pack (
     id TEXT PRIMARY KEY, size INTEGER NOT NULL, members INTEGER NOT NULL, damaged INTEGER NOT NULL
 ) WITHOUT ROWID;
 
--- Bodies as zstd frames. The key is the message's num << 16, plus the chunk's index.
+-- Small bodies as zstd frames. The key is the message's num << 16, plus the chunk's index.
 CREATE TABLE chunk (key INTEGER PRIMARY KEY, frame BLOB NOT NULL);
 
 -- Messages in no folder, on their way out of the store.
 CREATE TABLE doomed (message INTEGER PRIMARY KEY, since REAL NOT NULL, asked INTEGER NOT NULL DEFAULT 0);
 """
 
-# Tables that a replica may lack when it is opened. A release that does not know them does no harm to them.
+# Tables that a replica may lack when it is opened.
 _ADDITIONS = """
 -- Replicated: entries that a user removed, for as long as they can be brought back.
 CREATE TABLE IF NOT EXISTS expunged (
@@ -90,13 +89,17 @@ CREATE TABLE IF NOT EXISTS expunged (
 ) WITHOUT ROWID;
 CREATE INDEX IF NOT EXISTS expunged_by_message ON expunged (message);
 
+-- Large bodies: the name of a file, and as JSON where each chunk ends in it. Messages may share a file.
+CREATE TABLE IF NOT EXISTS bodyfile (message INTEGER PRIMARY KEY, name TEXT NOT NULL, ends TEXT NOT NULL);
+CREATE INDEX IF NOT EXISTS bodyfile_by_name ON bodyfile (name);
+
 -- Operations with fields of a later release, as they came.
 CREATE TABLE IF NOT EXISTS verbatim (digest BLOB PRIMARY KEY, operation BLOB NOT NULL);
 """
 
 _TABLES = re.findall(r"CREATE TABLE (?:IF NOT EXISTS )?(\w+)", _SCHEMA + _ADDITIONS)
 # The tables that cannot be made again from others or from packs: all but bodies, summaries and the index.
-STATE = [name for name in _TABLES if name != "chunk"] + ["sqlite_sequence"]
+STATE = [name for name in _TABLES if name not in ("chunk", "bodyfile")] + ["sqlite_sequence"]
 
 
 def is_new(db: Connection) -> bool:
@@ -111,8 +114,15 @@ def create(db: Connection) -> None:
     db.execute(f"PRAGMA user_version = {VERSION}")
 
 
+def is_current(db: Connection) -> bool:
+    return bool(scalar(db, "PRAGMA user_version") == VERSION)
+
+
 def extend(db: Connection) -> None:
+    """The first release would take a body in a file for an empty one, so it is shut out from here on."""
     _run(db, _ADDITIONS)
+    if not is_current(db):
+        db.execute(f"PRAGMA user_version = {VERSION}")
 
 
 def _run(db: Connection, script: str) -> None:

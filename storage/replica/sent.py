@@ -17,7 +17,6 @@ from storage.replica.messages import Draft
 from storage.replica.operations import sent_copy_id
 from storage.replica.sql import Connection
 from storage.replica.uidindex import Row
-from storage.sealing import decompress
 
 _PIECE = 1 << 20
 
@@ -53,8 +52,7 @@ def _is_alike(db: Connection, message: int, draft: Draft) -> bool:
     if not bodies.held(db, message):  # The summaries must do, so they have to agree closely.
         closely = attrgetter("preview", "bodystructure", "sort.sent")
         return closely(held) == closely(new)
-    frames = iter(draft.frames) if draft.staged is None else bodies.frames(db, draft.staged)
-    return _contents(held, bodies.frames(db, message)) == _contents(new, frames)
+    return _contents(held, bodies.read(db, message)) == _contents(new, bodies.chunks(draft.body))
 
 
 def _told(summary: Summary) -> tuple[str, ...]:
@@ -63,12 +61,9 @@ def _told(summary: Summary) -> tuple[str, ...]:
     return (keys.subject or "", *("".join((text or "").replace('"', "").split()) for text in addresses))
 
 
-def _contents(summary: Summary, frames: Iterator[bytes]) -> list[bytes]:
+def _contents(summary: Summary, chunks: Iterator[bodies.Piece]) -> list[bytes]:
     """A hash of each part as it decodes, without the white space of text."""
-    data = bytearray()
-    for frame in frames:
-        data += decompress(frame)
-    digests = []
+    data, digests = bodies.joined(chunks), []
     for part in decode_parts(summary.parts).walk():
         if not part.children:
             decoder, digest = transfer.decoder(part.encoding), blake2b()

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import msgspec
 
+from storage.replica.bodyfiles import BodyFolder
+
 if TYPE_CHECKING:
-    from sqlite3 import Connection
+    from sqlite3 import Connection as _Connection
 else:
-    from sqlcipher3.dbapi2 import Connection
+    from sqlcipher3.dbapi2 import Connection as _Connection
 
 __all__ = ["AMONG", "Connection", "among", "column", "insert", "scalar", "select", "slices"]
 
@@ -21,6 +23,10 @@ T = TypeVar("T")
 
 AMONG = "IN (SELECT value FROM json_each(?))"
 _ROWS_A_STATEMENT = 128
+
+
+class Connection(_Connection):
+    bodies: BodyFolder  # The files that its rows name.
 
 
 def among(values: Iterable[int | str]) -> str:

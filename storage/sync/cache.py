@@ -56,6 +56,8 @@ class Cache:
 
     def prefetch(self) -> bool:
         """Download some of the newest bodies that fit. Returns whether there may be more."""
+        if self._replica.upkeep.step():  # It may find them here.
+            return True
         hopeless = list(self._downloader.hopeless)
         if not self._replica.query(places.newest_uncached, hopeless, self._level, 1):
             return False
@@ -94,5 +96,6 @@ class Cache:
         with self._replica.writing(durable=False) as tx, self._lock:
             same = [one.num for one in places.safe(tx.db, proven) if one == proven[one.num]]
             bodies.drop(tx.db, going := [num for num in same if num not in self._asked])
+        self._replica.upkeep.tidy()
         self._evicting = used - size > self._level
         return bool(going)

@@ -143,31 +143,23 @@ class Downloader:
             yield from ((one, source.frames(one.id, one.start, one.length)) for one in run)
 
     def _download(self, wanted: list[Wanted]) -> list[Wanted]:
-        chunks: list[tuple[int, int, bytes]] = []
-        whole: dict[int, int] = {}
+        whole: dict[int, bodies.Body] = {}
         bad, size = [one for one in wanted if one.pack is None], 0
         try:
             for one, frames in self._stream(wanted):
                 try:
-                    for index, frame in enumerate(frames):
-                        chunks.append((one.num, index, frame))
-                        size += len(frame)
-                        if size >= _WRITE_SIZE:
-                            self._store(chunks, whole)
-                            size = 0
-                    whole[one.num] = index + 1
+                    whole[one.num] = bodies.from_frames(self._replica.bodies, frames)
                 except Damaged:
                     bad.append(one)
+                if (size := size + one.length) >= _WRITE_SIZE:
+                    self._store(whole)
+                    size = 0
         finally:
-            if chunks or whole:
-                self._store(chunks, whole)
+            self._store(whole)
         return bad
 
-    def _store(self, chunks: list[tuple[int, int, bytes]], whole: dict[int, int]) -> None:
-        with self._replica.writing(durable=False) as tx:
-            bodies.put(tx.db, chunks)
-            # Another thread may have fetched and evicted a large message while its first chunks were here.
-            done = [num for num, count in whole.items() if count == 1 or bodies.held(tx.db, num) == count]
-            places.mark_cached(tx.db, done, tx.now)
-        chunks.clear()
-        whole.clear()
+    def _store(self, whole: dict[int, bodies.Body]) -> None:
+        if whole:
+            with self._replica.writing(durable=False) as tx:
+                messages.cache(tx.db, whole, tx.now)
+            whole.clear()

@@ -32,7 +32,7 @@ from storage import accounts, keybox, pages
 from storage.backends.local import LocalStore
 from storage.mime.summary import new_digest
 from storage.names import space_of
-from storage.replica import lineage
+from storage.replica import bodies, lineage
 from storage.replica.database import PAGE_SIZE
 from storage.replica.remains import Remains
 from storage.replica.replica import Replica
@@ -45,6 +45,7 @@ _WINDOW = 32
 
 
 def message(subject, size=0):
+    """From 100 kB on, it goes into a body file."""
     filler = random.Random(str(subject)).randbytes(size // 2).hex("\n", 38).replace("\n", "\r\n")
     return f"Subject: {subject}\r\n\r\n{filler}\r\n".encode()
 
@@ -106,7 +107,8 @@ class Specimen:
 
         def add(imap, numbers):
             for number in numbers:
-                body = message(number, sizes.choice([200, 200, 3000, 20_000]))
+                size = sizes.choice([200, 200, 3000, 20_000])
+                body = message(number, 100_000 if number in (22, 27) else size)
                 self.mail[body] = FOLDERS[number % 2], "\\Seen" * (number % 3 == 0)
                 append(imap, self.mail[body][0], body, f"({self.mail[body][1]})")
 
@@ -142,6 +144,10 @@ class Specimen:
                 "SELECT digest, num, pack, start, length, cached FROM message JOIN summary ON message = num"
             )
             rows = {row[0]: row[1:] for row in reader.db.execute(query)}
+            in_files = {
+                num: replica.bodies.path / one.name for num, one in bodies.in_files(reader.db).items()
+            }
+        assert {rows[new_digest(body).digest()][0] for body in self.mail if len(body) > 99_000} == {*in_files}
         self.lay_out(data_dir)
         with closing(Remains(path, key)) as remains:
             for body in self.mail:
@@ -153,6 +159,8 @@ class Specimen:
                         for at in range(0, length - 8, _WINDOW)
                     )
                     yield body, [(store_path, at - 2 * _WINDOW, at + 3 * _WINDOW) for at in starts if at > 0]
+                elif pack is None and num in in_files:
+                    yield body, [(in_files[num], 0, len(body))]
                 elif pack is None:
                     with mock.patch.object(pages.os, "pread", wraps=os.pread) as reads:
                         assert remains.body(num, len(body), digest)
@@ -295,7 +303,7 @@ def main(count, first=0):
     assert "twisted.internet.reactor" not in sys.modules, "each fork needs a reactor of its own"
     totals, failed = Counter(), []
     with tempfile.TemporaryDirectory() as scratch:
-        daemon, specimens = Forked(Path(scratch), cache_size=50_000, log_level="warning"), []
+        daemon, specimens = Forked(Path(scratch), cache_size=120_000, log_level="warning"), []
         for killed in (False, True):
             shutil.rmtree(daemon.data_dir, ignore_errors=True)
             specimens.append(Specimen(daemon, killed))

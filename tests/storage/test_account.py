@@ -5,7 +5,7 @@ from pytest_twisted import ensureDeferred
 
 from storage.errors import TooLarge
 from storage.replica import bodies
-from storage.replica.sql import column, scalar
+from storage.replica.sql import column
 
 
 def mail(number, extra=""):
@@ -41,7 +41,7 @@ async def test_watchers_hear_of_a_write_before_it_returns(account):
     assert await contents(account, "INBOX") == [mail(1)]
 
 
-@pytest.mark.parametrize("size", [0, 8 * bodies.CHUNK, 9 * bodies.CHUNK, (17 << 20) + 5])
+@pytest.mark.parametrize("size", [0, bodies.SMALL + 1, 4 * bodies.CHUNK, 5 * bodies.CHUNK, (17 << 20) + 5])
 @ensureDeferred
 async def test_a_spooled_message_comes_back_from_the_cache_and_from_the_store(account, size):
     data, spool, inbox = os.urandom(size), account.spool(), account.mailbox("INBOX").id
@@ -61,11 +61,12 @@ async def test_a_spooled_message_comes_back_from_the_cache_and_from_the_store(ac
 async def test_a_discarded_spool_leaves_nothing(account):
     spool = account.spool()
     await spool.write(bytes(3 << 20))
-    assert await account.write(lambda w: scalar(w.db, "SELECT count(*) FROM chunk")) == 12
+    assert len(account.bodies.names()) == 1
     with pytest.raises(TooLarge):
         await spool.write(bytes(126 << 20))
     spool.discard()
-    assert await account.write(lambda w: scalar(w.db, "SELECT count(*) FROM chunk")) == 0
+    while account.bodies.names():  # A thread may still be writing to it.
+        await account.read(lambda reader: None)
 
 
 @pytest.mark.parametrize("client_first", [False, True])

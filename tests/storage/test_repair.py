@@ -355,11 +355,11 @@ def test_a_rebuild_with_too_little_room_changes_nothing(pair, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(DiskFull):
         copy = Rebuild._copy_the_rest
 
-        def fill_up(rebuild, tx):
+        def fill_up(rebuild, tx, has_files):
             assert not list(laptop.directory.glob("*.new-wal"))
             tx.db.execute("PRAGMA max_page_count = 1")
             tx.set_meta("filler", bytes(1 << 20))
-            copy(rebuild, tx)
+            copy(rebuild, tx, has_files)
 
         patch.setattr(Rebuild, "_copy_the_rest", fill_up)
         laptop.replica.mend()

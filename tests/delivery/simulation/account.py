@@ -133,7 +133,7 @@ class Account:
         return next((box for box in _MAILBOXES.values() if box.name == name), None)
 
     def spool(self):
-        return Spool(self)
+        return Spool(None)  # Nothing here is large enough for a file.
 
     def peek(self, work):
         return work(self.replica)

@@ -9,9 +9,10 @@ The guarantees are about bodies, since an accident may undo a move or take a fol
 
 import shutil
 from contextlib import closing, suppress
+from unittest import mock
 
 from storage.errors import Damaged, NotInStore, Unavailable
-from storage.replica.bodies import read_whole
+from storage.replica import bodies
 from storage.replica.replica import Replica
 from storage.sealing import decompress, store_sealer
 from storage.sync import audit, devices, packs, undelete
@@ -58,6 +59,9 @@ class Accidents(History):
         self.expunged, self.excused, self.members = set(), set(), {}
         self.store.rows["keys", "public"] = KEY_BOX["public"]
         self.backup = self.store.snapshot()
+        # All bodies, all but the first nine or none go into files.
+        small = self.random.choice([0, len(bodies.split(mail(9))[0]), bodies.SMALL])
+        stack.enter_context(mock.patch.object(bodies, "SMALL", small))
         super().begin(stack)
 
     # What exists
@@ -81,10 +85,10 @@ class Accidents(History):
 
     def copies(self, listed_only):
         held = (
-            device.replica.query(read_whole, [n for (n,) in device.query("SELECT num FROM message")])
+            device.replica.query(bodies.read_whole, [n for (n,) in device.query("SELECT num FROM message")])
             for device in self.devices
         )
-        return self.in_store(listed_only).union(*(bodies.values() for bodies in held))
+        return self.in_store(listed_only).union(*(found.values() for found in held))
 
     def kept(self):
         return set(self.bodies.values()) - self.expunged
@@ -111,7 +115,7 @@ class Accidents(History):
             self.excused |= set(self.bodies.values()) - self.copies(listed_only=True)
         elif roll < 0.6:
             self.backup = self.store.snapshot()
-            device.saved = {path.name: path.read_bytes() for path in device.directory.iterdir()}
+            device.saved = {path: path.read_bytes() for path in device.directory.rglob("*") if path.is_file()}
         elif roll < 0.7:
             self.wrong_store(device)
         else:
@@ -187,13 +191,20 @@ class Accidents(History):
         device.kill()
         shutil.rmtree(device.directory)
         device.directory.mkdir()
-        for name in instead:
-            (device.directory / name).write_bytes(instead[name])
+        for path in instead:
+            path.parent.mkdir(exist_ok=True)
+            path.write_bytes(instead[path])
         device.start()
 
     def flip_in_replica(self, device):
+        # A file's name is random, so the choice goes by its message.
+        files = sorted(device.replica.query(bodies.in_files).items()) if self.random.random() < 0.5 else []
+        path = (
+            device.replica.bodies.path / self.random.choice(files)[1].name
+            if files
+            else device.directory / "replica.db"
+        )
         device.kill()
-        path = device.directory / "replica.db"
         path.write_bytes(flipped(path.read_bytes(), self.random))
         with closing(Replica(device.directory, KEYS.subkey("replica"), device.now)) as replica:
             replica.mending(replica.check)
