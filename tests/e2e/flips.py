@@ -282,7 +282,8 @@ def trial(daemon, specimens, seed):
     except Exception as error:
         error.add_note(f"after {harm}, and then {done}\n{daemon.log.read_text()[-1500:]}")
         raise
-    counts = Counter({f"{harm[0]} in {re.sub('-[0-9a-f].*', '', harm[1])}": 1, "messages lost": len(lost)})
+    kind = re.sub("^[0-9a-f]{32}$", "a body file", re.sub("-[0-9a-f].*", "", harm[1]))
+    counts = Counter({f"{harm[0]} in {kind}": 1, "messages lost": len(lost)})
     counts["messages out of place"] = sum(found[body] != mail[body] for body in found.keys() & mail.keys())
     # In a write-ahead log, one bit can take the only record of an unsent message's folder.
     assert harm[0] == "cut" or harm[1].endswith("-wal") or not counts["messages out of place"], harm
