@@ -5,13 +5,13 @@ import os
 import time
 from pathlib import Path
 
-from bench.speed import actions, alone, mail, real, report
+from bench.speed import actions, alone, mail, million, real, report
 from bench.speed.race import medians, race
 from bench.speed.servers import Rival, hashpost, settle
 from tests import dovecot, stores
 from tests.proxy import ProxiedStore
 
-PARTS = ("real", "small", "large", "s3", "sends", "xapian")
+PARTS = ("real", "small", "large", "s3", "sends", "million", "xapian")
 DELAY = 0.05
 
 
@@ -78,14 +78,16 @@ def with_xapian(messages):
 def main():
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", default=PARTS[:-1], help=f"of {', '.join(PARTS)}; all but the last by default"
+        "parts", nargs="*", default=PARTS[:-2], help=f"of {', '.join(PARTS)}; all but the last two by default"
     )
     parser.add_argument("--large", type=int, default=100_000, help="the number of messages in the large set")
+    parser.add_argument("--million", type=int, default=1_000_000, help="the number of messages in that part")
+    parser.add_argument("--keep", type=Path, help="a folder in which that part's mail stays for the next run")
     parser.add_argument("--rounds", type=int, default=3, help="for the real and the small set")
     parser.add_argument("--chart", type=Path, help="write an SVG chart here")
     options = parser.parse_args()
     corpus = mail.corpus(Path(os.environ["HASHPOST_CORPUS"])) if "HASHPOST_CORPUS" in os.environ else []
-    if not corpus:
+    if not corpus and options.parts != ["million"]:
         parser.error(
             "set HASHPOST_CORPUS to the data folder of the SpamAssassin corpus; "
             "see docs/reference/performance.md"
@@ -105,6 +107,8 @@ def main():
         on_s3(small, large, options.rounds)
     if "sends" in options.parts:
         report.figures("Sealed sends", "A second", alone.sends_a_second(small[:1000]), "{:.0f}".format)
+    if "million" in options.parts:
+        million.run(options.million, options.keep)
     if "xapian" in options.parts:
         with_xapian(large)
 

@@ -82,16 +82,17 @@ class Connection(Protocol):
             waiter, self._waiter = self._waiter, None
             waiter.callback(None)
 
-    def _check(self) -> None:
+    def check(self) -> None:
+        """Any thread may call it, to end work that nobody waits for."""
         if self._ending is not None:
             raise Goodbye(self._ending)
 
     async def _wait(self) -> None:
-        self._check()
+        self.check()
         self._waiter = Deferred()
         await self._waiter
         self._turn = time.monotonic()
-        self._check()
+        self.check()
 
     # Reading
 
@@ -105,7 +106,7 @@ class Connection(Protocol):
 
     def take_line(self, limit: int) -> bytes | None:
         """The next line without its line break, if all of it has come."""
-        self._check()
+        self.check()
         end = self._input.find(b"\n", self._searched)
         if (len(self._input) if end < 0 else end) > limit + 1:
             raise Goodbye("the command is too long")
@@ -146,7 +147,7 @@ class Connection(Protocol):
         """Pass on the output once the client has taken what went before, and let other sessions run."""
         while not self._writing:
             await self._wait()
-        self._check()
+        self.check()
         self._flush()
         if time.monotonic() - self._turn > _TURN:
             await deferLater(self._reactor, 0)
@@ -159,14 +160,14 @@ class Connection(Protocol):
         return bool(ISSLTransport.providedBy(self.transport))
 
     def start_tls(self, options: CertificateOptions) -> None:
-        self._check()
+        self.check()
         self._flush()
         self._take(len(self._input))  # It came in clear, so anyone may have written it (RFC 9051 §6.2.1).
         self.transport.startTLS(options)
 
     def trust(self) -> None:
         """The client has logged in, and may stay for as long as it is active."""
-        self._check()
+        self.check()
         self._set_timer(limits.IDLE_TIME, self._check_activity)
 
     def _check_activity(self) -> None:

@@ -1,6 +1,7 @@
 """Telling a client what has changed: at the end of each command, and at once in IDLE or under NOTIFY."""
 
 from contextlib import suppress
+from functools import partial
 
 from imapproxy.commands import notify, search
 from imapproxy.errors import Bad
@@ -10,8 +11,8 @@ from imapproxy.state.session import Session
 from imapproxy.wire import sets
 from imapproxy.wire.notify import FLAGS
 from storage.errors import HashpostError
+from storage.replica import masks
 from storage.replica.sql import slices
-from storage.threads import in_thread
 
 _MANY = 4096
 
@@ -45,13 +46,10 @@ async def _report_selected(session: Session) -> None:
         await _report_expunges(session)
     await report_arrivals(session)
     if view.changed:
-        changed, view.changed = view.changed, {}
+        changed, view.changed = masks.less(view.changed, view.gone), bytearray()
         if not session.watch or FLAGS in session.watch.request.selected.events:
-            last = view.last_uid
-            present = (
-                view.index.position(uid) for uid in sorted(changed) if uid <= last and uid not in view.gone
-            )
-            await flags.send(session, [at for at in present if at is not None], flags.change_items(session))
+            positions = await view.work(partial(masks.positions, changed), changed.count(1))
+            await flags.send(session, positions, flags.change_items(session))
     if view.unsearched:
         await search.report_matches(session)
     if session.qresync and view.gone:
@@ -61,11 +59,12 @@ async def _report_selected(session: Session) -> None:
 
 async def _report_expunges(session: Session) -> None:
     view = session.view
-    search.report_leaving(session)
+    await search.report_leaving(session)
     recent = view.recent.count(1)
-    uids, positions = view.drop_gone() if len(view.gone) <= _MANY else await in_thread(view.drop_gone)
+    uids, positions = await view.work(view.drop_gone)
     if session.qresync:
-        session.send(f"* VANISHED {sets.write(uids)}\r\n".encode())
+        written = await view.work(partial(sets.write, uids), len(uids))
+        session.send(f"* VANISHED {written}\r\n".encode())
     else:
         # From the last, so that no number shifts before its turn.
         for count, some in enumerate(slices(positions[::-1], _MANY)):

@@ -135,7 +135,7 @@ async def replace(session: Session, scanner: Scanner, by_uid: bool) -> str | Non
     """RFC 8508."""
     old = session.view.uids(wire.replaced(scanner, by_uid))
     view, missing = session.writable(), Refused("CANNOT", "the message to replace does not exist")
-    if not old or old[0] in view.gone:
+    if not old or view.is_gone(old[0]):
         raise missing
 
     def swap(writer: Writer) -> list[int]:

@@ -1,7 +1,6 @@
 """FETCH, and the catching up that QRESYNC adds to it and to SELECT."""
 
 from collections.abc import Sequence
-from itertools import chain
 
 from imapproxy.errors import Bad
 from imapproxy.fetching.sender import Sender
@@ -10,7 +9,7 @@ from imapproxy.wire import sets
 from imapproxy.wire.fetch import Content, Fetch
 from imapproxy.wire.scanner import MAX_NUMBER
 from storage.account import Reader
-from storage.replica import listing
+from storage.replica import listing, masks
 
 
 async def fetch(session: Session, command: Fetch) -> str | None:
@@ -26,7 +25,7 @@ async def fetch(session: Session, command: Fetch) -> str | None:
         session.use_condstore()
     positions: Sequence[int]
     if since is None:
-        positions = spans[0] if len(spans) == 1 else list(chain.from_iterable(spans))
+        positions = masks.joined(spans)
     else:
         # Here `*` reaches past the last message, which may be among the vanished (RFC 7162 §3.2.6).
         asked = command.messages.resolved(MAX_NUMBER) or tuple(sets.runs(view.saved))
@@ -37,21 +36,21 @@ async def fetch(session: Session, command: Fetch) -> str | None:
     return "EXPUNGEISSUED" if sender.missed and not command.messages.by_uid else None
 
 
-async def changes_since(session: Session, since: int, spans: list[range], asked: sets.Ranges) -> list[int]:
+async def changes_since(
+    session: Session, since: int, spans: list[range], asked: sets.Ranges
+) -> Sequence[int]:
     """Say which of the `asked` UIDs have vanished, and return the positions in `spans` that have changed."""
     view = session.view
     if since >= view.index.modseq:
         return []
 
-    def find(reader: Reader) -> tuple[str, list[int]]:
+    def find(reader: Reader) -> tuple[str, Sequence[int]]:
         index = view.index
         # A message that still has a number is reported when it loses it, and not as one of the earlier.
         vanished = sets.within(listing.vanished(reader, view.id, since) if asked else (), asked)
         earlier = (uid for uid in vanished if uid < index.mailbox.uidnext and index.position(uid) is None)
-        known = (index.position(uid) for uid in listing.changed(reader, view.id, since))
-        changed = (at for at in known if at is not None and index.modseqs[at] > since)
-        ranges = tuple((span.start, span.stop - 1) for span in spans)
-        return sets.write(earlier), list(sets.within(changed, ranges))
+        changed = masks.both(index.changed_since(reader.db, since), masks.of(spans))
+        return sets.write(earlier), masks.positions(masks.less(changed, view.gone))
 
     earlier, positions = await session.account.read(find)
     if earlier:

@@ -1,6 +1,8 @@
 """STORE, COPY, MOVE and EXPUNGE."""
 
-from functools import cache, partial
+from array import array
+from collections.abc import Sequence
+from functools import partial
 
 from imapproxy.errors import Refused
 from imapproxy.fetching import flags
@@ -8,82 +10,147 @@ from imapproxy.state.session import Session
 from imapproxy.state.view import View
 from imapproxy.wire import sets
 from imapproxy.wire.messages import Store, Transfer
-from storage.account import Writer
+from storage.account import Mailbox, Writer
+from storage.replica import masks
+from storage.replica.flags import Rule
+from storage.replica.masks import Mask
+from storage.replica.sql import slices
+
+_SWEEP_FROM = 32  # Messages. Fewer take no longer to change in their own rows.
+_SWEEP_RANGES = 4096  # At most, since all who read the mailbox's entries read the ranges too.
+_STEP = 4096  # Messages that one transaction moves or expunges, so that other clients' writes get their turn.
 
 
 async def store(session: Session, command: Store) -> str | None:
     view, by_uid = session.writable(), command.messages.by_uid
-    uids = view.uids(command.messages)
+    asked = view.spans(command.messages)
     if command.unchanged_since is not None:
         session.use_condstore()
-    add, remove = ((), command.flags) if command.sign == "-" else (command.flags, ())
-    changed, refused = await session.account.write(
-        lambda writer: writer.set_flags(view.id, uids, add, remove, not command.sign, command.unchanged_since)
-    )
+    spans, refused, rule, mailbox = await session.account.write(partial(_write_flags, view, command, asked))
+    changed = bytearray()
+    if mailbox:
+        # The view was up to date within the transaction, so it can do the same without reading anything.
+        size = sum(map(len, spans)) + 100 * len(spans)
+        changed = await view.work(partial(view.index.follow, rule, spans, mailbox), size)
+        view.note_flagged(changed)
     await session.refresh()
-    passed_over = view.gone.keys() | refused
-    stored = [uid for uid in uids if uid not in passed_over] if passed_over else uids
     if not command.silent:
-        await flags.send(session, view.index.positions(stored), flags.change_items(session, by_uid))
-    else:
-        foreseen = _forget_foreseen(view, command, changed)
-        if session.condstore:  # The client still needs the new mod-sequences (RFC 7162 §3.1.3).
-            told = foreseen if command.unchanged_since is None else stored
-            await flags.send(session, view.index.positions(told), ["UID", "MODSEQ"])
+        await flags.send(session, await _present(view, masks.of(spans)), flags.change_items(session, by_uid))
+    elif session.condstore:  # The client still needs the new mod-sequences (RFC 7162 §3.1.3).
+        # .SILENT hides only what the client can work out. If another changed the flags too, it hears of both.
+        told = masks.less(changed, view.changed) if command.unchanged_since is None else masks.of(spans)
+        await flags.send(session, await _present(view, told), ["UID", "MODSEQ"])
     if refused:
-        return f"MODIFIED {sets.write(view.numbers(refused, by_uid))}"
-    return "EXPUNGEISSUED" if len(stored) < len(uids) and not by_uid else None
+        written = await view.work(lambda: sets.write(view.names(masks.positions(refused), by_uid)))
+        return f"MODIFIED {written}"
+    return "EXPUNGEISSUED" if not by_uid and view.gone and masks.both(view.gone, masks.of(asked)) else None
 
 
-def _forget_foreseen(view: View, command: Store, uids: list[int]) -> list[int]:
-    """.SILENT hides only what the client can work out. If another changed the flags too, it must hear."""
-    given = {flag.lower().encode() for flag in command.flags}
-
-    @cache
-    def foreseen(before: bytes, after: bytes) -> bool:
-        old = set(before.lower().split())
-        return set(after.lower().split()) == {"+": old | given, "-": old - given, "": given}[command.sign]
-
-    found = []
-    for uid, at in zip(uids, view.index.positions(uids), strict=True):
-        if uid in view.changed and foreseen(view.changed[uid], view.index.flags[at]):
-            del view.changed[uid]
-            found.append(uid)
-    return found
+async def _present(view: View, mask: Mask) -> Sequence[int]:
+    return await view.work(partial(masks.positions, masks.less(mask, view.gone)), mask.count(1))
 
 
-async def _transfer(session: Session, command: Transfer, move: bool) -> str | None:
-    source, uids = session.view.id, session.view.uids(command.messages)
-    target = session.target(command.target).id
+def _write_flags(
+    view: View, command: Store, spans: list[range], writer: Writer
+) -> tuple[list[range], Mask, Rule, Mailbox | None]:
+    """Returns the messages that it took and that it refused, the change, and the mailbox if that changed."""
+    index = view.index
+    if writer.mailbox(view.id).modseq > index.modseq:
+        view.read_news(writer)
+    add, remove = ((), command.flags) if command.sign == "-" else (command.flags, ())
+    rule = writer.rule(view.id, add, remove, replace=not command.sign)
+    refused = bytearray()
+    if command.unchanged_since is not None:
+        for span in spans:
+            masks.add(refused, index.later(command.unchanged_since, span), span.start)
+        refused = bytearray(masks.less(refused, view.gone))
+    if refused or view.gone:
+        spans = list(masks.runs(masks.less(masks.less(masks.of(spans), refused), view.gone)))
+    is_bulk = len(spans) <= _SWEEP_RANGES and sum(map(len, spans)) >= _SWEEP_FROM
+    bounds = (
+        [uid for span in spans for uid in (index.uids[span[0]], index.uids[span[-1]] + 1)] if is_bulk else []
+    )
+    if not (is_bulk and writer.sweep(view.id, rule, bounds, index.census(spans))):
+        uids = array("I")
+        for span in spans:
+            uids += index.uids[span.start : span.stop]
+        writer.set_flags(view.id, uids, rule.add, rule.remove, rule.replace)
+    return spans, refused, rule, writer.index.changed.get(view.id)
 
-    def transfer(writer: Writer) -> tuple[list[int], str]:
-        old, new = (writer.move if move else writer.copy)(source, uids, target)
-        if len(old) < len(uids) and not (command.messages.by_uid or command.messages.saved):
-            raise Refused("EXPUNGEISSUED", "some of the messages have been expunged")  # RFC 2180 §4.4.1
-        return new, f"COPYUID {target} {sets.write(old)} {sets.write(new)}"
 
-    new, code = await session.account.write(transfer)
-    session.note_filed(target, new)
-    return code if new else None
+class _Filed:
+    """The UIDs of messages, and those that their copies got."""
+
+    def __init__(self, session: Session, command: Transfer) -> None:
+        self._session, self._view = session, session.view
+        self.uids = self._view.uids(command.messages)
+        self._target = session.target(command.target).id
+        self._by_number = not (command.messages.by_uid or command.messages.saved)
+        self._old, self._new = array("I"), array("I")
+        if (
+            self._by_number
+            and self._view.gone
+            and masks.both(self._view.gone, masks.of(self._view.spans(command.messages)))
+        ):
+            raise self._expunged()
+
+    @staticmethod
+    def _expunged() -> Refused:
+        return Refused("EXPUNGEISSUED", "some of the messages have been expunged")  # RFC 2180 §4.4.1
+
+    async def add(self, uids: Sequence[int], move: bool) -> None:
+        def transfer(writer: Writer) -> tuple["array[int]", "array[int]"]:
+            old, new = array("I"), array("I")
+            for some in slices(uids, _STEP) if uids else [uids]:
+                found, given = (writer.move if move else writer.copy)(self._view.id, some, self._target)
+                old.extend(found)
+                new.extend(given)
+            if len(old) < len(uids) and self._by_number:
+                raise self._expunged()
+            return old, new
+
+        old, new = await self._session.account.write(transfer)
+        self._old += old
+        self._new += new
+        self._session.note_filed(self._target, new)
+
+    async def code(self) -> str | None:
+        def write() -> str:
+            return f"COPYUID {self._target} {sets.write(self._old)} {sets.write(self._new)}"
+
+        return await self._view.work(write, len(self._new)) if self._new else None
 
 
-copy = partial(_transfer, move=False)
+async def copy(session: Session, command: Transfer) -> str | None:
+    """All or nothing (RFC 9051 §6.4.7), and so one transaction."""
+    filed = _Filed(session, command)
+    await filed.add(filed.uids, move=False)
+    return await filed.code()
 
 
 async def move(session: Session, command: Transfer) -> str | None:
+    """One that fails may have moved some of the messages (RFC 6851 §3.3)."""
     session.writable()
-    if not (code := await _transfer(session, command, move=True)):
-        return None
-    session.say(code, "Moved")  # Before the expunges (RFC 6851 §4.3).
-    return await session.expunged()
+    filed = _Filed(session, command)
+    try:
+        for some in slices(filed.uids, _STEP):
+            await filed.add(some, move=True)
+    finally:
+        if code := await filed.code():
+            session.say(code, "Moved")  # Before the expunges (RFC 6851 §4.3).
+    return await session.expunged() if code else None
 
 
 async def remove_deleted(session: Session, among: sets.MessageSet | None = None) -> bool:
     view = session.view
-    uids = view.index.deleted()
-    if uids and among is not None:
-        uids = list(set(uids).intersection(view.uids(among)))
-    return bool(uids and await session.account.write(lambda w: w.expunge(view.id, uids, only_deleted=True)))
+    deleted, removed = view.index.deleted(), False
+    if among is not None and 1 in deleted:
+        deleted = masks.both(deleted, masks.of(view.spans(among)))
+    uids = await view.work(lambda: masks.pick(view.index.uids, masks.positions(deleted)), deleted.count(1))
+    for some in slices(uids, _STEP):
+        expunge = partial(Writer.expunge, mailbox=view.id, uids=some, only_deleted=True)
+        removed |= bool(await session.account.write(expunge))
+    return removed
 
 
 async def expunge(session: Session, among: sets.MessageSet | None) -> str | None:

@@ -12,11 +12,12 @@ from imapproxy.wire import replies, sets
 from imapproxy.wire.scanner import MAX_NUMBER, Scanner
 from imapproxy.wire.search import Recent, Search, Step, Thread, assemble, saves
 from storage.errors import HashpostError
+from storage.replica import masks
+from storage.replica.masks import Mask
+from storage.replica.sql import slices
 from storage.search import query as q
-from storage.search import run, threads
-from storage.threads import in_thread
+from storage.search.run import Scope
 
-_FEW = 2000
 _RECENT_RUN = re.compile(rb"\x01+")
 
 
@@ -34,8 +35,15 @@ def _resolve(view: View, step: sets.MessageSet | Recent) -> q.Key:
 
 
 def _key(view: View, steps: list[Step]) -> q.Key:
+    return assemble(steps, partial(_resolve, view))
+
+
+def _scope(session: Session, among: Mask | None = None) -> Scope:
     """Mail that the client has not been told of stays out."""
-    return q.And((q.Uids(((1, view.last_uid),)), assemble(steps, partial(_resolve, view))))
+    view = session.view
+    return Scope(
+        session.account, view.index, view.present() if among is None else among, session.connection.check
+    )
 
 
 def _prepare(session: Session, command: Search) -> bool:
@@ -54,38 +62,55 @@ async def _left_out(session: Session) -> str | None:
 
 
 async def search(session: Session, command: Search) -> str | None:
-    view, account, modseq = session.view, session.account, _prepare(session, command)
+    view, modseq = session.view, _prepare(session, command)
     returns = command.returns or ({"ALL"} if session.rev2 and not command.order else set())
     if "UPDATE" in returns and session.tag in view.contexts:
         raise Bad("a search with this tag is already kept up to date")
     key = _key(view, command.steps)
     # `$` inside a search that is kept up to date keeps the meaning it has now, and so do sequence numbers.
     fixed: list[Step] = [_resolve(view, s) if isinstance(s, sets.MessageSet) else s for s in command.steps]
-    uids = await (
-        run.sort(account, view.id, key, command.order) if command.order else run.search(account, view.id, key)
-    )
-    if modseq:
-        await session.refresh()
+    found: Mask = b""
+    uids: Sequence[int] = ()
+    if command.order:
+        uids = await _scope(session).sort(key, command.order)
+    else:
+        found = await _scope(session).search(key)
+    count = len(uids) or found.count(1)
 
     def answer() -> bytes:
-        ends = [*uids[: "MIN" in returns], *uids[-1:] * ("MAX" in returns)]
-        window = uids[command.partial[0] - 1 : command.partial[1]] if "PARTIAL" in returns else []
-        # The messages that the answer speaks of (RFC 4731 §3.2, RFC 5182 §2.4).
-        partly = returns & {"MIN", "MAX", "PARTIAL"} and not returns & {"ALL", "COUNT"}
-        meant = ends + window if partly else uids
-        if "SAVE" in returns:
-            view.saved = sorted(set(meant))
-        highest = (
-            max((view.index.modseqs[at] for at in view.index.positions(meant)), default=0) if modseq else 0
-        )
+        if returns == {"COUNT"} and not modseq:
+            return _esearch(session.tag, command.by_uid, [f"COUNT {count}"])
+        if command.order:
+            numbers = view.numbers(uids, command.by_uid)
+        else:
+            numbers = view.names(masks.positions(found), command.by_uid)
+        highest = 0
+        if modseq or "SAVE" in returns:
+            meant = _meant(view, command, returns, numbers)
+            if "SAVE" in returns:
+                view.saved = masks.pick(view.index.uids, meant)
+            highest = max((view.index.modseqs[at] for at in meant), default=0) if modseq else 0
         if not returns:
-            return _classic(command, view.numbers(uids, command.by_uid), highest)
-        return b"" if returns == {"SAVE"} else _extended(session, command, returns, uids, highest)
+            return _classic(command, numbers, highest)
+        return b"" if returns == {"SAVE"} else _extended(session, command, returns, numbers, highest)
 
-    session.send(answer() if len(uids) <= _FEW else await in_thread(answer))
+    session.send(await view.work(answer, 0 if returns == {"COUNT"} and not modseq else count))
     if "UPDATE" in returns:
-        _keep(session, command, Context(fixed, command.by_uid, set(uids)))
+        _keep(session, command, Context(fixed, command.by_uid, found))
     return await _left_out(session)
+
+
+def _meant(view: View, command: Search, returns: Set[str], numbers: Sequence[int]) -> Sequence[int]:
+    """The ascending positions of the messages that the answer speaks of (RFC 4731 §3.2, RFC 5182 §2.4)."""
+    parts = [numbers]
+    if returns & {"MIN", "MAX", "PARTIAL"} and not returns & {"ALL", "COUNT"}:
+        parts = [numbers[: "MIN" in returns], numbers[-1:] if "MAX" in returns else ()]
+        if "PARTIAL" in returns:
+            parts.append(numbers[command.partial[0] - 1 : command.partial[1]])
+    mask = bytearray()
+    for part in parts:
+        masks.mark(mask, view.index.positions(part, first=1) if command.by_uid else part)
+    return masks.positions(mask[1:])
 
 
 def refused(session: Session, start: Scanner) -> None:
@@ -96,8 +121,9 @@ def refused(session: Session, start: Scanner) -> None:
 
 def _classic(command: Search, numbers: Sequence[int], modseq: int) -> bytes:
     name = b"SORT" if command.order else b"SEARCH"
+    listed = [b" %d" * len(some) % tuple(some) for some in slices(numbers, masks.STEP)]
     tail = b" (MODSEQ %d)" % modseq if modseq else b""
-    return b"* %s%s%s\r\n" % (name, b" %d" * len(numbers) % tuple(numbers), tail)
+    return b"* %s%s%s\r\n" % (name, b"".join(listed), tail)
 
 
 def _esearch(tag: bytes, by_uid: bool, words: list[str]) -> bytes:
@@ -105,17 +131,16 @@ def _esearch(tag: bytes, by_uid: bool, words: list[str]) -> bytes:
     return b"* ESEARCH (TAG %s)%s\r\n" % (replies.quoted(tag), text.encode())
 
 
-def _extended(session: Session, command: Search, returns: Set[str], uids: list[int], modseq: int) -> bytes:
-    def written(some: list[int]) -> str:
-        return sets.write(session.view.numbers(some, command.by_uid))
-
-    parts = {"MIN": uids[:1], "MAX": uids[-1:], "ALL": uids}
-    words = [f"{name} {written(some)}" for name, some in parts.items() if name in returns and some]
+def _extended(
+    session: Session, command: Search, returns: Set[str], numbers: Sequence[int], modseq: int
+) -> bytes:
+    parts = {"MIN": numbers[:1], "MAX": numbers[-1:], "ALL": numbers}
+    words = [f"{name} {sets.write(some)}" for name, some in parts.items() if name in returns and some]
     if "PARTIAL" in returns:
         first, last = command.partial
-        words.append(f"PARTIAL ({first}:{last} {written(uids[first - 1 : last]) or 'NIL'})")
+        words.append(f"PARTIAL ({first}:{last} {sets.write(numbers[first - 1 : last]) or 'NIL'})")
     if "COUNT" in returns:
-        words.append(f"COUNT {len(uids)}")
+        words.append(f"COUNT {len(numbers)}")
     if modseq:
         words.append(f"MODSEQ {modseq}")
     return _esearch(session.tag, command.by_uid, words)
@@ -124,12 +149,9 @@ def _extended(session: Session, command: Search, returns: Set[str], uids: list[i
 async def thread(session: Session, command: Thread) -> str | None:
     view = session.view
     _prepare(session, command.search)
-    roots = await run.thread(session.account, view.id, _key(view, command.search.steps), command.algorithm)
-
-    def number(uid: int) -> int:
-        return view.numbers([uid], command.search.by_uid)[0]
-
-    written = await in_thread(threads.render, roots, number)
+    forest = await _scope(session).thread(_key(view, command.search.steps), command.algorithm)
+    lists = forest.written(partial(view.numbers, by_uid=command.search.by_uid))
+    written = await view.work(partial(b"".join, lists), len(forest.uids.values))
     session.send(b"* THREAD %s\r\n" % written if written else b"* THREAD\r\n")
     return await _left_out(session)
 
@@ -160,33 +182,34 @@ async def cancel_update(session: Session, tags: list[bytes]) -> None:
         del contexts[tag]
 
 
-def _send_update(session: Session, tag: bytes, context: Context, name: str, uids: Set[int]) -> None:
-    if uids:
-        numbers = sets.write(session.view.numbers(sorted(uids), context.by_uid))
+async def _send_update(session: Session, tag: bytes, context: Context, name: str, mask: Mask) -> None:
+    view = session.view
+    if count := mask.count(1):
+        numbers = await view.work(
+            lambda: sets.write(view.names(masks.positions(mask), context.by_uid)), count
+        )
         session.send(_esearch(tag, context.by_uid, [f"{name} (0 {numbers})"]))
 
 
-def report_leaving(session: Session) -> None:
+async def report_leaving(session: Session) -> None:
     """This goes before the expunges, while the messages have their numbers."""
     for tag, context in session.view.contexts.items():
-        leaving = context.matches & session.view.gone.keys()
-        _send_update(session, tag, context, "REMOVEFROM", leaving)
-        context.matches -= leaving
+        await _send_update(
+            session, tag, context, "REMOVEFROM", masks.both(context.matches, session.view.gone)
+        )
 
 
 async def report_matches(session: Session) -> None:
     view = session.view
-    uids = {uid for uid in view.unsearched if uid not in view.gone and view.index.position(uid) is not None}
-    view.unsearched = set()
-    among = q.Uids(tuple(sets.runs(sorted(uids))))
-    for tag, context in list(view.contexts.items()) if uids else ():
+    among, view.unsearched = masks.less(view.unsearched, view.gone), bytearray()
+    for tag, context in list(view.contexts.items()) if among else ():
         try:
-            found = set(await run.search(session.account, view.id, q.And((among, _key(view, context.steps)))))
+            found = await _scope(session, among).search(_key(view, context.steps))
         except HashpostError as error:
             del view.contexts[tag]
             _no_update(session, tag, str(error))
             continue
-        _send_update(session, tag, context, "REMOVEFROM", (context.matches & uids) - found)
-        _send_update(session, tag, context, "ADDTO", found - context.matches)
-        context.matches -= uids
-        context.matches |= found
+        before = masks.both(context.matches, among)
+        await _send_update(session, tag, context, "REMOVEFROM", masks.less(before, found))
+        await _send_update(session, tag, context, "ADDTO", masks.less(found, before))
+        context.matches = masks.from_bits(masks.bits(masks.less(context.matches, among)) | masks.bits(found))

@@ -1,7 +1,6 @@
 """Responses that the view can give alone: UID, FLAGS and MODSEQ."""
 
 from collections.abc import Collection, Sequence
-from itertools import chain
 
 from imapproxy.state.session import Session
 from imapproxy.state.view import View
@@ -22,8 +21,15 @@ def values(view: View, name: str, positions: Sequence[int]) -> Sequence[int | by
 
 
 def fill(form: bytes, positions: Sequence[int], columns: Sequence[Sequence[int | bytes]]) -> bytes:
-    rows = zip([at + 1 for at in positions], *columns, strict=True)
-    return form * len(positions) % tuple(chain.from_iterable(rows))
+    width = 1 + len(columns)
+    cells: list[int | bytes] = [0] * (width * len(positions))
+    if isinstance(positions, range):
+        cells[::width] = range(positions.start + 1, positions.stop + 1)
+    else:
+        cells[::width] = [at + 1 for at in positions]
+    for offset, column in enumerate(columns, 1):
+        cells[offset::width] = column
+    return form * len(positions) % tuple(cells)
 
 
 def change_items(session: Session, uid: bool = True) -> list[str]:
@@ -37,8 +43,7 @@ def note_told(session: Session, positions: Sequence[int], names: Collection[obje
     """A response with these items leaves nothing to report about these messages."""
     view = session.view
     if view.changed and all(name in names for name in change_items(session, uid=False)):
-        for at in positions:
-            view.changed.pop(view.index.uids[at], None)
+        view.note_told(positions)
 
 
 async def send(session: Session, positions: Sequence[int], names: Collection[str]) -> None:
@@ -51,4 +56,4 @@ async def send(session: Session, positions: Sequence[int], names: Collection[str
         if count:
             await session.connection.drain()
         session.send(fill(line, some, [values(view, name, some) for name in ordered]))
-    note_told(session, positions, names)
+        note_told(session, some, names)

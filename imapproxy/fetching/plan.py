@@ -30,7 +30,7 @@ Values = Sequence[int | bytes]
 
 class Batch(Struct):
     entries: list[Listed]
-    positions: list[int]
+    positions: Sequence[int]
     columns: dict[Column, dict[int, bytes]]
     bodies: dict[int, bytes]
 

@@ -21,7 +21,7 @@ _ROWS = 2048
 _BATCH = 1 << 20
 _FEW_ROWS, _FEW_BYTES = 16, 64 << 10
 
-_Written = tuple[bytes, list[int]] | None  # Responses and their positions, unless they must be streamed.
+_Written = tuple[bytes, Sequence[int]] | None  # Responses and their positions, unless they must be streamed.
 
 
 class Sender:

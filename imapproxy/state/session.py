@@ -1,6 +1,6 @@
 """One client's state, from its greeting to its goodbye."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 
 from msgspec import Struct
@@ -62,7 +62,7 @@ class Session:
         self.tag = b"*"
         self.holds_numbers = False  # No EXPUNGE may be sent (RFC 9051 §7.5.1).
         self.named: set[str] = set()  # Mailboxes that it made, renamed, deleted or subscribed to.
-        self.filed: set[int] = set()  # UIDs that it added to the selected mailbox.
+        self.filed: set[int] = set()  # UIDs that it added to the selected mailbox, under NOTIFY.
         self.afterwards: Callable[[], None] | None = None  # Runs right after its OK.
 
     @property
@@ -146,8 +146,8 @@ class Session:
     def is_selected(self, mailbox: int) -> bool:
         return self.selected is not None and self.selected.id == mailbox
 
-    def note_filed(self, mailbox: int, uids: list[int]) -> None:
-        if self.is_selected(mailbox):
+    def note_filed(self, mailbox: int, uids: Iterable[int]) -> None:
+        if self.watch and self.is_selected(mailbox):
             self.filed.update(uids)
 
     def use_condstore(self) -> None:

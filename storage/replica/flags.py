@@ -7,6 +7,8 @@ last change, as `flag stamp flag stamp ...`. Flags are compared without regard t
 import re
 from collections.abc import Iterable, Iterator
 
+from msgspec import Struct
+
 from storage.errors import Invalid
 from storage.limits import MAX_KEYWORD
 from storage.replica.operations import Flag
@@ -35,6 +37,26 @@ def text(flags: Iterable[str]) -> str:
 
 def keywords(flags: str) -> list[str]:
     return [flag for flag in flags.split() if flag[0] != "\\"]
+
+
+class Rule(Struct, frozen=True):
+    """What a STORE does to any message's flags."""
+
+    add: tuple[str, ...]  # As the mailbox spells them.
+    remove: tuple[str, ...]  # In lower case.
+    replace: bool = False
+
+    def difference(self, flags: str) -> tuple[list[str], list[str]]:
+        """The flags that it sets, and those that it clears."""
+        present, wanted = flags.lower().split(), {flag.lower(): flag for flag in self.add}
+        on = [flag for key, flag in wanted.items() if key not in present]
+        return on, [key for key in present if key not in wanted and (self.replace or key in self.remove)]
+
+    def after(self, flags: str) -> str:
+        on, off = self.difference(flags)
+        return (
+            text([*(flag for flag in flags.split() if flag.lower() not in off), *on]) if on or off else flags
+        )
 
 
 def _parse(flags: str, stamps: str) -> tuple[dict[str, str], dict[str, str]]:

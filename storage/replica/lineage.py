@@ -17,7 +17,7 @@ import msgspec
 
 from storage import files
 from storage.log.state import Ledger
-from storage.replica import numbering
+from storage.replica import numbering, sweeps
 from storage.replica.levels import RETIRED
 from storage.replica.operations import random_id
 from storage.replica.reader import Reader
@@ -41,7 +41,8 @@ def save_ledger(tx: Transaction, ledger: Ledger) -> None:
 def backlog(reader: Reader) -> int:
     """How many groups of operations wait for upload."""
     unsent = load_ledger(reader).unsent
-    return int(scalar(reader.db, "SELECT count(*) FROM queue")) + (len(unsent.operations) if unsent else 0)
+    queued = int(scalar(reader.db, "SELECT count(*) FROM queue")) + sweeps.count(reader.db)
+    return queued + (len(unsent.operations) if unsent else 0)
 
 
 def new_writer(tx: Transaction) -> str:

@@ -1,4 +1,4 @@
-"""What a mail client lists: a mailbox's changes, and columns of its messages. Each takes few statements."""
+"""What a mail client lists: columns of a mailbox's messages. Each takes few statements."""
 
 from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise
@@ -9,23 +9,10 @@ import msgspec
 from storage.replica import bodies, summaries
 from storage.replica.messages import Draft
 from storage.replica.reader import Reader
-from storage.replica.sql import AMONG, Connection, among, column, scalar, select
-from storage.replica.uidindex import Mailbox
+from storage.replica.sql import AMONG, Connection, among, column, numbers, scalar, select
+from storage.replica.uidindex import find_rows
 
 Column = Literal["header", "envelope", "body", "bodystructure", "parts", "preview"]
-
-_CHANGED = "entry INDEXED BY entry_by_modseq WHERE mailbox = ? AND modseq > ?"
-_VANISHED = "vanished WHERE mailbox = ? AND modseq > ?"
-
-
-class Changes(msgspec.Struct):
-    """The entries that were added or changed, as columns in UID order, and those that were removed."""
-
-    mailbox: Mailbox
-    uids: list[int]
-    modseqs: list[int]
-    flags: list[str]
-    vanished: dict[int, int]  # The mod-sequence by UID.
 
 
 class Listed(msgspec.Struct, array_like=True, gc=False):
@@ -39,31 +26,10 @@ class Listed(msgspec.Struct, array_like=True, gc=False):
     cached: int
 
 
-def few_changes(reader: Reader, mailbox: int, since: int, most: int) -> bool:
-    query = f"SELECT count(*) FROM (SELECT 1 FROM {_CHANGED} UNION ALL SELECT 1 FROM {_VANISHED} LIMIT ?)"
-    return bool(scalar(reader.db, query, mailbox, since, mailbox, since, most + 1) <= most)
-
-
-def changes(reader: Reader, mailbox: int, since: int) -> Changes:
-    """Since mod-sequence 0, they are the whole mailbox."""
-    box = reader.mailbox(mailbox)
-    source = _CHANGED if since else "entry WHERE mailbox = ? AND +modseq > ?"
-    columns = reader.db.execute(
-        "SELECT json_group_array(uid), json_group_array(modseq), json_group_array(flags)"
-        f" FROM (SELECT uid, modseq, flags FROM {source} ORDER BY uid)",
-        (mailbox, since),
-    ).fetchone()
-    uids, modseqs, flags = map(msgspec.json.decode, columns)
-    gone = select(reader.db, tuple[int, int], "uid, modseq", _VANISHED, mailbox, since) if since else []
-    return Changes(box, uids, modseqs, flags, dict(gone))
-
-
-def changed(reader: Reader, mailbox: int, since: int) -> list[int]:
-    return sorted(column(reader.db, f"SELECT uid FROM {_CHANGED}", mailbox, since))
-
-
-def vanished(reader: Reader, mailbox: int, since: int) -> list[int]:
-    return sorted(column(reader.db, f"SELECT uid FROM {_VANISHED}", mailbox, since))
+def vanished(reader: Reader, mailbox: int, since: int) -> Sequence[int]:
+    """UIDs, ascending."""
+    query = "SELECT uid FROM vanished WHERE mailbox = ? AND modseq > ? ORDER BY uid"
+    return numbers(reader.db, query, mailbox, since)
 
 
 def count_from(reader: Reader, mailbox: int, uid: int) -> int:
@@ -96,9 +62,14 @@ def with_message_id(reader: Reader, message_id: str, most: int) -> list[tuple[by
     """The header of each message with that Message-ID, and the flags of all its entries."""
     messages = summaries.with_message_id(reader.db, message_id)[:most]
     return [
-        (header, " ".join(column(reader.db, "SELECT flags FROM entry WHERE message = ?", message)))
+        (header, _all_flags(reader.db, message))
         for message, header in summary_column(reader, "header", messages).items()
     ]
+
+
+def _all_flags(db: Connection, message: int) -> str:
+    found = find_rows(db, column(db, "SELECT id FROM entry WHERE message = ?", message))
+    return " ".join(row.flags for rows in found.values() for row in rows)
 
 
 def arrivals(reader: Reader, message_id: str, sizes: range, most: int) -> dict[int, bytes]:
@@ -135,10 +106,13 @@ def summary_column(reader: Reader, name: Column, messages: Sequence[int]) -> dic
     return blob_column(reader.db, "summary_header" if name == "header" else "summary", name, messages)
 
 
-def blob_column(db: Connection, table: str, name: str, messages: Sequence[int]) -> dict[int, bytes]:
+def blob_column(
+    db: Connection, table: str, name: str, messages: Sequence[int], largest: int | None = None
+) -> dict[int, bytes]:
+    small = "" if largest is None else f"AND length({name}) <= {largest:d}"
     keys, sizes, joined = db.execute(
         f"SELECT json_group_array(message), json_group_array(octet_length({name})),"
-        f" CAST(group_concat({name}, '') AS BLOB) FROM {table} WHERE message {AMONG}",
+        f" CAST(group_concat({name}, '') AS BLOB) FROM {table} WHERE message {AMONG} {small}",
         (among(messages),),
     ).fetchone()
     joined = joined or b""

@@ -124,16 +124,14 @@ def _late_flags(tx: Transaction, folder: Folder, new: Sequence[Row]) -> list[Fla
     Each change keeps its stamp, so later ones still outrank it. \\Deleted does not follow: mail wins.
     """
     writer, copies = tx.meta("writer"), f"entry INDEXED BY entry_by_message WHERE message {AMONG}"
-    ours = column(
-        tx.db, f"SELECT message FROM {copies} AND instr(stamps, ?)", among(r.message for r in new), writer
-    )
-    if not ours:
+    swept = "mailbox IN (SELECT mailbox FROM sweep)"
+    query = f"SELECT message FROM {copies} AND (instr(stamps, ?) OR {swept})"
+    if not (ours := column(tx.db, query, among(row.message for row in new), writer)):
         return []
     held: dict[int, list[tuple[str, str, str]]] = {}
-    for message, *entry in select(
-        tx.db, tuple[int, str, str, str], "message, id, flags, stamps", copies, among(ours)
-    ):
-        held.setdefault(message, []).append((entry[0], entry[1], entry[2]))
+    for rows in find_rows(tx.db, column(tx.db, f"SELECT id FROM {copies}", among(ours))).values():
+        for row in rows:
+            held.setdefault(row.message, []).append((row.id, row.flags, row.stamps))
     missed: dict[tuple[str, str, bool], list[str]] = {}
     for row in new:
         sources = held.get(row.message, [])

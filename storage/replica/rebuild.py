@@ -31,6 +31,7 @@ from storage.replica import (
     recovered,
     schema,
     summaries,
+    sweeps,
     upkeep,
 )
 from storage.replica.bodyfiles import BodyFile, BodyFolder
@@ -41,6 +42,7 @@ from storage.replica.reader import Reader
 from storage.replica.remains import Remains
 from storage.replica.sql import Connection, column, insert, select, slices
 from storage.replica.transaction import Transaction
+from storage.replica.uidindex import Row
 from storage.search import tables
 
 T = TypeVar("T")
@@ -229,14 +231,19 @@ def _operations(rows: dict[str, list[list[Any]]], ids: dict[int, str]) -> Iterat
     folders = {row[0]: Folder(row[1], row[2], row[3], row[4], bool(row[5])) for row in rows["folder"]}
     yield from folders.values()
     latest = {row[3]: row for row in rows["entry"] if row[4] in folders and row[5] in ids}
+    for sweep in map(sweeps.from_row, sorted(rows["sweep"])):
+        for row in latest.values():
+            if row[0] == sweep.mailbox:
+                sweeps.overlay([sweep], [entry := Row(*row[1:])])
+                row[2], row[10:] = entry.modseq, [entry.flags, entry.stamps]
     for folder, run in groupby(sorted(latest.values()), key=lambda row: row[4]):
         for some in slices(list(run), SLICE // 4):
             yield Add(folders[folder], [Entry(row[3], ids[row[5]], *row[6:11]) for row in some])
             yield from flags.changes((row[3], row[10], row[11]) for row in some)
-    for entry, folder, num, size, received, zone, text, time in rows["expunged"]:
+    for gone_id, folder, num, size, received, zone, text, time in rows["expunged"]:
         if folder in folders and num in ids:
-            was = Entry(entry, ids[num], size, received, zone, 0, text)
-            yield Remove([entry], Expunged(time, folders[folder], [was]))
+            was = Entry(gone_id, ids[num], size, received, zone, 0, text)
+            yield Remove([gone_id], Expunged(time, folders[folder], [was]))
     for gone in slices(sorted({row[0] for row in rows["gone"]}), SLICE):
         yield Remove(list(gone))
     yield from (Put(stamp, space, key, value) for space, key, stamp, value in rows["record"])

@@ -5,7 +5,7 @@ import re
 from sqlcipher3.dbapi2 import complete_statement
 
 from storage.errors import NewerFormat
-from storage.replica import summaries
+from storage.replica import derived, summaries
 from storage.replica.sql import Connection, scalar
 from storage.search import tables
 
@@ -93,6 +93,13 @@ CREATE INDEX IF NOT EXISTS expunged_by_message ON expunged (message);
 CREATE TABLE IF NOT EXISTS bodyfile (message INTEGER PRIMARY KEY, name TEXT NOT NULL, ends TEXT NOT NULL);
 CREATE INDEX IF NOT EXISTS bodyfile_by_name ON bodyfile (name);
 
+-- Changes of flags that are not yet in the rows of all their entries, nor in the queue. See `sweeps`.
+CREATE TABLE IF NOT EXISTS sweep (
+    mailbox INTEGER, modseq INTEGER, stamp TEXT NOT NULL,
+    added TEXT NOT NULL, removed TEXT NOT NULL, replaces INTEGER NOT NULL, bounds BLOB NOT NULL,
+    PRIMARY KEY (mailbox, modseq)
+) WITHOUT ROWID;
+
 -- Operations with fields of a later release, as they came.
 CREATE TABLE IF NOT EXISTS verbatim (digest BLOB PRIMARY KEY, operation BLOB NOT NULL);
 """
@@ -110,7 +117,7 @@ def is_new(db: Connection) -> bool:
 
 
 def create(db: Connection) -> None:
-    _run(db, _SCHEMA + summaries.SCHEMA + "\n" + tables.SCHEMA + _ADDITIONS)
+    _run(db, _SCHEMA + summaries.SCHEMA + "\n" + tables.SCHEMA + _ADDITIONS + derived.SCHEMA)
     db.execute(f"PRAGMA user_version = {VERSION}")
 
 
@@ -120,7 +127,7 @@ def is_current(db: Connection) -> bool:
 
 def extend(db: Connection) -> None:
     """The first release would take a body in a file for an empty one, so it is shut out from here on."""
-    _run(db, _ADDITIONS)
+    _run(db, _ADDITIONS + derived.SCHEMA)
     if not is_current(db):
         db.execute(f"PRAGMA user_version = {VERSION}")
 

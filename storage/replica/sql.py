@@ -4,6 +4,7 @@ Each step of a statement gives up the GIL, and beside a busy thread it takes a w
 it back. So lists go in, and rows come out, as one JSON value.
 """
 
+from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -17,12 +18,13 @@ if TYPE_CHECKING:
 else:
     from sqlcipher3.dbapi2 import Connection as _Connection
 
-__all__ = ["AMONG", "Connection", "among", "column", "insert", "scalar", "select", "slices"]
+__all__ = ["AMONG", "Connection", "among", "column", "insert", "numbers", "scalar", "select", "slices"]
 
 T = TypeVar("T")
 
 AMONG = "IN (SELECT value FROM json_each(?))"
 _ROWS_A_STATEMENT = 128
+_DIGITS_A_STEP = 256 << 10
 
 
 class Connection(_Connection):
@@ -49,6 +51,23 @@ def column(db: Connection, query: str, *parameters: object) -> list[Any]:
     wrapped = f"WITH found(value) AS ({query}) SELECT json_group_array(value) FROM found"
     values: list[Any] = msgspec.json.decode(scalar(db, wrapped, *parameters))
     return values
+
+
+def numbers(db: Connection, query: str, *parameters: object) -> "array[int]":
+    """Like `column`, in the query's order, for UIDs or messages that may be millions."""
+    wrapped = f"WITH found(value) AS ({query}) SELECT group_concat(value) FROM found"
+    return parse_numbers(scalar(db, wrapped, *parameters))
+
+
+def parse_numbers(text: str | None) -> "array[int]":
+    """What `group_concat` gave."""
+    found, start = array("I"), 0
+    while text and start < len(text):
+        if (end := text.find(",", start + _DIGITS_A_STEP)) < 0:
+            end = len(text)
+        found.extend(msgspec.json.decode(f"[{text[start:end]}]"))
+        start = end + 1
+    return found
 
 
 def select(db: Connection, kind: type[T], columns: str, source: str, *parameters: object) -> list[T]:

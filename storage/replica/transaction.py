@@ -26,7 +26,7 @@ class Transaction(Reader):
     def __init__(self, db: Connection, now: float) -> None:
         super().__init__(db)
         self.now = now
-        self.index = UidIndex(db)
+        self.index = UidIndex(db, self.emit)
         self._spaces: set[str] = set()
         self._queued = False
 

@@ -5,12 +5,14 @@ A UID comes only from `uidnext`, which only grows, and a mailbox's id is never g
 """
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import msgspec
 
 from storage.errors import NoSuchMailbox
 from storage.replica import flags as flag_rules
+from storage.replica import sweeps
+from storage.replica.operations import Flag
 from storage.replica.sql import AMONG, Connection, among, insert, select
 
 # Holds entries that cannot be shown yet: their folder has no mailbox, or their summary is to come.
@@ -63,6 +65,7 @@ def load_mailbox(db: Connection, mailbox: int) -> Mailbox:
 def load_rows(db: Connection, mailbox: int, uids: Iterable[int]) -> list[Row]:
     rows = select(db, Row, _ROW, f"entry WHERE mailbox = ? AND uid {AMONG}", mailbox, among(uids))
     rows.sort(key=lambda row: row.uid)
+    sweeps.overlay(sweeps.pending(db, mailbox), rows)
     return rows
 
 
@@ -72,14 +75,16 @@ def find_rows(db: Connection, ids: Iterable[str]) -> dict[int, list[Row]]:
     columns = f"mailbox, json_array({_ROW})"
     for mailbox, row in select(db, tuple[int, Row], columns, f"entry WHERE id {AMONG}", among(ids)):
         found.setdefault(mailbox, []).append(row)
+    for mailbox, rows in found.items():
+        sweeps.overlay(sweeps.pending(db, mailbox), rows)
     return found
 
 
 class UidIndex:
     """The index within one transaction. All its changes to a mailbox share one mod-sequence."""
 
-    def __init__(self, db: Connection) -> None:
-        self._db = db
+    def __init__(self, db: Connection, emit: Callable[[Flag], None]) -> None:
+        self._db, self._emit = db, emit
         self.changed: dict[int, Mailbox] = {}
         self.dropped: set[int] = set()
 
@@ -99,7 +104,8 @@ class UidIndex:
     def drop(self, mailbox: int) -> None:
         """The mailbox must be empty."""
         self._db.execute("DELETE FROM mailbox WHERE id = ?", (mailbox,))
-        self._db.execute("DELETE FROM vanished WHERE mailbox = ?", (mailbox,))
+        for table in ("vanished", "sweep", "derived"):
+            self._db.execute(f"DELETE FROM {table} WHERE mailbox = ?", (mailbox,))
         self.changed.pop(mailbox, None)
         self.dropped.add(mailbox)
 
@@ -116,6 +122,7 @@ class UidIndex:
 
     def take(self, mailbox: int, rows: Sequence[Row]) -> None:
         box, uids = self.touch(mailbox), among(row.uid for row in rows)
+        self._fold_among(mailbox, uids)
         self._db.execute(f"DELETE FROM entry WHERE mailbox = ? AND uid {AMONG}", (mailbox, uids))
         if mailbox > KEPT:
             self._db.execute(
@@ -126,6 +133,7 @@ class UidIndex:
     def reflag(self, mailbox: int, rows: Sequence[Row], flags: str, stamps: str) -> None:
         """The rows must all have the same flags now. A change of stamps alone is none that clients see."""
         where, uids = f"WHERE mailbox = ? AND uid {AMONG}", among(row.uid for row in rows)
+        self._fold_among(mailbox, uids)
         if flags == rows[0].flags:
             self._db.execute(f"UPDATE entry SET stamps = ? {where}", (stamps, mailbox, uids))
             return
@@ -136,6 +144,61 @@ class UidIndex:
         )
         self._count_flags(box, rows[0].flags, -len(rows))
         self._count_flags(box, flags, len(rows))
+
+    def sweep(
+        self, mailbox: int, stamp: str, rule: flag_rules.Rule, bounds: list[int], census: Mapping[str, int]
+    ) -> None:
+        """`census` counts the entries within `bounds` by their flags. This must be the first change."""
+        assert mailbox not in self.changed, "entries of this mod-sequence would pass for folded"
+        box = self.touch(mailbox)
+        sweeps.save(self._db, sweeps.Sweep(mailbox, box.modseq, stamp, rule, bounds))
+        for flags, count in census.items():
+            self._count_flags(box, flags, -count)
+            self._count_flags(box, rule.after(flags), count)
+
+    def fold_some(self, mailbox: int, modseq: int, most: int) -> bool:
+        """Fold sweeps into the next entries. Returns whether any is left of the one with that `modseq`."""
+        pending = sweeps.pending(self._db, mailbox)
+        awaited = next((sweep for sweep in pending if sweep.modseq == modseq), None)
+        if awaited is None:
+            return False
+        first = awaited.bounds[0]
+        page = f"SELECT * FROM entry WHERE mailbox = ? AND uid >= ? AND uid < ? ORDER BY uid LIMIT {most}"
+        rows = select(self._db, Row, _ROW, f"({page}) AS entry", mailbox, first, awaited.bounds[-1])
+        end = max(row.uid for row in rows) + 1 if len(rows) == most else awaited.bounds[-1]
+        self._fold(mailbox, pending, rows)
+        for sweep in pending:
+            if sweep.bounds[0] >= first:
+                sweeps.trim(self._db, sweep, end)
+        return bool(awaited.bounds)
+
+    def _fold_among(self, mailbox: int, uids: str) -> None:
+        if pending := sweeps.pending(self._db, mailbox):
+            source = f"entry WHERE mailbox = ? AND uid {AMONG}"
+            self._fold(mailbox, pending, select(self._db, Row, _ROW, source, mailbox, uids))
+
+    def _fold(self, mailbox: int, pending: Sequence[sweeps.Sweep], rows: Sequence[Row]) -> None:
+        """Write and queue what the sweeps did to these rows. Clients see no change."""
+        befores = [row.stamps for row in rows]
+        sweeps.overlay(pending, rows)
+        groups: dict[tuple[str, str, str, int], list[Row]] = {}
+        for before, row in zip(befores, rows, strict=True):
+            if row.stamps != before:
+                groups.setdefault((before, row.flags, row.stamps, row.modseq), []).append(row)
+        changes: dict[tuple[str, tuple[str, ...], tuple[str, ...]], list[str]] = {}
+        for (before, flags, stamps, modseq), group in groups.items():
+            self._db.execute(
+                f"UPDATE entry SET flags = ?, stamps = ?, modseq = ? WHERE mailbox = ? AND uid {AMONG}",
+                (flags, stamps, modseq, mailbox, among(row.uid for row in group)),
+            )
+            news = [change for change in flag_rules.history(flags, stamps) if change[0] not in before]
+            for stamp in {change[0] for change in news}:
+                on, off = (
+                    tuple(f for s, f, now in news if (s, now) == (stamp, way)) for way in (True, False)
+                )
+                changes.setdefault((stamp, on, off), []).extend(row.id for row in group)
+        for (stamp, on, off), ids in sorted(changes.items()):
+            self._emit(Flag(stamp, ids, list(on), list(off)))
 
     def _count(self, box: Mailbox, rows: Sequence[Row], sign: int) -> None:
         box.messages += sign * len(rows)

@@ -1,10 +1,11 @@
 """What a user does to an account. Each deed changes the replica and queues the operations that repeat it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from array import array
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from storage.errors import AlreadyExists, Invalid, TooLarge
 from storage.limits import MAX_KEYWORDS
-from storage.replica import expunged, folders, merge, messages, sent, summaries
+from storage.replica import expunged, folders, merge, messages, sent, summaries, sweeps
 from storage.replica import flags as flag_rules
 from storage.replica.messages import Draft
 from storage.replica.numbering import SLICE
@@ -15,6 +16,12 @@ from storage.replica.transaction import Transaction
 from storage.replica.uidindex import KEPT, Row, find_rows, load_rows
 
 _OPERATION_SIZE = 400 << 10
+_MOST_SWEEPS = 32  # That wait to be folded. Each makes every entry slower to read.
+
+
+def _ascending(uids: Iterable[int]) -> Sequence[int]:
+    """An array is taken to be so already: to sort a million would take 70 MB, and hold up every thread."""
+    return uids if isinstance(uids, array) else sorted(set(uids))
 
 
 class Writer(Transaction):
@@ -116,10 +123,27 @@ class Writer(Transaction):
 
     def _rows(self, mailbox: int, uids: Iterable[int]) -> Iterator[Sequence[Row]]:
         """The entries that exist, in UID order, in groups whose operations fit a batch."""
-        for some in slices(sorted(set(uids)), SLICE):
+        for some in slices(_ascending(uids), SLICE):
             if rows := load_rows(self.db, mailbox, some):
                 widest = 150 + max(len(row.flags) + 3 * len(row.stamps) for row in rows)
                 yield from slices(rows, max(1, _OPERATION_SIZE // widest))
+
+    def rule(self, mailbox: int, add: Iterable[str], remove: Iterable[str], replace: bool) -> flag_rules.Rule:
+        return flag_rules.Rule(tuple(self._spelled(mailbox, add)), tuple(map(str.lower, remove)), replace)
+
+    def sweep(
+        self, mailbox: int, rule: flag_rules.Rule, bounds: list[int], census: Mapping[str, int]
+    ) -> bool:
+        """Change flags in a time that does not depend on the number of entries, unless too many sweeps wait.
+
+        `census` counts the entries within `bounds` (see `Sweep`) by the flags that they have now.
+        """
+        if sweeps.count(self.db) >= _MOST_SWEEPS:
+            return False
+        if any(rule.after(flags) != flags for flags in census):
+            self.index.sweep(mailbox, self.stamp(), rule, bounds, census)
+            self._queued = True
+        return True
 
     def set_flags(
         self,
@@ -131,8 +155,7 @@ class Writer(Transaction):
         unchanged_since: int | None = None,
     ) -> tuple[list[int], list[int]]:
         """Returns the UIDs whose flags changed, and those refused as changed since (RFC 7162, 3.1.3)."""
-        wanted = {flag.lower(): flag for flag in self._spelled(mailbox, add)}
-        unwanted = {flag.lower() for flag in remove}
+        rule = self.rule(mailbox, add, remove, replace)
         changed: list[int] = []
         refused: list[int] = []
         stamp = ""
@@ -141,9 +164,7 @@ class Writer(Transaction):
                 refused += [row.uid for row in rows if row.modseq > unchanged_since]
                 rows = [row for row in rows if row.modseq <= unchanged_since]
             for group in merge.alike(rows):
-                present = group[0].flags.lower().split()
-                on = [flag for key, flag in wanted.items() if key not in present]
-                off = [key for key in present if key not in wanted and (replace or key in unwanted)]
+                on, off = rule.difference(group[0].flags)
                 if on or off:
                     stamp = stamp or self.stamp()
                     self.emit(Flag(stamp, [row.id for row in group], on, off))

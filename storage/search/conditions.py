@@ -1,15 +1,14 @@
 """Search keys as SQL over `entry` and `summary_search`."""
 
 import re
-from collections.abc import Iterator, Mapping, Set
-from typing import TypeAlias, TypeGuard, assert_never
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias, TypeGuard
 
-import msgspec
 from sqlcipher3.dbapi2 import OperationalError
 
 from storage.errors import TooLarge
 from storage.mime.dates import day_number
-from storage.replica.sql import Connection, among
+from storage.replica.sql import AMONG, Connection, among
 from storage.search import query as q
 from storage.search import seen
 from storage.search.text import Wanted
@@ -28,7 +27,6 @@ _COLUMNS = {"subject": "subject", "from": "author", "to": "recipients", "cc": "c
 _SECONDS = {"received": "received + zone * 60", "sent": "coalesce(day, 0) * 86400", "saved": "saved"}
 _SPACES = re.compile(r"\s+")
 _DOUBLED = re.compile("  +")
-_FEW_RANGES = 8
 
 
 def equip(db: Connection) -> None:
@@ -82,21 +80,36 @@ def check_limits(key: q.Key) -> None:
 
 
 class Condition:
-    """`sql`, with `parameters`, is true of just the mailbox's entries that match, and is never NULL.
+    """`sql`, with `parameters`, is true of just those of the `uids` that match, and is never NULL.
 
-    `matches` gives the messages that match each key that needs text.
+    `decided` gives the UIDs that match a key, and must do so for all that are about UIDs, flags or text.
     """
 
-    def __init__(self, mailbox: int, key: q.Key, now: int, matches: Mapping[TextKey, Set[int]]) -> None:
-        self._mailbox, self._now, self._matches = mailbox, now, matches
+    def __init__(
+        self,
+        mailbox: int,
+        uids: Sequence[int],
+        key: q.Key,
+        now: int,
+        decided: Callable[[q.Key], Sequence[int] | None],
+    ) -> None:
+        self._now, self._decided = now, decided
         self.parameters: list[str] = []
-        self.sql = f"entry.mailbox = {mailbox:d} AND {self._write(key)}"
+        self.sql = f"entry.mailbox = {mailbox:d} AND {self._among('uid', uids)} AND {self._write(key)}"
+
+    def _among(self, column: str, uids: Sequence[int]) -> str:
+        if isinstance(uids, range):
+            return f"{column} BETWEEN {uids.start:d} AND {uids.stop - 1:d}"
+        self._bind(among(uids))
+        return f"{column} {AMONG}"
 
     def _bind(self, value: str) -> str:
         self.parameters.append(value)
         return "?"
 
     def _write(self, key: q.Key) -> str:
+        if (uids := self._decided(key)) is not None:
+            return self._among("+uid", uids)
         match key:
             case q.And():
                 return _balanced([self._write(one) for one in operands(key, q.And)] or ["1"], "AND")
@@ -104,10 +117,6 @@ class Condition:
                 return _balanced([self._write(one) for one in operands(key, q.Or)] or ["0"], "OR")
             case q.Not():
                 return f"(NOT {self._write(key.key)})"
-            case q.Uids():
-                return self._uids(key)
-            case q.Flag():
-                return f"instr(' ' || lower(flags) || ' ', lower({self._bind(f' {key.name} ')})) > 0"
             case q.Larger():
                 return f"entry.size > {key.size:d}"
             case q.Smaller():
@@ -120,8 +129,6 @@ class Condition:
                 return f"received <= {self._now - key.seconds:d}"
             case q.Younger():
                 return f"received >= {self._now - key.seconds:d}"
-            case q.ModSeq():
-                return f"modseq >= {key.modseq:d}"
             case q.EmailId():
                 return f"entry.message IN (SELECT num FROM message WHERE message.id = {self._bind(key.id)})"
             case q.Header() if key.name.lower() in _COLUMNS:
@@ -129,21 +136,7 @@ class Condition:
                 wanted = self._bind(_SPACES.sub(" ", Wanted(key.text).text.decode()))
                 field = f"iif(length({name}) < octet_length({name}), plainer({name}), {name})"
                 return f"coalesce(instr({field}, {wanted}), 0) > 0"
-            case q.Header() | q.Body() | q.Text():
-                listed = self._bind(among(self._matches[key]))
-                return f"entry.message IN (SELECT value FROM json_each({listed}))"
-            case _:
-                assert_never(key)
-
-    def _uids(self, key: q.Uids) -> str:
-        ranges = q.merged(key.ranges)
-        if len(ranges) <= _FEW_RANGES:
-            return _balanced([f"uid BETWEEN {low:d} AND {high:d}" for low, high in ranges] or ["0"], "OR")
-        return (
-            f"uid IN (SELECT other.uid FROM json_each({self._bind(msgspec.json.encode(ranges).decode())})"
-            f" CROSS JOIN entry AS other ON other.mailbox = {self._mailbox:d}"
-            " AND other.uid BETWEEN value ->> 0 AND value ->> 1)"
-        )
+        raise AssertionError("the key was to be decided already")
 
 
 def _balanced(terms: list[str], operator: str) -> str:

@@ -4,15 +4,20 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import TypeVar
 
+import zstandard
+
 from storage.mime.parts import Part, decode_parts
 from storage.replica.listing import blob_column
 from storage.replica.reader import Reader
 from storage.replica.sql import AMONG, Connection, among, select, slices
+from storage.sealing import decompress
 from storage.search.text import Read
 
 T = TypeVar("T")
 _ROWS = 512
 _BYTES = 2 << 20
+_SMALL = 4096  # Bytes of a frame.
+_IN_BULK = "multi_decompress_to_buffer" in zstandard.backend_features
 
 
 def batches(sized: Iterable[tuple[T, int]], limit: int = _BYTES, most: int = 0) -> Iterator[list[T]]:
@@ -34,6 +39,20 @@ def blobs(db: Connection, table: str, name: str, messages: Sequence[int]) -> Ite
     for some in slices(messages, _ROWS):
         for batch in batches(select(db, tuple[int, int], f"message, length({name})", source, among(some))):
             yield from blob_column(db, table, name, batch).items()
+
+
+def texts(db: Connection, messages: Sequence[int]) -> Iterator[tuple[Sequence[int], Sequence[bytes]]]:
+    """The indexed texts of a few thousand messages at most, some at a time."""
+    small = blob_column(db, "search_text", "frame", messages, _SMALL)
+    for nums, frames in [(list(small), list(small.values()))] if small else ():
+        if _IN_BULK and sum(map(zstandard.frame_content_size, frames)) <= 16 * _BYTES:
+            # A call for each frame would give up the GIL each time, and wait for it beside any busy thread.
+            opened = zstandard.ZstdDecompressor().multi_decompress_to_buffer([*frames])
+            yield nums, [opened[at].tobytes() for at in range(len(nums))]
+        else:
+            yield from (([num], [decompress(frame)]) for num, frame in small.items())
+    large = [num for num in messages if num not in small] if len(small) < len(messages) else []
+    yield from (([num], [decompress(frame)]) for num, frame in blobs(db, "search_text", "frame", large))
 
 
 def roots(db: Connection, messages: Sequence[int]) -> dict[int, Part]:

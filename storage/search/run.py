@@ -1,129 +1,146 @@
-"""SEARCH, SORT and THREAD on an open account. Each answer comes from one snapshot of the replica.
+"""SEARCH, SORT and THREAD on an open account.
 
 They raise `TooLarge` past the limits in `storage.search.conditions`, `NoSuchMailbox`, and `Unavailable` or
 `Damaged` when a body that the answer depends on cannot be had.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TypeVar
 
 import msgspec
+from sqlcipher3.dbapi2 import OperationalError
+from twisted.internet.defer import Deferred
 
 from storage.account import Account
-from storage.errors import DiskFull, Unavailable
+from storage.errors import DiskFull, HashpostError, Unavailable
+from storage.replica import columns, derived, masks
+from storage.replica.columns import Index
+from storage.replica.masks import Mask
 from storage.replica.reader import Reader
-from storage.replica.sql import AMONG, Connection, among, column, scalar, select, slices
-from storage.search import index, reading, threads
+from storage.replica.sql import AMONG, Connection, among, select
+from storage.search import index, ordering, reading
 from storage.search import query as q
-from storage.search.conditions import KEYS, Condition, check_limits, equip, leaves, needs_text, operands
-from storage.search.matching import Matcher
+from storage.search.conditions import check_limits, equip, leaves, needs_text, operands
+from storage.search.forest import Forest
+from storage.search.matching import Entries, Matcher
+from storage.search.selection import Selector, is_in_memory
+from storage.search.threads import Check
 
 T = TypeVar("T")
 
-_SORT_KEYS = "CROSS JOIN summary_sort AS sort ON sort.message = entry.message"
-_SENT = "coalesce(sent, received)"  # RFC 5256 §2.2
-_ORDER: dict[q.SortField, str] = {
-    "ARRIVAL": "received",
-    "SIZE": "entry.size",
-    "DATE": _SENT,
-    "SUBJECT": "base_subject",
-    "FROM": "from_mailbox",
-    "TO": "to_mailbox",
-    "CC": "cc_mailbox",
-    "DISPLAYFROM": "from_display",
-    "DISPLAYTO": "to_display",
-}
 _FETCH_BYTES = 8 << 20
-_FEW_MATCHES = 5000
+_CHECK_EVERY = 500_000  # Steps of SQLite's machine, which take about 20 ms.
 
 
-class _Found(msgspec.Struct):
-    """The matching entries, for SQL to select from."""
+class Scope(msgspec.Struct):
+    """The messages to look at. Their flags are those of the index, which must not change meanwhile."""
 
-    db: Connection
-    entries: str
-    condition: Condition
+    account: Account
+    index: Index
+    among: Mask
+    check: Check = lambda: None  # Any thread may call it. What it raises ends the search.
 
-    def source(self, join: str = "") -> str:
-        return f"{self.entries} {KEYS} {join} WHERE {self.condition.sql}"
+    async def search(self, key: q.Key) -> Mask:
+        return await _answer(self, key, lambda db, found: found)
 
-    def uids(self) -> list[int]:
-        return sorted(column(self.db, f"SELECT uid FROM {self.source()}", *self.condition.parameters))
+    async def sort(self, key: q.Key, criteria: Sequence[q.Criterion]) -> Sequence[int]:
+        """UIDs in order."""
+        return await self._arrange(key, partial(ordering.Sorting, criteria=criteria))
+
+    async def thread(self, key: q.Key, algorithm: q.Algorithm) -> Forest:
+        return await self._arrange(key, partial(ordering.Threading, algorithm=algorithm))
+
+    async def _arrange(self, key: q.Key, make: Callable[[Connection, int, Check], ordering.Order[T]]) -> T:
+        def finish(db: Connection, found: Mask) -> ordering.Ordered[T]:
+            order = make(db, self.index.mailbox.id, self.check)
+            return ordering.arrange(db, self.index, masks.positions(found), order)
+
+        ordered = await _answer(self, key, finish)
+        if ordered.packed:  # The answer does not wait for other clients' writes.
+            Deferred.fromCoroutine(self._keep(ordered.name, ordered.packed))
+        return ordered.result
+
+    async def _keep(self, name: str, packed: bytes) -> None:
+        mailbox, modseq = self.index.mailbox.id, self.index.modseq
+        with suppress(HashpostError):
+            await self.account.write(
+                lambda w: derived.put(w.db, mailbox, name, modseq, packed), durable=False
+            )
+
+
+async def whole(account: Account, mailbox: int) -> Scope:
+    loaded = await account.read(lambda reader: columns.load(reader.db, mailbox))
+    return Scope(account, loaded, b"\1" * len(loaded.uids))
 
 
 async def search(account: Account, mailbox: int, key: q.Key) -> list[int]:
     """UIDs, ascending."""
-    return await _answer(account, mailbox, key, _Found.uids)
+    scope = await whole(account, mailbox)
+    return list(masks.pick(scope.index.uids, masks.positions(await scope.search(key))))
 
 
 async def sort(account: Account, mailbox: int, key: q.Key, criteria: Sequence[q.Criterion]) -> list[int]:
-    """UIDs in order. Ties stay in mailbox order, even under REVERSE (RFC 5256 §3)."""
-    terms: dict[q.SortField, str] = {}
-    for criterion in criteria:
-        terms.setdefault(criterion.field, _ORDER[criterion.field] + " DESC" * criterion.reverse)
-    order = ", ".join([*terms.values(), "uid"])
-    join = _SORT_KEYS if terms.keys() - {"ARRIVAL", "SIZE"} else ""
-
-    def ordered(found: _Found) -> list[int]:
-        query = f"SELECT json_group_array(uid ORDER BY {order}) FROM {found.source(join)}"
-        return msgspec.json.decode(scalar(found.db, query, *found.condition.parameters), type=list[int])
-
-    return await _answer(account, mailbox, key, ordered)
+    return list(await (await whole(account, mailbox)).sort(key, criteria))
 
 
-async def thread(account: Account, mailbox: int, key: q.Key, algorithm: q.Algorithm) -> list[threads.Node]:
-    by_references = algorithm == "REFERENCES"
-    columns = f"uid, {_SENT}, base_subject, is_reply" + ", own_id, ancestors" * by_references
-    source = f"entry {_SORT_KEYS} WHERE mailbox = {mailbox:d} AND uid {AMONG}"
-
-    def letters(found: _Found) -> Iterator[threads.Letter]:
-        for uids in slices(found.uids(), 2048):
-            some = select(found.db, threads.Letter, columns, source, among(uids))
-            yield from sorted(some, key=lambda letter: letter.uid)
-
-    build = threads.by_references if by_references else threads.by_subject
-    return await _answer(account, mailbox, key, lambda found: build(letters(found)))
+async def thread(account: Account, mailbox: int, key: q.Key, algorithm: q.Algorithm) -> Forest:
+    return await (await whole(account, mailbox)).thread(key, algorithm)
 
 
-async def _answer(account: Account, mailbox: int, key: q.Key, finish: Callable[[_Found], T]) -> T:
+@contextmanager
+def _interruptible(db: Connection, check: Check) -> Iterator[None]:
+    """SQLite ends a statement whose progress handler raises, and drops what was raised."""
+    db.set_progress_handler(check, _CHECK_EVERY)
+    try:
+        yield
+    except OperationalError:
+        check()
+        raise
+    finally:
+        db.set_progress_handler(None, 0)
+
+
+async def _answer(scope: Scope, key: q.Key, finish: Callable[[Connection, Mask], T]) -> T:
     check_limits(key)
-    now = int(account.reactor.seconds())
-    required = operands(key, q.And)
-    matcher = Matcher(filter(needs_text, leaves(key)))
+    account, check, now = scope.account, scope.check, int(scope.account.reactor.seconds())
+    matcher = Matcher(filter(needs_text, leaves(key)), scope.index, check)
     # Text is read, and bodies are downloaded, only for messages that pass the cheap keys.
-    cheap = q.And(tuple(one for one in required if not any(map(needs_text, leaves(one)))))
-    missing: list[int] = []
+    cheap = q.And(tuple(one for one in operands(key, q.And) if not any(map(needs_text, leaves(one)))))
 
-    def attempt(reader: Reader) -> tuple[T] | None:
-        reader.mailbox(mailbox)
-        equip(reader.db)
-        if matcher.matches:
-            missing[:] = matcher.examine(reader, Condition(mailbox, cheap, now, {}))
-            if missing:
-                return None
-        few = any(needs_text(one) and len(matcher.matches[one]) < _FEW_MATCHES for one in required)
-        entries = "entry INDEXED BY entry_by_message" if few else "entry"
-        return (finish(_Found(reader.db, entries, Condition(mailbox, key, now, matcher.matches))),)
+    def attempt(reader: Reader) -> tuple[T] | Entries:
+        db, chosen = reader.db, scope.among
+        reader.mailbox(scope.index.mailbox.id)
+        equip(db)
+        with _interruptible(db, check):
+            if matcher.keys:
+                select = partial(Selector(scope.index, now, {}).select, db, check=check)
+                chosen = select(q.And(tuple(filter(is_in_memory, cheap.keys))), chosen)
+                if missing := matcher.examine(reader, chosen, partial(select, cheap)):
+                    return missing
+            return (finish(db, Selector(scope.index, now, matcher.matches()).select(db, key, chosen, check)),)
 
-    tried: set[int] = set()
-    while (answer := await account.read(attempt)) is None:
-        if tried.issuperset(missing):
+    tried = bytearray()
+    while isinstance(answer := await account.read(attempt), Entries):
+        before = tried.count(1)
+        masks.mark(tried, answer.positions)
+        if tried.count(1) == before:
             raise Unavailable("a message that the search needs could not be downloaded")
-        tried.update(missing)
-        await _download(account, matcher, missing)
+        for some in answer.slices():
+            await _download(scope, matcher, some)
     return answer[0]
 
 
-async def _download(account: Account, matcher: Matcher, messages: Sequence[int]) -> None:
+async def _download(scope: Scope, matcher: Matcher, entries: Entries) -> None:
     """In batches, each searched and indexed before a small cache can lose it again."""
-    source = f"summary WHERE message {AMONG}"
+    account, source = scope.account, f"summary WHERE message {AMONG}"
     sized = await account.read(
-        lambda r: select(r.db, tuple[int, int], "message, size", source, among(messages))
+        lambda r: select(r.db, tuple[int, int], "message, size", source, among(entries.messages))
     )
     for batch in reading.batches(sized, _FETCH_BYTES):
+        scope.check()
         await account.fetch(batch)
-        await account.read(partial(matcher.read_bodies, messages=batch))
+        await account.read(partial(matcher.read_bodies, entries=entries.of(set(batch))))
         with suppress(DiskFull):
             await index.add(account, batch)

@@ -1,14 +1,33 @@
 """The threading algorithms of RFC 5256 §3. Nothing here recurses, since a thread may be any depth.
 
-Ids and subjects are only tested for equality, so their 64-bit hashes stand for them, which halves the memory
-that a large mailbox takes. A collision could do no more than a sender can by copying an id.
+A million messages leave no room for an object each, so a message is its number in mailbox order, and what is
+known of it stands in arrays. Higher numbers stand for messages that are only referred to.
+
+Ids and subjects are only tested for equality, so their 64-bit hashes stand for them. A collision could do
+no more than a sender can by copying an id.
 """
 
-from collections.abc import Callable, Iterable
+import heapq
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import accumulate, islice
+from typing import TypeAlias
+from zlib import crc32
 
 import msgspec
 
+from storage.replica.masks import STEP
+from storage.replica.sql import slices
+from storage.search.forest import Forest
+
+Numbers: TypeAlias = "array[int]"
+Check = Callable[[], None]  # Called now and then. It raises if the result is no longer wanted.
+
+_NONE = -1
 _NO_SUBJECT = hash("")
+_AT_ONCE = 1 << 20  # Hashes that are numbered in one pass. Each that is new takes 120 bytes meanwhile.
+_LETTERS = 2048
+_LONG_WAY = 8
 
 
 class Letter(msgspec.Struct, array_like=True, gc=False):
@@ -20,136 +39,238 @@ class Letter(msgspec.Struct, array_like=True, gc=False):
     ancestors: str = ""
 
 
-class Node(msgspec.Struct, eq=False):
-    uid: int | None = None  # None stands for a message that is not among those threaded.
-    children: list["Node"] = []
-    sent: int = 0
-    subject: int = 0
-    is_reply: bool = False
+def _nothing() -> None:
+    pass
 
 
-def _first(node: Node) -> Node:
-    """A stand-in takes its date and subject from its first child."""
-    return node.children[0] if node.uid is None else node
+def _filled(size: int) -> Numbers:
+    return array("i", [_NONE]) * size
 
 
-def _by_date(node: Node) -> tuple[int, int]:
-    node = _first(node)
-    return node.sent, node.uid or 0
+def _checked(items: Sequence[int], check: Check) -> Iterator[Sequence[int]]:
+    for some in slices(items, STEP):
+        check()
+        yield some
 
 
-def by_subject(letters: Iterable[Letter]) -> list[Node]:
-    roots: dict[int, Node] = {}
-    for node in sorted((Node(one.uid, [], one.sent, hash(one.subject)) for one in letters), key=_by_date):
-        if (root := roots.setdefault(node.subject, node)) is not node:
-            root.children.append(node)
-    return list(roots.values())
+class _Letters:
+    def __init__(self, letters: Iterable[Letter], with_ids: bool) -> None:
+        self.uids, self.sent, self.replies = array("I"), array("q"), bytearray()
+        self.subjects, self.subject_keys = array("q"), array("I")
+        # Each message's own id, then those of its ancestors.
+        self.ids, self.id_keys, self.bounds = array("q"), array("I"), array("I", [0])
+        rest = iter(letters)
+        while some := list(islice(rest, _LETTERS)):
+            self.uids.extend([one.uid for one in some])
+            self.sent.extend([one.sent for one in some])
+            self.replies.extend([one.is_reply for one in some])
+            self.subjects.extend([hash(one.subject) for one in some])
+            self.subject_keys.extend([crc32(one.subject.encode()) for one in some])
+            if with_ids:
+                # No id has a `<` in it, or white space.
+                lines = [f"{one.id or f'<{one.uid}'} {one.ancestors}" for one in some]
+                ids = " ".join(lines).encode().split()
+                self.ids.extend(list(map(hash, ids)))
+                self.id_keys.extend(list(map(crc32, ids)))
+                counts = [one.ancestors.count(" ") + 2 if one.ancestors else 1 for one in some]
+                self.bounds.extend(accumulate(counts, initial=self.bounds.pop()))
+
+    def by_date(self) -> Numbers:
+        """Ties stay in mailbox order. One sort of them all would hold up every other thread."""
+        date = self.sent.__getitem__
+        runs = [array("i", sorted(some, key=date)) for some in slices(range(len(self.uids)), STEP)]
+        return runs[0] if len(runs) == 1 else array("i", heapq.merge(*runs, key=date))
 
 
-def by_references(letters: Iterable[Letter]) -> list[Node]:
+def _numbered(hashes: Numbers, check: Check) -> tuple[Numbers, int]:
+    """Equal hashes get equal numbers, from 0 up. Also returns how many differ."""
+    passes, count = len(hashes) // _AT_ONCE + 1, 0
+    numbers = _filled(len(hashes))
+    for turn in range(passes):
+        known: dict[int, int] = {}
+        number = known.setdefault
+        for start in range(0, len(hashes), STEP):
+            check()
+            pairs = zip(hashes[start : start + STEP], numbers[start : start + STEP], strict=True)
+            some = [number(one, count + len(known)) if one % passes == turn else old for one, old in pairs]
+            numbers[start : start + STEP] = array("i", some)
+        count += len(known)
+    return numbers, count
+
+
+def by_subject(letters: Iterable[Letter], check: Check = _nothing) -> Forest:
     """`letters` are in mailbox order."""
-    links = _Links()
-    for letter in letters:
-        links.add(letter)
-    roots = links.pruned()
-    for root in roots:
-        root.children.sort(key=_by_date)
-    roots = _gather_subjects(sorted(roots, key=_by_date))
-    waiting = list(roots)
-    while waiting:
-        children = waiting.pop().children
-        children.sort(key=_by_date)
-        waiting += children
-    return sorted(roots, key=_by_date)
+    known = _Letters(letters, with_ids=False)
+    order, (subjects, count) = known.by_date(), _numbered(known.subjects, check)
+    above, firsts = _filled(len(order)), _filled(count)
+    for some in _checked(order, check):
+        for message in some:
+            if (first := firsts[subjects[message]]) == _NONE:
+                firsts[subjects[message]] = message
+            above[message] = first
+    return _forest(known, order, above, range(len(order)), check)
 
 
-class _Links:
-    """Steps 1 to 3. Messages, present or only referred to, are numbers."""
+def by_references(letters: Iterable[Letter], check: Check = _nothing) -> Forest:
+    """`letters` are in mailbox order."""
+    known = _Letters(letters, with_ids=True)
+    above = _pruned(*_linked(known, check), check)
+    order = known.by_date()
+    return _forest(known, order, above, _gather_subjects(known, order, above, check), check)
 
-    def __init__(self) -> None:
-        self._nodes: dict[int, Node] = {}
-        self._parents: dict[int, int] = {}
-        self._shortcuts: dict[int, int] = {}  # To some ancestor, so that checking for a loop stays cheap.
 
-    def add(self, letter: Letter) -> None:
-        own = hash(letter.id) if letter.id else letter.uid
-        if own in self._nodes:  # Only the first message with an id keeps it.
-            own = letter.uid
-        self._nodes[own] = Node(letter.uid, [], letter.sent, hash(letter.subject), bool(letter.is_reply))
-        parent = None
-        for child in map(hash, letter.ancestors.split(" ") if letter.ancestors else ()):
-            if parent is not None and child not in self._parents:
-                self._link(parent, child)
-            parent = child
-        if self._parents.get(own, parent) != parent:
-            del self._parents[own]
-            self._shortcuts.clear()
-        if parent is not None and own not in self._parents:
-            self._link(parent, own)
+def _linked(letters: _Letters, check: Check) -> tuple[Numbers, Numbers, Numbers]:
+    """Step 1, in which a node is an id. Returns each message's node, and each node's message and parent."""
+    ids, count = _numbered(letters.ids, check)
+    del letters.ids[:]
+    nodes, holders, parents, is_parent = array("i"), _filled(count), _filled(count), bytearray(count)
+    shortcuts: dict[int, int] = {}  # To some ancestor, so that checking for a loop stays cheap.
 
-    def _link(self, parent: int, orphan: int) -> None:
-        top, passed = parent, []
-        while top in self._parents:
-            passed.append(top)
-            top = self._shortcuts.get(top, self._parents[top])
-        self._shortcuts.update(dict.fromkeys(passed, top))
-        if top != orphan:
-            self._parents[orphan] = parent
+    def top_of(node: int) -> int:
+        passed = []
+        while parents[node] != _NONE:
+            passed.append(node)
+            node = shortcuts.get(node, parents[node])
+        if len(passed) > _LONG_WAY:
+            shortcuts.update(dict.fromkeys(passed, node))
+        return node
 
-    def pruned(self) -> list[Node]:
-        """The roots. Absent messages are left out, but for one at the top that has several children."""
-        roots: list[Node] = []
-        absent: dict[int, Node] = {}
-        for number, node in self._nodes.items():
-            if number not in self._parents:
-                roots.append(node)
+    bounds, start = letters.bounds, 0
+    for some in _checked(range(len(letters.uids)), check):
+        for message in some:
+            own, stop, parent = ids[start], bounds[message + 1], _NONE
+            if holders[own] != _NONE:  # Only the first message with an id keeps it.
+                own = len(holders)
+                holders.append(_NONE)
+                parents.append(_NONE)
+                is_parent.append(0)
+            holders[own] = message
+            nodes.append(own)
+            for child in ids[start + 1 : stop]:
+                is_orphan = parent != _NONE and parents[child] == _NONE
+                if is_orphan and child != (top_of(parent) if is_parent[child] else parent):
+                    parents[child], is_parent[parent] = parent, 1
+                parent = child
+            start = stop
+            if parents[own] != parent:
+                if parents[own] != _NONE:
+                    parents[own] = _NONE
+                    shortcuts.clear()
+                if parent != _NONE and own != (top_of(parent) if is_parent[own] else parent):
+                    parents[own], is_parent[parent] = parent, 1
+    return nodes, holders, parents
+
+
+def _pruned(nodes: Numbers, holders: Numbers, parents: Numbers, check: Check) -> Numbers:
+    """Steps 2 and 3: each message's parent. Absent ones are left out, but for one at the top of several."""
+    above, count = _filled(len(nodes)), len(nodes)
+    alone = array("i")  # For each stand-in, its child while it has only one.
+    for some in _checked(range(count), check):
+        for message in some:
+            if (node := parents[nodes[message]]) == _NONE:
                 continue
-            above, passed = self._parents[number], []
-            while above not in self._nodes and above in self._parents:
-                passed.append(above)
-                above = self._parents[above]
-            self._parents.update(dict.fromkeys(passed, above))
-            (self._nodes.get(above) or absent.setdefault(above, Node())).children.append(node)
-        return roots + [node if len(node.children) > 1 else node.children[0] for node in absent.values()]
+            if holders[node] == _NONE:
+                passed = []
+                while holders[node] == _NONE and parents[node] != _NONE:
+                    passed.append(node)
+                    node = parents[node]
+                for absent in passed:
+                    parents[absent] = node
+            if (parent := holders[node]) == _NONE:
+                holders[node] = len(above)
+                above.append(_NONE)
+                alone.append(message)
+                continue
+            if parent >= count:
+                above[alone[parent - count]] = parent
+            above[message] = parent
+    return above
 
 
-def _gather_subjects(roots: list[Node]) -> list[Node]:
-    """Step 5."""
-    subjects = [_first(root).subject for root in roots]
-    chosen: dict[int, Node] = {}
+def _gather_subjects(letters: _Letters, order: Numbers, above: Numbers, check: Check) -> Numbers:
+    """Step 5, which changes `above`. Returns for each root the message whose subject it goes by."""
+    count, replies = len(order), letters.replies
+    named, roots = _filled(len(above)), array("i")
+    for some in _checked(order, check):
+        for message in some:
+            root = message if above[message] == _NONE else above[message]
+            if (root == message or root >= count) and named[root] == _NONE:
+                if letters.subjects[message] != _NO_SUBJECT:
+                    roots.append(root)
+                named[root] = message
+    subjects, different = _numbered(array("q", (letters.subjects[named[root]] for root in roots)), check)
+    chosen = _filled(different)
     for root, subject in zip(roots, subjects, strict=True):
-        held = chosen.setdefault(subject, root)
-        if held.uid is not None and (root.uid is None or (held.is_reply and not root.is_reply)):
+        held = chosen[subject]
+        if held == _NONE or (held < count and (root >= count or (replies[held] and not replies[root]))):
             chosen[subject] = root
-    first_chosen = set(chosen.values())
+    first_chosen = chosen[:]
     for root, subject in zip(roots, subjects, strict=True):
-        if subject == _NO_SUBJECT or root in first_chosen:
+        if root == first_chosen[subject]:
             continue
         held = chosen[subject]
-        if held.uid is None:
-            held.children += root.children if root.uid is None else [root]
-        elif root.is_reply and not held.is_reply:
-            held.children.append(root)
+        if held >= count or (replies[root] and not replies[held]):
+            above[root] = held
         else:
-            chosen[subject] = Node(None, [held, root])
-    chosen.pop(_NO_SUBJECT, None)
-    return [*chosen.values(), *(root for root in roots if _first(root).subject == _NO_SUBJECT)]
+            above[root] = above[held] = chosen[subject] = len(above)
+            above.append(_NONE)
+            named.append(named[held])
+    if any(parent != _NONE for parent in above[count:]):  # A stand-in under another hands over its children.
+        for message in range(count):
+            if above[message] >= count and above[above[message]] != _NONE:
+                above[message] = above[above[message]]
+    return named
 
 
-def render(roots: list[Node], number: Callable[[int], int] = int) -> bytes:
+def _forest(letters: _Letters, order: Numbers, above: Numbers, named: Sequence[int], check: Check) -> Forest:
+    """Step 6. A stand-in takes its date from its first child."""
+    count, forest = len(order), Forest()
+    children, siblings = _filled(len(above)), _filled(count)  # The first child, and the next sibling.
+    for some in _checked(order[::-1], check):
+        for message in some:
+            if (parent := above[message]) != _NONE:
+                siblings[message], children[parent] = children[parent], message
+    shape, uids, keys = bytearray(), forest.uids.values, forest.keys.values
+    own_uids, id_keys, bounds = letters.uids, letters.id_keys, letters.bounds
+    waiting: list[int] = []  # For each list that is open within a thread, the sibling that follows it.
+    for some in _checked(order, check):
+        for first in some:
+            if (node := above[first]) == _NONE:
+                node = first
+            elif node < count or children[node] != first:
+                continue
+            if not id_keys or letters.subjects[named[node]] != _NO_SUBJECT:
+                keys.append(letters.subject_keys[named[node]])
+            shape += b"("
+            while True:
+                if node < count:
+                    uids.append(own_uids[node])
+                    if id_keys:
+                        keys += id_keys[bounds[node] : bounds[node + 1]]
+                if (child := children[node]) == _NONE:
+                    shape += b"%d)"
+                    while waiting and waiting[-1] == _NONE:
+                        waiting.pop()
+                        shape += b")"
+                    if not waiting:
+                        break
+                    child = waiting[-1]
+                    waiting[-1] = siblings[child]
+                    shape += b"("
+                elif siblings[child] == _NONE:
+                    shape += b"%d "
+                else:
+                    waiting.append(siblings[child])
+                    shape += b"%d (" if node < count else b"("
+                node = child
+            forest.dates.append(letters.sent[first])
+            forest.shapes.bounds.append(len(shape))
+            forest.uids.bounds.append(len(uids))
+            forest.keys.bounds.append(len(keys))
+    forest.shapes.values.frombytes(shape)
+    return forest
+
+
+def render(forest: Forest, number: Callable[[int], int] = int) -> bytes:
     """The lists of a THREAD response (RFC 5256 §4). `number` turns a UID into what the client asked for."""
-    written: list[bytes] = []
-    waiting: list[Node | None] = list(reversed(roots))  # None closes a list.
-    while waiting:
-        node = waiting.pop()
-        if node is None:
-            written.append(b")")
-            continue
-        line = [node]
-        while len(line[-1].children) == 1:
-            line.append(line[-1].children[0])
-        members = [b"%d" % number(one.uid) for one in line if one.uid is not None]
-        branches = line[-1].children
-        written.append(b"(" + b" ".join(members) + (b" " if members and branches else b""))
-        waiting += [None, *reversed(branches)]
-    return b"".join(written)
+    return b"".join(forest.written(lambda uids: list(map(number, uids))))

@@ -11,7 +11,7 @@ from storage.keys import Keys
 from storage.log.log import Findings, Log
 from storage.log.stamps import covers, writer_of
 from storage.options import Options
-from storage.replica import expunged, lineage, messages, places, recovered, verbatim
+from storage.replica import expunged, folding, lineage, messages, places, recovered, verbatim
 from storage.replica.levels import LEVEL
 from storage.replica.reader import Reader
 from storage.replica.replica import Replica
@@ -103,6 +103,7 @@ class Exchange:
     def push(self) -> None:
         """Bodies go first, then the operations that were queued before they were read."""
         self.ownership.require()
+        folding.run(self.replica, self.check)
         self._uploader.end_interrupted()
         end = self.replica.queue_end()
         if waiting := self.replica.query(places.unsent):

@@ -23,6 +23,7 @@ from storage.errors import (
 )
 from storage.log.checkpoints import PARTITION
 from storage.options import Options
+from storage.replica import folding
 from storage.sync.engine import Engine, Progress
 
 T = TypeVar("T")
@@ -162,6 +163,7 @@ class Worker:
     def _round(self, listing: list[str] | None) -> list[str] | None:
         """Do what is due, then wait. Returns the log's rows if the wait has just listed them."""
         engine = self._engine
+        folding.run(engine.replica, engine.check)  # Even while the store is down.
         self.exchange(None if self._wake.is_set() else listing)
         self._cache_settled = False
         while not (self._wake.is_set() or engine.stopping or engine.replica.damaged):

@@ -3,11 +3,11 @@ import random
 import pytest
 from pytest_twisted import ensureDeferred
 
-from storage.search import run
-from storage.search.query import And, Criterion, Larger, Not, Uids
+from storage.search import ordering, run, threads
+from storage.search.query import And, Body, Criterion, Larger, Not, Uids
 from storage.search.threads import Letter, by_references, by_subject, render
 from tests.storage.mime.samples import DIGEST, NESTED, PLAIN
-from tests.storage.search.mailbox import fill
+from tests.storage.search.mailbox import fill, index_all, values
 
 
 def letters(*described):
@@ -92,3 +92,87 @@ async def test_sort_and_thread_read_the_replica(account):
     assert await run.sort(account, inbox, Larger(10**6), [Criterion("DATE")]) == []
     assert render(await run.thread(account, inbox, And(), "REFERENCES")) == b"(4)(3 (1)(2))"
     assert render(await run.thread(account, inbox, Not(Uids(((3, 3),))), "ORDEREDSUBJECT")) == b"(4)(1 2)"
+
+
+def test_many_messages_are_threaded_in_parts_as_few_are_at_once(monkeypatch):
+    chance = random.Random(5)
+    some = [
+        Letter(
+            uid,
+            chance.randrange(50),
+            f"s{chance.randrange(200)}",
+            uid % 2,
+            f"i{uid}",
+            f"i{chance.randrange(900)}",
+        )
+        for uid in range(1, 300)
+    ]
+    expected = render(by_references(some)), render(by_subject(some))
+    for name in ("STEP", "_AT_ONCE", "_LETTERS"):
+        monkeypatch.setattr(threads, name, 70)
+    monkeypatch.setattr("storage.search.forest.STEP", 10)
+    assert (render(by_references(some)), render(by_subject(some))) == expected
+
+
+@ensureDeferred
+async def test_a_kept_order_follows_the_mail_that_comes_and_goes(paused, account, monkeypatch):
+    chance, inbox = random.Random(7), account.mailbox("INBOX").id
+
+    def message():
+        own, *ancestors = (f"<{chance.randrange(2500)}@x>" for _ in range(chance.choice([1, 2, 2, 3])))
+        subject = chance.choice(["", "Re: "]) + chance.choice(["", *[f"é{chance.randrange(400)}"] * 20])
+        return (
+            f"Message-ID: {own}\r\nReferences: {' '.join(ancestors)}\r\nSubject: {subject}\r\n"
+            f"Date: {chance.randint(1, 28)} Feb 2020 00:00 +0000\r\n\r\n"
+        ).encode()
+
+    async def answers():
+        criteria = [Criterion("DATE", reverse=True), Criterion("SUBJECT")]
+        forests = [await run.thread(account, inbox, And(), way) for way in ("REFERENCES", "ORDEREDSUBJECT")]
+        return [*map(render, forests), await run.sort(account, inbox, And(), criteria)]
+
+    updates = []
+    for kind in (ordering.Sorting, ordering.Threading):
+        monkeypatch.setattr(
+            kind, "update", lambda *given, real=kind.update: updates.append(real(*given)) or updates[-1]
+        )
+    monkeypatch.setattr(ordering, "_WORTH_SAVING", 1)
+    monkeypatch.setattr(ordering, "_INSERTION", 1)
+    await fill(account, [message() for _ in range(400)])
+    for _ in range(25):
+        monkeypatch.setattr(ordering, "WORTH_KEEPING", 1000)
+        expected = await answers()
+        monkeypatch.setattr(ordering, "WORTH_KEEPING", 10)
+        assert await answers() == expected
+        gone = chance.sample(await values(account, "SELECT uid FROM entry"), chance.randrange(3))
+        await account.write(lambda writer, gone=gone: writer.expunge(inbox, gone), durable=False)
+        await fill(account, [message() for _ in range(chance.randrange(4))])
+    assert sum(one is not None for one in updates) > 50
+
+
+@ensureDeferred
+async def test_a_search_ends_when_its_check_raises(paused, account, monkeypatch):
+    class Left(Exception):
+        pass
+
+    def check():
+        calls.append(None)
+        if len(calls) > patience:
+            raise Left
+
+    monkeypatch.setattr(run, "_CHECK_EVERY", 200)
+    await fill(account, [PLAIN] * 40)
+    await index_all(account)
+    scope = await run.whole(account, account.mailbox("INBOX").id)
+    scope.check = check
+    for ask in (
+        lambda: scope.search(Body("e")),
+        lambda: scope.sort(And(), [Criterion("DATE")]),
+        lambda: scope.thread(And(), "REFERENCES"),
+    ):
+        calls, patience = [], 1000
+        assert await ask()
+        for patience in range(len(calls) - 2):  # noqa: B007
+            calls = []
+            with pytest.raises(Left):
+                await ask()

@@ -2,7 +2,7 @@
 
 from storage.keys import Keys
 from storage.options import Options
-from storage.replica import messages
+from storage.replica import columns, messages
 from storage.replica.replica import Replica
 from storage.replica.uidindex import KEPT
 from storage.sync.engine import Engine
@@ -13,6 +13,15 @@ DAY = 86400
 
 def mail(label):
     return f"Subject: {label}\r\n\r\nThe body of {label}.\r\n".encode()
+
+
+def sweep(writer, mailbox, uids, add=(), remove=(), replace=False):
+    """Change flags as a STORE of many messages does. Returns the UIDs whose flags changed."""
+    index, rule = columns.load(writer.db, mailbox), writer.rule(mailbox, add, remove, replace)
+    spans = [range(at, at + 1) for at in index.positions(uids)]
+    if not writer.sweep(mailbox, rule, [end for uid in uids for end in (uid, uid + 1)], index.census(spans)):
+        return writer.set_flags(mailbox, uids, add, remove, replace)[0]
+    return [uid for uid, changed in zip(index.uids, index.apply(rule, spans, 0), strict=False) if changed]
 
 
 class Device:
@@ -36,6 +45,11 @@ class Device:
     def query(self, sql, *parameters):
         with self.replica.reading() as reader:
             return reader.db.execute(sql, parameters).fetchall()
+
+    def rows(self):
+        """Each shown entry, after its mailbox."""
+        with self.replica.reading() as reader:
+            return [(box, row) for box in reader.mailboxes() for row in reader.rows(box)]
 
     def mailboxes(self):
         return dict(self.query("SELECT name, id FROM mailbox WHERE id > ?", KEPT))
@@ -62,7 +76,7 @@ class Device:
 
     def view(self):
         """Each mailbox's entries as id: (body, flags)."""
-        rows = self.query("SELECT mailbox, id, message, flags FROM entry WHERE mailbox > ?", KEPT)
+        rows = [(box, row.id, row.message, row.flags) for box, row in self.rows()]
         bodies = self.bodies([row[2] for row in rows])
         return {
             name: {entry: (bodies[num], flags) for mailbox, entry, num, flags in rows if mailbox == box}

@@ -21,7 +21,7 @@ from storage.replica.uidindex import KEPT
 from storage.sealing import Sealer
 from storage.sync import audit, collect
 from storage.sync.packs import PackReader
-from tests.storage.simulation.device import DAY, KEYS, Device, mail
+from tests.storage.simulation.device import DAY, KEYS, Device, mail, sweep
 from tests.storage.simulation.memory import Link, Memory
 
 NAMES = ["a", "b", "a/c", "Trash"]
@@ -55,7 +55,7 @@ class Actor(Device):
         self.history.fault()
 
     def check_numbering(self):
-        rows = self.query("SELECT mailbox, uid, id, flags, size FROM entry WHERE mailbox > ?", KEPT)
+        rows = [(box, row.uid, row.id, row.flags, row.size) for box, row in self.rows()]
         for mailbox, uid, entry, *_ in rows:
             if (mailbox, uid) not in self.numbered:
                 assert uid > self.highest.get(mailbox, 0), "a UID came out of order"
@@ -163,8 +163,7 @@ class History:
 
     def deed(self, writer, deed, boxes):
         def entries(mailbox):
-            found = writer.db.execute("SELECT uid, id, flags FROM entry WHERE mailbox = ?", (mailbox,))
-            return {uid: (entry, flags) for uid, entry, flags in found}
+            return {row.uid: (row.id, row.flags) for row in writer.rows(mailbox)}
 
         choose = self.random.choice
         near = [
@@ -181,7 +180,10 @@ class History:
             made[entries(target)[uid]] = body
         elif deed == "flag":
             flag, on = choose(FLAGS), choose([True, False])
-            changed, _ = writer.set_flags(source, uids, [flag] * on, [flag] * (not on))
+            if sum(uids) % 2:
+                changed = sweep(writer, source, uids, [flag] * on, [flag] * (not on))
+            else:
+                changed, _ = writer.set_flags(source, uids, [flag] * on, [flag] * (not on))
             assert all((flag in entries(source)[uid][1]) == on for uid in uids), (
                 "a change of flags did not show"
             )
@@ -190,7 +192,7 @@ class History:
             }
             changes = [(before[uid][0], flag, writer.meta("clock"), on, heard) for uid in changed]
         elif deed in ("copy", "move"):
-            carried = dict(writer.db.execute("SELECT uid, stamps FROM entry WHERE mailbox = ?", (source,)))
+            carried = {row.uid: row.stamps for row in writer.rows(source)}
             old, new = getattr(writer, deed)(source, uids, target)
             assert old == uids
             made = {entries(target)[n]: self.bodies[before[o][0]] for o, n in zip(old, new, strict=True)}

@@ -1,0 +1,78 @@
+"""A change of flags over many entries, kept as one row until it has been folded into them.
+
+An entry is what its row says, as changed by each sweep that covers its UID and has a higher mod-sequence. To
+apply a sweep twice therefore changes nothing. `uidindex` hides sweeps from all who read entries through it,
+and folds them into any row before it writes to that row.
+"""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol
+
+import msgspec
+
+from storage.replica import flags as flag_rules
+from storage.replica.sql import Connection, scalar
+
+
+class Flagged(Protocol):
+    uid: int
+    modseq: int
+    flags: str
+    stamps: str
+
+
+class Sweep(msgspec.Struct):
+    mailbox: int
+    modseq: int
+    stamp: str
+    rule: flag_rules.Rule
+    bounds: list[int]  # Ascending UIDs: the first of a range, then the one after its last, and so on.
+
+
+def from_row(row: Sequence[Any]) -> Sweep:
+    mailbox, modseq, stamp, add, remove, replace, bounds = row
+    rule = flag_rules.Rule(tuple(add.split()), tuple(remove.split()), bool(replace))
+    return Sweep(mailbox, modseq, stamp, rule, msgspec.msgpack.decode(bounds))
+
+
+def pending(db: Connection, mailbox: int) -> list[Sweep]:
+    """Oldest first."""
+    rows = db.execute("SELECT * FROM sweep WHERE mailbox = ? ORDER BY modseq", (mailbox,))
+    return list(map(from_row, rows.fetchall()))
+
+
+def count(db: Connection) -> int:
+    return int(scalar(db, "SELECT count(*) FROM sweep"))
+
+
+def save(db: Connection, sweep: Sweep) -> None:
+    if not sweep.bounds:
+        db.execute("DELETE FROM sweep WHERE mailbox = ? AND modseq = ?", (sweep.mailbox, sweep.modseq))
+        return
+    rule = " ".join(sweep.rule.add), " ".join(sweep.rule.remove), sweep.rule.replace
+    db.execute(
+        "REPLACE INTO sweep VALUES (?, ?, ?, ?, ?, ?, ?)",
+        (sweep.mailbox, sweep.modseq, sweep.stamp, *rule, msgspec.msgpack.encode(sweep.bounds)),
+    )
+
+
+def trim(db: Connection, sweep: Sweep, uid: int) -> None:
+    """Every entry below that UID has the sweep in its row."""
+    if uid > sweep.bounds[0]:
+        at = bisect_right(sweep.bounds, uid)
+        sweep.bounds[:at] = [uid] * (at % 2)
+        save(db, sweep)
+
+
+def overlay(sweeps: Iterable[Sweep], rows: Sequence[Flagged]) -> None:
+    for sweep in sweeps:
+        results: dict[tuple[str, str], tuple[str, str]] = {}
+        for row in rows:
+            if row.modseq < sweep.modseq and bisect_right(sweep.bounds, row.uid) % 2:
+                before = row.flags, row.stamps
+                if (after := results.get(before)) is None:
+                    on, off = sweep.rule.difference(row.flags)
+                    after = results[before] = flag_rules.change(*before, sweep.stamp, on, off)
+                if after[1] != row.stamps:
+                    row.modseq, (row.flags, row.stamps) = sweep.modseq, after
