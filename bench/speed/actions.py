@@ -74,7 +74,7 @@ def thread(client):
 def searching(key):
     def search(client):
         seconds, reply = client.timed(f"UID SEARCH {key}")
-        found = re.search(rb"^\* SEARCH ([\d ]+)", reply, re.MULTILINE)
+        found = re.search(rb"^\* SEARCH([\d ]*)", reply, re.MULTILINE)
         return seconds, found[1].split()
 
     return search
