@@ -1,9 +1,11 @@
 """A Twisted transport as a stream that one coroutine reads and writes, with back-pressure both ways."""
 
+import socket
 import time
 from collections.abc import Callable
 from typing import Any
 
+from twisted.internet import tcp
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IPushProducer, ISSLTransport
 from twisted.internet.protocol import Protocol, connectionDone
@@ -17,6 +19,7 @@ from imapproxy.errors import Goodbye
 from storage.reactor import Reactor
 
 _READ_AHEAD = 256 << 10
+_PIECES_A_CALL = 64
 _TURN = 0.004  # Seconds that one session may keep the reactor.
 _LINGER = 2.0  # Seconds that a client has to take our last words.
 
@@ -31,7 +34,8 @@ class Connection(Protocol):
         self._reactor, self._serve = reactor, serve
         self._input = bytearray()
         self._searched = 0  # This much of the input has no line break.
-        self._output: list[bytes] = []
+        self._output: list[bytes | bytearray | memoryview] = []
+        self._socket: socket.socket | None = None  # Unless there is TLS between.
         self._reading = self._writing = self._open = True
         self._waiter: Deferred[None] | None = None
         self._ending: str | None = None
@@ -44,6 +48,9 @@ class Connection(Protocol):
     def connectionMade(self) -> None:
         self.transport.setTcpNoDelay(True)
         self.transport.registerProducer(self, True)
+        if isinstance(self.transport, tcp.Connection):
+            self._socket = self.transport.getHandle()
+            self.transport.bufferSize = _READ_AHEAD
         self._timer = self._reactor.callLater(limits.LOGIN_TIME, self.end, "no login in time")
         self._serve(self)
 
@@ -126,22 +133,35 @@ class Connection(Protocol):
         return self._take(most)
 
     def _take(self, most: int) -> bytes:
-        data = bytes(self._input[:most])
+        data = bytes(self._input if most >= len(self._input) else self._input[:most])
         del self._input[:most]
         self._searched = 0
         return data
 
     # Writing
 
-    def send(self, data: bytes) -> None:
+    def send(self, data: bytes | bytearray | memoryview) -> None:
         """Whoever sends without bound must `drain` in between."""
         self._output.append(data)
 
     def _flush(self) -> None:
         if self._output:
             output, self._output = self._output, []
-            if self._open:
+            if self._open and self._socket is not None and self._writing:
+                self._write_through(self._socket, output)
+            elif self._open:
                 self.transport.write(b"".join(output))
+
+    def _write_through(self, to: socket.socket, output: list[bytes | bytearray | memoryview]) -> None:
+        """Twisted would copy the bytes three times, and send them a turn of the reactor later."""
+        try:
+            sent = to.sendmsg(output if len(output) <= _PIECES_A_CALL else [b"".join(output)])
+        except OSError:  # Twisted will meet it too.
+            sent = 0
+        if sent < sum(map(len, output)):
+            # Nothing may overtake the rest, so wait for `resumeProducing` however little it is.
+            self._writing, self.transport.producerPaused = False, True
+            self.transport.write(b"".join(output)[sent:])
 
     async def drain(self) -> None:
         """Pass on the output once the client has taken what went before, and let other sessions run."""
@@ -161,6 +181,7 @@ class Connection(Protocol):
 
     def start_tls(self, options: CertificateOptions) -> None:
         self.check()
+        self._socket = None
         self._flush()
         self._take(len(self._input))  # It came in clear, so anyone may have written it (RFC 9051 §6.2.1).
         self.transport.startTLS(options)

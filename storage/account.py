@@ -2,7 +2,7 @@
 
 import logging
 import socket
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -19,7 +19,7 @@ from storage.home import Home, Status
 from storage.keys import Keys
 from storage.options import Options
 from storage.reactor import Reactor
-from storage.replica import folders, lineage
+from storage.replica import bodies, folders, lineage
 from storage.replica.messages import Draft
 from storage.replica.reader import Reader
 from storage.replica.replica import Replica
@@ -36,6 +36,8 @@ __all__ = ["Account", "Change", "Draft", "Mailbox", "Reader", "Writer"]
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
+
+_PIECE = 4 * bodies.CHUNK
 
 
 class Change(msgspec.Struct, frozen=True):
@@ -108,8 +110,7 @@ class Account:
 
     def peek(self, work: Callable[[Reader], T]) -> T:
         """Read on the calling thread, which is right for a few rows."""
-        with self._replica.reading() as reader:
-            return work(reader)
+        return self._replica.query(lambda db: work(Reader(db)))
 
     async def read(self, work: Callable[[Reader], T]) -> T:
         return await self._in(self._reads, lambda: self.peek(work))
@@ -213,6 +214,27 @@ class Account:
                 raise errors.Invalid("the message has been expunged")
             await self.fetch([message])
         return data
+
+    async def pieces(
+        self, message: int, start: int, end: int, begun: Iterator[bodies.Piece] | None = None
+    ) -> AsyncIterator[bodies.Piece]:
+        """A range of any size. A chunk of a file is read in less time than a trip to a thread takes."""
+
+        def begin(reader: Reader) -> Iterator[bodies.Piece]:
+            file = bodies.in_file(reader.db, message) if start < end else None
+            return file.begun(start // bodies.CHUNK) if file else iter(())
+
+        with suppress(errors.ReplicaDamaged):
+            for chunk in begun or self.peek(begin):
+                if (skip := start % bodies.CHUNK) or start + len(chunk) > end:
+                    chunk = chunk[skip : skip + end - start]
+                yield chunk
+                if (start := start + len(chunk)) >= end:
+                    return
+        while start < end:
+            stop = min(end, start - start % _PIECE + _PIECE)
+            yield await self.content(message, start, stop)
+            start = stop
 
     async def kept(self, kept: str) -> bytes:
         """The bytes that `Writer.keep` was given, on any device."""

@@ -17,6 +17,7 @@ from storage.errors import Invalid, TooLarge
 from storage.limits import MAX_MESSAGE
 from storage.mime import sections
 from storage.replica import listing
+from storage.replica.bodies import Piece
 from storage.spool import Spool
 
 _Message = tuple[wire.Opening, Draft]
@@ -89,7 +90,7 @@ class _Upload(ExitStack):
         if part.kind == "UTF8":
             self.scanner.expect(b")")
 
-    async def _follow(self, raw: bytes) -> tuple[int, AsyncIterator[bytes]]:
+    async def _follow(self, raw: bytes) -> tuple[int, AsyncIterator[Piece]]:
         session = self._session
         try:
             url = wire.url(raw)

@@ -10,8 +10,7 @@ from storage.mime import sections
 from storage.mime.headers import FieldFilter
 from storage.mime.parts import Part, decode_parts
 from storage.replica import listing
-
-PIECE = 1 << 20
+from storage.replica.bodies import Piece
 
 Window = tuple[int, int] | None  # Offset and length.
 
@@ -48,7 +47,7 @@ class Source:
     async def _read(self, start: int, end: int) -> bytes:
         return await self._account.content(self._message, start, end) if start < end else b""
 
-    async def plain(self, section: Section, window: Window) -> tuple[int, AsyncIterator[bytes]]:
+    async def plain(self, section: Section, window: Window) -> tuple[int, AsyncIterator[Piece]]:
         """The size, and the bytes."""
         start, end = bounds(self.root, section)
         if section.is_top_header or section.fields:
@@ -58,13 +57,7 @@ class Source:
             header = cut(header, window)
             return len(header), _whole(header)
         start, end = narrowed(start, end, window)
-        return end - start, self._range(start, end)
-
-    async def _range(self, start: int, end: int) -> AsyncIterator[bytes]:
-        while start < end:
-            stop = min(end, start - start % PIECE + PIECE)  # Stored chunks end there too.
-            yield await self._read(start, stop)
-            start = stop
+        return end - start, self._account.pieces(self._message, start, end)
 
     async def decoded(self, section: Section, window: Window) -> tuple[int, bool, AsyncIterator[bytes]]:
         """The size, whether there is a NUL, and the bytes. The first two take a pass of their own."""

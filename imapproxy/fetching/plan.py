@@ -1,6 +1,7 @@
 """What a list of FETCH items needs read, and the responses for a batch of messages, a column at a time."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 from msgspec import Struct
 
@@ -23,6 +24,7 @@ _STORED: dict[Item, Column] = {
     "PREVIEW": "preview",
 }
 _WHOLE = Section()
+_OPENING = [(_WHOLE, None, False)]
 _BODY_TO_SUMMARY = 16  # A summary is seldom more than this part of a large message.
 
 Values = Sequence[int | bytes]
@@ -48,6 +50,10 @@ class Plan:
         self.needs_body = any(not item.section.is_top_header for item in self.contents)
         self.decodes = any(item.decoded for item in self.contents)
         self._columns = {_STORED[name] for name in self.names if name in _STORED}
+        # What a client asks in order to show a message, or to keep a copy of it.
+        self.opens = (
+            not self._columns and [(i.section, i.partial, i.decoded) for i in self.contents] == _OPENING
+        )
         self._filters = {
             item: FieldFilter(item.section.fields, item.section.exclude)
             for item in self.contents
@@ -83,6 +89,8 @@ class Plan:
 
     def write_start(self, view: View, batch: Batch) -> bytes:
         """The response for one message, up to where its contents would follow."""
+        if not self.names:
+            return b"* %d FETCH (" % (batch.positions[0] + 1)
         forms, columns = self._attributes(view, batch)
         return flags.fill(b"* %%d FETCH (%s" % b" ".join(forms), batch.positions, columns)
 
@@ -103,6 +111,11 @@ class Plan:
         if item.section.fields:
             data = list(map(self._filters[item], data))
         return [content.cut(one, item.partial) for one in data] if item.partial else data
+
+
+@lru_cache(maxsize=32)
+def plan_for(*items: Item) -> Plan:
+    return Plan(items)
 
 
 def _attribute(name: str, view: View, batch: Batch) -> tuple[bytes, Values]:

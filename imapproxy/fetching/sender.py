@@ -7,21 +7,24 @@ from functools import partial
 from twisted.internet.defer import Deferred, succeed
 
 from imapproxy.fetching import content, flags
-from imapproxy.fetching.plan import Plan
+from imapproxy.fetching.plan import Batch, Plan, plan_for
 from imapproxy.state.session import Session
 from imapproxy.wire.fetch import Content, Item
 from storage.account import Reader
 from storage.errors import Damaged, DiskFull, HashpostError, Unavailable
 from storage.replica import listing
+from storage.replica.bodies import Piece
 from storage.replica.flags import SEEN
 from storage.replica.listing import Listed
 from storage.replica.sql import slices
 
 _ROWS = 2048
 _BATCH = 1 << 20
-_FEW_ROWS, _FEW_BYTES = 16, 64 << 10
+_STREAMED = 128 << 10  # A larger message goes out from its file, without the copies that a batch makes.
+_FEW_ROWS, _FEW_BYTES = 32, 192 << 10
 
 _Written = tuple[bytes, Sequence[int]] | None  # Responses and their positions, unless they must be streamed.
+_Announced = tuple[bytes, AsyncIterator[Piece]]
 
 
 class Sender:
@@ -29,7 +32,7 @@ class Sender:
 
     def __init__(self, session: Session, items: Sequence[Item], marks_seen: bool) -> None:
         self._session, self._view, self._account = session, session.view, session.account
-        self._items, self._plan = items, Plan(items)
+        self._items, self._plan = items, plan_for(*items)
         self._marks_seen = marks_seen
         self._failure: HashpostError | None = None
         self._begun: list[tuple[Plan, list[Listed], Deferred[_Written]]] = []
@@ -39,6 +42,8 @@ class Sender:
         session, view = self._session, self._view
         if not self._plan.contents and set(self._plan.names) <= flags.FORMS.keys():
             await flags.send(session, positions, self._plan.names)
+            return
+        if len(positions) == 1 and self._plan.opens and await self._open(positions[0]):
             return
         try:
             for some in slices(positions, _ROWS):
@@ -56,10 +61,43 @@ class Sender:
         if self._failure is not None:
             raise self._failure
 
+    async def _open(self, at: int) -> bool:
+        """The short way for one whole message that is on this device. Returns whether it could be taken."""
+        session, view, plan = self._session, self._view, self._plan
+        if self._marks_seen and view.index.is_unseen(at):
+            return False
+        uid = view.index.uids[at]
+        if not (found := self._account.peek(lambda reader: listing.opened(reader, view.id, uid))):
+            return False
+        entry, begun = found
+        start = plan.write_start(view, Batch([entry], [at], {}, {}))
+        session.send(
+            b"%s%s%s {%d}\r\n" % (start, b" " * bool(plan.names), plan.contents[0].label, entry.size)
+        )
+        if isinstance(begun, bytes):
+            session.send(begun)
+        else:
+            await self._pour(self._account.pieces(entry.message, 0, entry.size, begun))
+        session.send(b")\r\n")
+        flags.note_told(session, [at], plan.names)
+        return True
+
+    async def _pour(self, pieces: AsyncIterator[Piece]) -> None:
+        try:
+            async for piece in pieces:
+                self._session.send(piece)
+                await self._session.connection.drain()
+        except BaseException:
+            # Whatever was sent now would be taken for the rest of the message.
+            self._session.connection.abort()
+            raise
+
     def _batches(self, entries: list[Listed]) -> Iterator[tuple[list[Listed], int]]:
         start = total = 0
         keywords = sum(map(len, self._view.keywords))
         for at, weight in enumerate(map(self._plan.weight, entries)):
+            if self._plan.opens and weight > _STREAMED and entries[at].cached:
+                weight += _BATCH
             if total + weight > _BATCH and at > start:
                 yield entries[start:at], total
                 start, total = at, 0
@@ -93,7 +131,7 @@ class Sender:
         with suppress(DiskFull):  # Mail stays readable.
             await self._account.write(lambda writer: writer.set_flags(self._view.id, unseen, add=[SEEN]))
         await self._session.refresh()
-        return Plan([*self._items, *flags.change_items(self._session, uid=False)])
+        return plan_for(*self._items, *flags.change_items(self._session, uid=False))
 
     async def _begin(self, entries: list[Listed], weight: int) -> None:
         session, view = self._session, self._view
@@ -122,7 +160,9 @@ class Sender:
 
     async def _stream(self, plan: Plan, entry: Listed) -> None:
         session, view = self._session, self._view
-        batch = await self._account.read(partial(plan.load, view=view, entries=[entry], contents=False))
+        if plan is self._plan and plan.opens and await self._open(view.index.positions([entry.uid])[0]):
+            return
+        batch = await session.read(partial(plan.load, view=view, entries=[entry], contents=False), small=True)
         if not batch.entries:
             self.missed = True
             return
@@ -136,24 +176,24 @@ class Sender:
             self._failure = self._failure or error
             return
         session.send(plan.write_start(view, batch))
-        try:
-            for count, item in enumerate(plan.contents, len(plan.names)):
-                size, pieces = decoded.pop(item) if item.decoded else await _announce(source, item)
-                session.send(b"%s%s %s" % (b" " * bool(count), item.label, size))
-                if not item.size_only:
-                    async for piece in pieces:
-                        session.send(piece)
-                        await session.connection.drain()
-        except BaseException:
-            # Whatever was sent now would be taken for the rest of the message.
-            session.connection.abort()
-            raise
+        await self._pour(_contents(plan, source, decoded))
         session.send(b")\r\n")
         flags.note_told(session, batch.positions, plan.names)
         await session.connection.drain()
 
 
-async def _announce(source: content.Source, item: Content) -> tuple[bytes, AsyncIterator[bytes]]:
+async def _contents(
+    plan: Plan, source: content.Source, decoded: dict[Content, _Announced]
+) -> AsyncIterator[Piece]:
+    for count, item in enumerate(plan.contents, len(plan.names)):
+        size, pieces = decoded.pop(item) if item.decoded else await _announce(source, item)
+        yield b"%s%s %s" % (b" " * bool(count), item.label, size)
+        if not item.size_only:
+            async for piece in pieces:
+                yield piece
+
+
+async def _announce(source: content.Source, item: Content) -> _Announced:
     """What stands between an item's label and its bytes, and the bytes."""
     if not item.decoded:
         size, pieces = await source.plain(item.section, item.partial)

@@ -1,6 +1,7 @@
 """The arguments of FETCH (RFC 9051 §6.4.5)."""
 
 import re
+from functools import lru_cache
 
 from msgspec import Struct
 
@@ -18,6 +19,7 @@ _ATTRIBUTES = (
 )
 _CONTENTS = ("BODY", "BODY.PEEK", "BINARY", "BINARY.PEEK", "BINARY.SIZE")
 _PATH = re.compile(rb"[1-9][0-9]{0,9}(?:\.[1-9][0-9]{0,9})*+")
+_SHORT = re.compile(rb".{1,400}\Z")
 _PIECES = ("HEADER", "HEADER.FIELDS", "HEADER.FIELDS.NOT", "TEXT", "MIME")
 
 
@@ -61,9 +63,23 @@ class Fetch(Struct):
 
 def parse(scanner: Scanner, by_uid: bool) -> Fetch:
     messages = sets.parse(scanner.space(), by_uid)
+    rest = scanner.maybe(_SHORT)
+    command = _remembered(rest[0], by_uid) if rest else _after_messages(scanner, by_uid)
+    return Fetch(messages, list(command.items), command.changed_since, command.vanished)
+
+
+@lru_cache(maxsize=32)
+def _remembered(text: bytes, by_uid: bool) -> Fetch:
+    """A client asks for the same items of one message after another."""
+    command = _after_messages(scanner := Scanner(text), by_uid)
+    scanner.end()
+    return command
+
+
+def _after_messages(scanner: Scanner, by_uid: bool) -> Fetch:
     scanner.space()
     macro = next((names for macro, names in _MACROS.items() if scanner.takes(macro)), None)
-    command = Fetch(messages, list(macro) if macro else items(scanner))
+    command = Fetch(sets.MessageSet((), by_uid), list(macro) if macro else items(scanner))
 
     def modifier() -> None:
         if scanner.word("FETCH modifier", ["CHANGEDSINCE", "VANISHED"]) == "VANISHED":

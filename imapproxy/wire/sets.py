@@ -24,6 +24,8 @@ class MessageSet(Struct, frozen=True):
 
     def resolved(self, star: int) -> Ranges:
         """Ascending ranges that do not touch, given the number that `*` stands for."""
+        if len(self.ranges) == 1 and self.ranges[0][1] != STAR:
+            return self.ranges
         return merged(
             (min(low, star), star if low == STAR else max(low, star)) if high == STAR else (low, high)
             for low, high in self.ranges
@@ -38,6 +40,8 @@ def from_text(text: bytes, by_uid: bool) -> MessageSet:
     """`text` matches `SET`."""
     if text == b"$":
         return MessageSet((), by_uid, saved=True)
+    if text.isdigit():
+        return MessageSet(((_end(text),) * 2,), by_uid)
     ranges = []
     for item in text.removesuffix(b",").split(b","):
         ends = [_end(end) for end in item.split(b":")]

@@ -98,14 +98,14 @@ def _span(message: int, first: int = 0, last: int = _LAST) -> tuple[int, int]:
 def put(db: Connection, found: Iterable[tuple[int, Body]]) -> None:
     """For messages that have no body here."""
     rows: list[tuple[int, bytes]] = []
-    named: list[tuple[int, str, str]] = []
+    files: list[tuple[int, str, str]] = []
     for message, body in found:
         if isinstance(body, list):
             rows += [(key(message, index), frame) for index, frame in enumerate(body)]
         else:
-            named.append((message, body.name, among(body.ends)))
+            files.append((message, body.name, among(body.ends)))
     insert(db, "INSERT OR REPLACE INTO chunk", rows)
-    insert(db, "INSERT OR REPLACE INTO bodyfile", named)
+    insert(db, "INSERT OR REPLACE INTO bodyfile", files)
 
 
 def drop_frames(db: Connection, messages: Sequence[int]) -> None:
@@ -133,9 +133,14 @@ def in_files(db: Connection, messages: Iterable[int] | None = None) -> dict[int,
     return {message: BodyFile(db.bodies, name, ends) for message, name, ends in found}
 
 
-def _file(db: Connection, message: int) -> BodyFile | None:
+def in_file(db: Connection, message: int) -> BodyFile | None:
     row = db.execute("SELECT name, ends FROM bodyfile WHERE message = ?", (message,)).fetchone()
-    return None if row is None else BodyFile(db.bodies, row[0], msgspec.json.decode(row[1]))
+    return None if row is None else named(db, *row)
+
+
+def named(db: Connection, name: str, ends: str) -> BodyFile:
+    """From the columns of its row."""
+    return BodyFile(db.bodies, name, msgspec.json.decode(ends))
 
 
 def _rows(db: Connection, message: int, first: int, last: int) -> Iterator[bytes]:
@@ -145,11 +150,11 @@ def _rows(db: Connection, message: int, first: int, last: int) -> Iterator[bytes
 
 def frames(db: Connection, message: int, first: int = 0, last: int = _LAST) -> Iterator[bytes]:
     """As zstd frames."""
-    return file.frames(first, last) if (file := _file(db, message)) else _rows(db, message, first, last)
+    return file.frames(first, last) if (file := in_file(db, message)) else _rows(db, message, first, last)
 
 
 def read(db: Connection, message: int, first: int = 0, last: int = _LAST) -> Iterator[Piece]:
-    if file := _file(db, message):
+    if file := in_file(db, message):
         return file.chunks(first, last)
     return map(decompress, _rows(db, message, first, last))
 
@@ -201,4 +206,4 @@ def read_whole(db: Connection, messages: Sequence[int]) -> dict[int, bytes]:
 
 def held(db: Connection, message: int) -> bool:
     in_chunk = scalar(db, "SELECT 1 FROM chunk WHERE key BETWEEN ? AND ?", *_span(message))
-    return bool(in_chunk or _file(db, message))
+    return bool(in_chunk or in_file(db, message))

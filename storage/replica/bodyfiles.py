@@ -15,7 +15,7 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 
 from cryptography.exceptions import InvalidTag
@@ -65,6 +65,11 @@ class BodyFile:
 
     def chunks(self, first: int = 0, last: int | None = None) -> Iterator[bytes | bytearray]:
         return (_decoded(*record) for record in self._records(first, last))
+
+    def begun(self, first: int = 0) -> Iterator[bytes | bytearray]:
+        """The chunks, with the file already open, so that they can outlast the snapshot which names it."""
+        chunks = self.chunks(first)
+        return chain([next(chunks)], chunks)
 
     def frames(self, first: int = 0, last: int | None = None) -> Iterator[bytes]:
         """As zstd frames, which is how a store has them."""

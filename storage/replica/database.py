@@ -4,8 +4,9 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Concatenate, ParamSpec, TypeVar
 
 from sqlcipher3 import dbapi2
 
@@ -13,6 +14,9 @@ from storage import files, memory
 from storage.errors import DiskFull, Locked, ReplicaDamaged, Unavailable
 from storage.replica.bodyfiles import FOLDER, BodyFolder
 from storage.replica.sql import Connection, scalar
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 PAGE_SIZE = 8192
 _IDLE_READERS = 3
@@ -84,20 +88,21 @@ class Database:
     def _translated(self, checking: bool = False) -> Iterator[None]:
         try:
             yield
-        except MemoryError as error:
-            # SQLCipher also says this of some pages whose HMAC fails.
+        except (dbapi2.Error, MemoryError) as error:
+            self._translate(error, checking)
+            raise
+
+    def _translate(self, error: Exception, checking: bool = False) -> None:
+        if isinstance(error, MemoryError):  # SQLCipher also says this of some pages whose HMAC fails.
             if checking:
                 raise self.note_damage() from error
             self.check()
-            raise
-        except dbapi2.Error as error:
-            code = getattr(error, "sqlite_errorcode", 0)
-            if code & 0xFF in (_CORRUPT, _NOT_A_DATABASE) or code in _UNREADABLE:
-                raise self.note_damage() from error
-            if code & 0xFF in (_FULL, _IO_ERROR):
-                cause = "is full" if code == _FULL else "is full or failing"
-                raise DiskFull(f"the disk that holds the replica {cause}") from error
-            raise
+        code = getattr(error, "sqlite_errorcode", 0)
+        if code & 0xFF in (_CORRUPT, _NOT_A_DATABASE) or code in _UNREADABLE:
+            raise self.note_damage() from error
+        if code & 0xFF in (_FULL, _IO_ERROR):
+            cause = "is full" if code == _FULL else "is full or failing"
+            raise DiskFull(f"the disk that holds the replica {cause}") from error
 
     def note_damage(self) -> ReplicaDamaged:
         self.damaged = True
@@ -142,15 +147,7 @@ class Database:
     def reading(self, apart: bool = False) -> Iterator[Connection]:
         """A connection `apart` remembers nothing of earlier reads, and leaves the files as they are."""
         with self._translated(checking=apart):
-            with self._pool_lock:
-                if self._closed:
-                    raise Locked("the account is locked")
-                if self._readers and not apart:
-                    db = self._readers.pop()
-                else:
-                    db = connect(self._path, self._key, 12 << 10, read_only=apart)
-                    db.bodies = self.bodies
-                self._reading.add(snapshot := next(self._snapshots))
+            db, snapshot = self._borrow(apart)
             keep = not apart
             try:
                 db.execute("BEGIN")
@@ -159,15 +156,50 @@ class Database:
                 keep = False  # After one bad page, SQLCipher fails all that a connection is asked.
                 raise
             finally:
-                with suppress(dbapi2.Error):
-                    db.rollback()
-                with self._pool_lock:
-                    if keep and not self._closed and len(self._readers) < _IDLE_READERS:
-                        self._readers.append(db)
-                    else:
-                        db.close()
-                    self._reading.remove(snapshot)
-                    self._pool_lock.notify_all()
+                self._return(db, snapshot, keep)
+
+    def query(self, work: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """The same as `reading`, without its generators, which would double the time of a small read."""
+        db = None
+        try:
+            db, snapshot = self._borrow(apart=False)
+            db.execute("BEGIN")
+            return work(db, *args, **kwargs)
+        except (dbapi2.Error, MemoryError) as error:
+            if db is not None:
+                self._return(db, snapshot, keep=False)
+                db = None
+            self._translate(error)
+            raise
+        finally:
+            if db is not None:
+                self._return(db, snapshot, keep=True)
+
+    def _borrow(self, apart: bool) -> tuple[Connection, int]:
+        with self._pool_lock:
+            if self._closed:
+                raise Locked("the account is locked")
+            if self._readers and not apart:
+                db = self._readers.pop()
+            else:
+                db = connect(self._path, self._key, 12 << 10, read_only=apart)
+                db.bodies = self.bodies
+            self._reading.add(snapshot := next(self._snapshots))
+        return db, snapshot
+
+    def _return(self, db: Connection, snapshot: int, keep: bool) -> None:
+        try:
+            if db.in_transaction:
+                db.execute("ROLLBACK")  # Unlike `rollback()`, this is compiled once.
+        except dbapi2.Error:
+            keep = False
+        with self._pool_lock:
+            if keep and not self._closed and len(self._readers) < _IDLE_READERS:
+                self._readers.append(db)
+            else:
+                db.close()
+            self._reading.remove(snapshot)
+            self._pool_lock.notify_all()
 
     def outlast_readers(self, seconds: float) -> bool:
         """Wait until every snapshot that is open now has ended."""

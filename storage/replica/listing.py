@@ -1,6 +1,6 @@
 """What a mail client lists: columns of a mailbox's messages. Each takes few statements."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Literal
 
@@ -11,8 +11,15 @@ from storage.replica.messages import Draft
 from storage.replica.reader import Reader
 from storage.replica.sql import AMONG, Connection, among, column, numbers, scalar, select
 from storage.replica.uidindex import find_rows
+from storage.sealing import decompress
 
 Column = Literal["header", "envelope", "body", "bodystructure", "parts", "preview"]
+
+_OPENED = (
+    "SELECT uid, entry.message, size, received, zone, saved, message.id, 1, frame, name, ends FROM entry"
+    f" CROSS JOIN message ON num = entry.message LEFT JOIN chunk ON key = num * {bodies.key(1, 0)}"
+    " LEFT JOIN bodyfile ON bodyfile.message = num WHERE mailbox = ? AND uid = ? AND cached NOT NULL"
+)
 
 
 class Listed(msgspec.Struct, array_like=True, gc=False):
@@ -48,6 +55,17 @@ def entries(reader: Reader, mailbox: int, uids: Iterable[int]) -> list[Listed]:
     )
     found.sort(key=lambda entry: entry.uid)
     return found
+
+
+def opened(reader: Reader, mailbox: int, uid: int) -> tuple[Listed, bytes | Iterator[bodies.Piece]] | None:
+    """An entry with its body, in one statement. None unless that is a single frame or a file."""
+    row = reader.db.execute(_OPENED, (mailbox, uid)).fetchone()
+    if row is None:
+        return None
+    entry, (frame, name, ends) = Listed(*row[:8]), row[8:]
+    if name is not None:
+        return entry, bodies.named(reader.db, name, ends).begun()
+    return (entry, decompress(frame)) if frame is not None and entry.size <= bodies.CHUNK else None
 
 
 def likenesses(reader: Reader, mailbox: int) -> Iterable[tuple[bytes, int, int, str]]:

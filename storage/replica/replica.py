@@ -188,8 +188,7 @@ class Replica:
             yield Reader(db)
 
     def query(self, work: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
-        with self._database.reading() as db:
-            return work(db, *args, **kwargs)
+        return self._database.query(work, *args, **kwargs)
 
     @contextmanager
     def writing(self, durable: bool = True) -> Iterator[Writer]:
