@@ -2,6 +2,9 @@
 
 import logging
 import socket
+import threading
+import time
+from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
@@ -37,6 +40,7 @@ __all__ = ["Account", "Change", "Draft", "Mailbox", "Reader", "Writer"]
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
+_QUICK = 0.005  # Seconds.
 _PIECE = 4 * bodies.CHUNK
 
 
@@ -75,6 +79,9 @@ class Account:
         self._writes, self._reads = ThreadPool(0, 1, "replica write"), ThreadPool(0, 8, "replica read")
         self._watchers: dict[object, Callable[[Change], None]] = {}
         self._closed = False
+        self._commits: deque[Commit] = deque()  # Those that `mailboxes` does not show yet.
+        self._reactor_thread = self._writes_waiting = 0
+        self._write_time = 0.0  # Of late, for a small write.
         self.mailboxes, self._recent = self._replica.mending(
             lambda: self.peek(lambda reader: (reader.mailboxes(), reader.first_recent()))
         )
@@ -87,6 +94,7 @@ class Account:
         self._keep_status(exact=False)
 
     def start(self) -> None:
+        self._reactor_thread = threading.get_ident()
         self._writes.start()
         self._reads.start()
         self._worker.start()
@@ -115,14 +123,32 @@ class Account:
     async def read(self, work: Callable[[Reader], T]) -> T:
         return await self._in(self._reads, lambda: self.peek(work))
 
-    async def write(self, work: Callable[[Writer], T], durable: bool = True) -> T:
-        """One transaction. Writes run in the order they were asked for."""
+    async def write(self, work: Callable[[Writer], T], durable: bool = True, small: bool = False) -> T:
+        """One transaction. Writes run in the order they were asked for.
+
+        A `small` one is spared the trip to a thread if it need wait for no other, and the disk is quick.
+        """
 
         def transact() -> T:
+            began = time.monotonic()
             with self._replica.writing(durable) as writer:
-                return work(writer)
+                result = work(writer)
+            if small:
+                self._write_time += (time.monotonic() - began - self._write_time) / 8
+            return result
 
-        return await self._in(self._writes, transact)
+        if small and self._write_time < _QUICK and not (self._writes_waiting or self._closed):
+            try:
+                with suppress(errors.ReplicaDamaged), self._replica.unless_busy() as free:
+                    if free:
+                        return transact()
+            finally:
+                self._publish()
+        self._writes_waiting += 1
+        try:
+            return await self._in(self._writes, transact)
+        finally:
+            self._writes_waiting -= 1
 
     async def _in(self, pool: ThreadPool, work: Callable[[], T]) -> T:
         if self._closed:
@@ -144,9 +170,15 @@ class Account:
         if commit.queued:
             self._worker.poke()
         if commit.mailboxes or commit.dropped or commit.spaces or commit.anew:
-            self.reactor.callFromThread(self._publish, commit)
+            self._commits.append(commit)
+            if threading.get_ident() != self._reactor_thread:
+                self.reactor.callFromThread(self._publish)
 
-    def _publish(self, commit: Commit) -> None:
+    def _publish(self) -> None:
+        while self._commits:
+            self._show(self._commits.popleft())
+
+    def _show(self, commit: Commit) -> None:
         if commit.anew:
             commit.dropped = self.mailboxes.keys() - commit.mailboxes.keys()
         for mailbox in commit.dropped:

@@ -121,13 +121,19 @@ def _file(writer: Writer, mailbox: int, messages: list[_Message]) -> list[int]:
     return [uid for uid in uids if uid is not None]
 
 
+def _is_sent(session: Session, mailbox: int) -> bool:
+    return (box := session.account.mailboxes.get(mailbox)) is not None and "\\Sent" in box.use
+
+
 async def append(session: Session, scanner: Scanner) -> str:
     with _Upload(session, scanner) as upload:
         target = await upload.target()
         messages = [await upload.message()]
         while not upload.scanner.done:
             messages.append(await upload.message())
-        uids = await session.account.write(lambda writer: _file(writer, target, messages))
+        # In Sent, a message may be compared with another of any size.
+        small = len(messages) == 1 and not _is_sent(session, target)
+        uids = await session.account.write(lambda writer: _file(writer, target, messages), small=small)
     session.note_filed(target, uids)
     return f"APPENDUID {target} {sets.write(uids)}"
 

@@ -42,6 +42,10 @@ def _nonce(index: int, last: bool) -> bytes:
 def _encoded(chunk: bytes) -> tuple[int, bytes]:
     if (packed := attachments.pack(chunk)) is None:
         return _ZSTD, compress(chunk)
+    # Most attachments are compressed already, which a sample shows in a tenth of the time.
+    sample = b"".join([packed[at : at + 2048] for at in range(0, len(packed), 24 << 10)])
+    if len(compress(sample)) > len(sample) * 0.99:
+        return _PACKED, packed
     frame = compress(packed)
     return (_PACKED_ZSTD, frame) if len(frame) < len(packed) * 0.99 else (_PACKED, packed)
 

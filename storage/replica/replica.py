@@ -202,6 +202,16 @@ class Replica:
                 lineage.note_progress(self._directory, writer, commit.mailboxes[max(commit.mailboxes)])
             self.on_commit(commit)
 
+    @contextmanager
+    def unless_busy(self) -> Iterator[bool]:
+        """Whether no other thread is writing. If so, none begins within the block."""
+        free = self._database.write_lock.acquire(blocking=False)
+        try:
+            yield free
+        finally:
+            if free:
+                self._database.write_lock.release()
+
     # The rest is `storage.log.state.State`.
 
     def ledger(self) -> Ledger:
