@@ -309,6 +309,10 @@ class Account:
         findings = self._engine.findings
         return not (findings.lacks or findings.rolled_back or self.peek(lambda r: r.meta(lineage.PARTIAL)))
 
+    @property
+    def uploading(self) -> bool:
+        return self._engine.uploader.busy
+
     @contextmanager
     def urgently(self) -> Iterator[None]:
         """Background uploads wait for the block, though for a few seconds at most."""

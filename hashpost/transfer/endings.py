@@ -19,6 +19,8 @@ SPACE = "line ends"
 MAX_NOTE = 64 << 10
 
 _BINARY = re.compile(rb"content-transfer-encoding\s*:\s*binary", re.IGNORECASE)
+_BARE = re.compile(rb"\n(?<!\r\n)")
+_SEARCHED = 16 << 10  # Past this, scanning a message is quicker than searching all of it.
 _NOT_ENDINGS = bytes(set(range(256)) - {1, 10})
 
 
@@ -27,8 +29,10 @@ def with_crlf(data: bytes) -> tuple[bytes, bytes | None]:
 
     Otherwise it is a compressed byte for each line, which is 1 if its CR was added.
     """
-    lines, whole = data.count(b"\n"), data.count(b"\r\n")
-    if lines == whole or len(data) + lines - whole > MAX_MESSAGE:
+    if not _BARE.search(data):
+        return data, None
+    whole = data.count(b"\r\n") if b"\r" in data else 0
+    if 2 * len(data) > MAX_MESSAGE and len(data) + data.count(b"\n") - whole > MAX_MESSAGE:
         return data, None
     binary = _binary_parts(data)
     if not whole and not binary:
@@ -46,7 +50,7 @@ def with_crlf(data: bytes) -> tuple[bytes, bytes | None]:
 
 def _binary_parts(data: bytes) -> list[tuple[int, int]]:
     """In these, LF is no line end (RFC 2045 §2.9)."""
-    parts = Scanner(data).root.walk() if _BINARY.search(data) else ()
+    parts = Scanner(data).root.walk() if len(data) > _SEARCHED or _BINARY.search(data) else ()
     return [
         (part.body, part.end)
         for part in parts

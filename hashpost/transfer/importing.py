@@ -1,9 +1,11 @@
 """Filing a source's mail in an account, many messages to a transaction."""
 
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
 
 import msgspec
+from twisted.internet.defer import Deferred, succeed
 
 from delivery import headers
 from hashpost.transfer import endings
@@ -13,12 +15,15 @@ from hashpost.transfer.vouchers import Vouchers
 from storage.account import Account, Draft, Writer
 from storage.errors import Invalid
 from storage.mime.summary import new_digest
-from storage.replica import folders
+from storage.replica import bodies, folders
 from storage.replica.messages import prepare
 from storage.threads import in_thread
 
 BATCH_MESSAGES = 500
 BATCH_BYTES = 8 << 20
+_WRITERS = 3  # They also wait for the disk.
+
+_Drafting = Callable[[bytes], Future[Draft]]
 
 
 class Imported(msgspec.Struct):
@@ -36,7 +41,7 @@ class Imported(msgspec.Struct):
 class _Filing(msgspec.Struct):
     origin: str
     folder: str
-    draft: Draft
+    draft: Future[Draft]
     flags: frozenset[str]
     date: Date
     note: bytes | None  # See `endings`.
@@ -78,9 +83,12 @@ async def import_mail(
         result.folders = dict.fromkeys(names, 0)
     else:
         record(await account.write(partial(_make_folders, names)))
-    while (batch := await in_thread(_next_batch, reading, tally, dry_run)).read:
+
+    async def finish(batch: _Batch) -> None:
+        nonlocal done
         filed, refused = batch.planned, list[Failure]()
         if not dry_run and (batch.filings or batch.sizes):
+            await in_thread(wait, [filing.draft for filing in batch.filings])
             filed, refused = await account.write(partial(file, batch))
         for folder in filed:
             result.folders[folder] = result.folders.get(folder, 0) + 1
@@ -89,6 +97,18 @@ async def import_mail(
         record(batch.failures + refused)
         done += batch.read
         progress(min(done, source.total), source.total)
+
+    # One batch is filed while the next is read, and large messages are written to their files meanwhile.
+    pool, filing = ThreadPoolExecutor(_WRITERS, "import"), succeed(None)
+    draft = None if dry_run else partial(_draft, pool, account)
+    try:
+        while (batch := await in_thread(_next_batch, reading, tally, draft)).read:
+            before, filing = filing, succeed(None)
+            await before
+            filing = Deferred.fromCoroutine(finish(batch))
+    finally:
+        pool.shutdown(wait=False)
+        await filing
     result.warnings = list(getattr(source, "warnings", ()))
     return result
 
@@ -103,11 +123,21 @@ def _admitted(account: Account, reading: Reading, tally: Tally) -> Reading:
     return (vouchers.admitted(mail, is_held) if isinstance(mail, Mail) else mail for mail in reading)
 
 
-def _digest(data: bytes) -> bytes:
-    return new_digest(data).digest()
+def _digest(data: bytes, more: bytes = b"") -> bytes:
+    digest = new_digest(data)
+    digest.update(more)
+    return digest.digest()
 
 
-def _next_batch(reading: Reading, tally: Tally, dry_run: bool) -> _Batch:
+def _draft(pool: ThreadPoolExecutor, account: Account, data: bytes) -> Future[Draft]:
+    if len(data) > bodies.SMALL:
+        return pool.submit(prepare, data, account.bodies)
+    done: Future[Draft] = Future()
+    done.set_result(prepare(data))
+    return done
+
+
+def _next_batch(reading: Reading, tally: Tally, draft: _Drafting | None) -> _Batch:
     batch, size = _Batch(), 0
     for mail in reading:
         batch.read += 1
@@ -117,41 +147,41 @@ def _next_batch(reading: Reading, tally: Tally, dry_run: bool) -> _Batch:
             batch.failures.append(mail)
         else:
             size += len(mail.data)
-            _take(batch, mail, tally, dry_run)
+            _take(batch, mail, tally, draft)
         if batch.read >= BATCH_MESSAGES or size >= BATCH_BYTES:
             break
     return batch
 
 
-def _take(batch: _Batch, mail: Mail, tally: Tally, dry_run: bool) -> None:
+def _take(batch: _Batch, mail: Mail, tally: Tally, drafting: _Drafting | None) -> None:
+    """Without `drafting`, it is a dry run."""
     data, note = endings.with_crlf(mail.data)
-    digest, fetched, draft = _digest(data), _as_fetched(data), None
+
+    def digests(*form: bytes) -> list[bytes]:
+        return [_digest(*form)] if sum(map(len, form)) in tally.sizes else []
+
+    own = digests(data)
     # The first release stored line ends as they came, and some mail in other folders.
-    earlier = [digest if note is None else _digest(mail.data)]
-    if mail.former_data:
-        earlier.append(_digest(mail.former_data))
-    elsewhere = [folder for folder in mail.former_folders if folder not in mail.folders]
+    earlier = (own if note is None else digests(mail.data)) + (
+        digests(mail.former_data) if mail.former_data else []
+    )
+    # A message that came from a provider has a verdict on top.
+    forms = own + digests(headers.verdict(None), data) + earlier
+    elsewhere, draft = [folder for folder in mail.former_folders if folder not in mail.folders], None
     for folder in dict.fromkeys(map(tally.home, mail.folders)):
-        held = tally.match_any([folder], [digest, fetched, *earlier]) or tally.match_any(elsewhere, earlier)
+        held = tally.match_any([folder], forms) or tally.match_any(elsewhere, earlier)
         if mail.claimed_size not in (None, len(data)):
-            batch.sizes.append((held or digest, mail.claimed_size or 0))
+            batch.sizes.append((held or _digest(data), mail.claimed_size or 0))
         if held:
             batch.skipped += 1
-        elif dry_run:
+        elif drafting is None:
             try:
                 batch.planned.append(folders.checked(folder))
             except Invalid as error:
                 batch.failures.append(Failure(mail.origin, str(error)))
         else:
-            draft = draft or prepare(data)
+            draft = draft or drafting(data)
             batch.filings.append(_Filing(mail.origin, folder, draft, mail.flags, mail.date, note))
-
-
-def _as_fetched(data: bytes) -> bytes:
-    """The digest that the message has if it came from a provider, and so has a verdict on top."""
-    digest = new_digest(headers.verdict(None))
-    digest.update(data)
-    return digest.digest()
 
 
 def _mailbox(writer: Writer, known: dict[str, int], name: str) -> int:
@@ -179,11 +209,11 @@ def _file(filings: list[_Filing], writer: Writer) -> tuple[list[str], list[Failu
     """The folder of each message that was filed, and those that were refused."""
     known, filed, refused = _known(writer), [], []
     # First, so that no device has a message without its note.
-    endings.keep(writer, {one.draft.id: one.note for one in filings if one.note is not None})
+    endings.keep(writer, {one.draft.result().id: one.note for one in filings if one.note is not None})
     for filing in filings:
         try:
             mailbox = _mailbox(writer, known, filing.folder)
-            writer.append(mailbox, filing.draft, filing.flags, filing.date.seconds, filing.date.zone)
+            writer.append(mailbox, filing.draft.result(), filing.flags, filing.date.seconds, filing.date.zone)
         except Invalid as error:
             refused.append(Failure(filing.origin, str(error)))
         else:

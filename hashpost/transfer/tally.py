@@ -20,6 +20,7 @@ class Tally:
     def __init__(self, reader: Reader, *, by_likeness: bool) -> None:
         self._unmatched: dict[str, Counter[bytes]] = {}
         self._digests: dict[tuple[int, int, str], bytes] = {}
+        self.sizes: set[int] = set()  # A message of another size need not be hashed to be known as new.
         self._claimed: dict[bytes, set[int]] = {}
         boxes = reader.mailboxes().values()
         self._special = {use[1:]: box.name for box in boxes for use in box.use.split() if use[1:] in _SPECIAL}
@@ -30,6 +31,7 @@ class Tally:
             unmatched = self._unmatched[box.name] = Counter()
             for digest, received, size, message_id in listing.likenesses(reader, box.id):
                 unmatched[digest] += 1
+                self.sizes.add(size)
                 for one in {size, *self._claimed.get(digest, ())} if by_likeness and message_id else ():
                     likeness = (received, one, message_id)
                     # Two messages that look alike and differ have to be told apart by their bytes.

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from operator import attrgetter
+from typing import Any
 
 from msgspec.structs import astuple
 
@@ -51,11 +52,18 @@ def put(db: Connection, described: Sequence[tuple[int, Summary]]) -> None:
 
 
 def get(db: Connection, message: int) -> Summary:
-    row = db.execute(
-        f"SELECT * FROM {' NATURAL JOIN '.join(TABLES)} WHERE message = ?", (message,)
-    ).fetchone()
-    if row is None:
+    return several(db, [message])[message]
+
+
+def several(db: Connection, messages: Sequence[int]) -> dict[int, Summary]:
+    query = f"SELECT * FROM {' NATURAL JOIN '.join(TABLES)} WHERE message {AMONG}"
+    found = {row[0]: _summary(row) for row in db.execute(query, (among(messages),))}
+    if not found.keys() >= set(messages):
         raise NotFound("the message has no summary on this device")
+    return found
+
+
+def _summary(row: tuple[Any, ...]) -> Summary:
     _, header, size, digest, envelope, body, bodystructure, parts, preview, message_id, *rest = row
     count = len(SearchKeys.__struct_fields__)
     search, sort = SearchKeys(*rest[:count]), SortKeys(*rest[count:])

@@ -154,9 +154,9 @@ class Indexer:
         self._idle, self._wake = False, lambda: None
 
     async def _give_way(self) -> bool:
-        """Wait while clients write. Returns whether to go on."""
+        """Wait while clients write, or what they wrote goes to the store. Returns whether to go on."""
         for _ in range(_MOST_PATIENCE):
-            if not self._changed:
+            if not (self._changed or self._account.uploading):
                 break
             self._changed = False
             await self._sleep(_QUIET)

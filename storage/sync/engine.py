@@ -104,7 +104,7 @@ class Engine(Exchange):
         with suppress(Damaged):
             self.cache.fetch(nums)
         unread = {one.num for one in self.replica.query(places.uncached, nums)}
-        self._uploader.upload([num for num in nums if num not in unread], lambda count: self.check())
+        self.uploader.upload([num for num in nums if num not in unread], lambda count: self.check())
 
     def make_room(self) -> None:
         """For work that brings in more mail than the cache may hold."""

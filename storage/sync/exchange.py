@@ -36,7 +36,7 @@ class Exchange:
         self.log = Log(backend, self.sealer, replica)
         self.problems = problems.Problems(replica)
         self.downloader = Downloader(replica, backend, self.sealer, self.problems, self.pull)
-        self._uploader = upload.Uploader(replica, backend, self.sealer)
+        self.uploader = upload.Uploader(replica, backend, self.sealer)
         self.ownership = Ownership(replica, backend, self.sealer, account)
         self.stopping = False
         self.progress: Progress = lambda done, total: None
@@ -104,7 +104,7 @@ class Exchange:
         """Bodies go first, then the operations that were queued before they were read."""
         self.ownership.require()
         folding.run(self.replica, self.check)
-        self._uploader.end_interrupted()
+        self.uploader.end_interrupted()
         end = self.replica.queue_end()
         if waiting := self.replica.query(places.unsent):
             with self.replica.writing(durable=False) as tx:
@@ -123,7 +123,7 @@ class Exchange:
                 with self.log_lock:
                     self.log.push(self.replica.queue_before(set(waiting[done:]), end))
 
-        self._uploader.upload(waiting, advance)
+        self.uploader.upload(waiting, advance)
         with self.log_lock:
             self.log.push(end)
 

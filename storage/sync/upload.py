@@ -17,15 +17,19 @@ _CHUNKS_A_READ = 16
 class Uploader:
     def __init__(self, replica: Replica, backend: Backend, sealer: Sealer) -> None:
         self._replica, self._backend, self._sealer = replica, backend, sealer
+        self.busy = False
 
     def upload(self, nums: Sequence[int], advance: Callable[[int], None] = lambda count: None) -> None:
         """Write cached messages into new packs, and queue the operations that say where they are."""
         self.end_interrupted()
-        done = 0
-        while done < len(nums):
-            count = self._write_pack(nums[done : done + packs.PACK_MEMBERS])
-            done += count
-            advance(count)
+        done, self.busy = 0, bool(nums)
+        try:
+            while done < len(nums):
+                count = self._write_pack(nums[done : done + packs.PACK_MEMBERS])
+                done += count
+                advance(count)
+        finally:
+            self.busy = False
 
     def end_interrupted(self) -> None:
         """No operation names a pack whose upload was cut short. A whole one stays: `verify` may find it."""
@@ -67,8 +71,8 @@ class Uploader:
         for some in slices(nums, 16):
             with self._replica.reading() as reader:
                 ids = messages.ids(reader.db, some)
-                found = {num: summaries.get(reader.db, num) for num in some}
-                small = bodies.read_frames(reader.db, [n for n in some if found[n].size <= bodies.CHUNK])
+                found = summaries.several(reader.db, some)
+                small = bodies.in_rows(reader.db, [n for n in some if found[n].size <= bodies.CHUNK])
             for num in some:
                 frames = iter(small[num]) if num in small else self._frames(num, found[num].size)
                 yield packs.Member(ids[num], 0, 0, found[num]), frames
