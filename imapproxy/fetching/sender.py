@@ -67,7 +67,7 @@ class Sender:
         if self._marks_seen and view.index.is_unseen(at):
             return False
         uid = view.index.uids[at]
-        if not (found := self._account.peek(lambda reader: listing.opened(reader, view.id, uid))):
+        if not (found := await session.read(lambda reader: listing.opened(reader, view.id, uid), small=True)):
             return False
         entry, begun = found
         start = plan.write_start(view, Batch([entry], [at], {}, {}))

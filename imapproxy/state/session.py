@@ -18,7 +18,7 @@ from imapproxy.wire.notify import Notify
 from imapproxy.wire.scanner import SYSTEM_FLAGS
 from storage.account import Account, Change, Mailbox, Reader
 from storage.accounts import Accounts, Lease
-from storage.errors import NoSuchMailbox
+from storage.errors import NoSuchMailbox, ReplicaDamaged
 from storage.limits import MAX_KEYWORDS
 from storage.replica.reader import SUBSCRIPTIONS
 
@@ -125,7 +125,12 @@ class Session:
 
     async def read(self, work: Callable[[Reader], T], small: bool) -> T:
         """A small read takes less time than a trip to a thread."""
-        return self.account.peek(work) if small else await self.account.read(work)
+        try:
+            if small:
+                return self.account.peek(work)
+        except ReplicaDamaged:  # The long way waits for the repair.
+            pass
+        return await self.account.read(work)
 
     def mailbox(self, name: str) -> Mailbox:
         if (found := self.account.mailbox(name)) is None:

@@ -57,3 +57,9 @@ def test_large_bodies_move_out_in_steps_and_keep_their_uids(tmp_path, monkeypatc
         daemon.run("verify", "alice", password=PASSWORD)
     assert len(list((folder / "bodies").iterdir())) == 4
     assert sum(path.stat().st_size for path in folder.rglob("*")) < size * 1.05
+
+    # The way back.
+    shutil.rmtree(daemon.data_dir / "accounts")
+    daemon.use(program.released())
+    with daemon:
+        assert listed(daemon)[1] == before[1]
