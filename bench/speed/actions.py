@@ -109,7 +109,7 @@ AFTER_APPEND = {
     "SELECT and all flags": (select, True),
     "Download everything": (download, True),
     f"Open {OPENED:,} messages, one by one": (open_each, True),
-    "SEARCH BODY": (searching("BODY mortgage"), True),
+    "SEARCH BODY": (searching("BODY kernel"), True),
     "SEARCH SUBJECT": (searching("SUBJECT linux"), True),
     RARE: (searching(f"BODY {RARE_WORD}"), True),
     "THREAD": (thread, True),

@@ -18,7 +18,12 @@ from storage.replica.sql import slices
 
 _SWEEP_FROM = 32  # Messages. Fewer take no longer to change in their own rows.
 _SWEEP_RANGES = 4096  # At most, since all who read the mailbox's entries read the ranges too.
+_SMALL = 20_000  # Messages that a sweep covers without holding up other sessions.
 _STEP = 4096  # Messages that one transaction moves or expunges, so that other clients' writes get their turn.
+
+
+class _NotSmall(Exception):
+    """The change cannot be a sweep after all."""
 
 
 async def store(session: Session, command: Store) -> str | None:
@@ -26,7 +31,12 @@ async def store(session: Session, command: Store) -> str | None:
     asked = view.spans(command.messages)
     if command.unchanged_since is not None:
         session.use_condstore()
-    spans, refused, rule, mailbox = await session.account.write(partial(_write_flags, view, command, asked))
+    small = len(asked) < _SWEEP_FROM and sum(map(len, asked)) <= _SMALL
+    try:
+        written = await session.account.write(partial(_write_flags, view, command, asked, small), small=small)
+    except _NotSmall:
+        written = await session.account.write(partial(_write_flags, view, command, asked, False))
+    spans, refused, rule, mailbox = written
     changed = bytearray()
     if mailbox:
         # The view was up to date within the transaction, so it can do the same without reading anything.
@@ -41,8 +51,8 @@ async def store(session: Session, command: Store) -> str | None:
         told = masks.less(changed, view.changed) if command.unchanged_since is None else masks.of(spans)
         await flags.send(session, await _present(view, told), ["UID", "MODSEQ"])
     if refused:
-        written = await view.work(lambda: sets.write(view.names(masks.positions(refused), by_uid)))
-        return f"MODIFIED {written}"
+        names = await view.work(lambda: sets.write(view.names(masks.positions(refused), by_uid)))
+        return f"MODIFIED {names}"
     return "EXPUNGEISSUED" if not by_uid and view.gone and masks.both(view.gone, masks.of(asked)) else None
 
 
@@ -51,7 +61,7 @@ async def _present(view: View, mask: Mask) -> Sequence[int]:
 
 
 def _write_flags(
-    view: View, command: Store, spans: list[range], writer: Writer
+    view: View, command: Store, spans: list[range], small: bool, writer: Writer
 ) -> tuple[list[range], Mask, Rule, Mailbox | None]:
     """Returns the messages that it took and that it refused, the change, and the mailbox if that changed."""
     index = view.index
@@ -71,6 +81,8 @@ def _write_flags(
         [uid for span in spans for uid in (index.uids[span[0]], index.uids[span[-1]] + 1)] if is_bulk else []
     )
     if not (is_bulk and writer.sweep(view.id, rule, bounds, index.census(spans))):
+        if small and sum(map(len, spans)) >= _SWEEP_FROM:
+            raise _NotSmall
         uids = array("I")
         for span in spans:
             uids += index.uids[span.start : span.stop]

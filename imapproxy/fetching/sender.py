@@ -129,7 +129,10 @@ class Sender:
         if not (unseen := [index.uids[at] for at in positions if index.is_unseen(at)]):
             return self._plan
         with suppress(DiskFull):  # Mail stays readable.
-            await self._account.write(lambda writer: writer.set_flags(self._view.id, unseen, add=[SEEN]))
+            await self._account.write(
+                lambda writer: writer.set_flags(self._view.id, unseen, add=[SEEN]),
+                small=len(unseen) <= _FEW_ROWS,
+            )
         await self._session.refresh()
         return plan_for(*self._items, *flags.change_items(self._session, uid=False))
 

@@ -18,7 +18,18 @@ if TYPE_CHECKING:
 else:
     from sqlcipher3.dbapi2 import Connection as _Connection
 
-__all__ = ["AMONG", "Connection", "among", "column", "insert", "numbers", "scalar", "select", "slices"]
+__all__ = [
+    "AMONG",
+    "Connection",
+    "among",
+    "column",
+    "insert",
+    "numbers",
+    "one_of",
+    "scalar",
+    "select",
+    "slices",
+]
 
 T = TypeVar("T")
 
@@ -34,6 +45,12 @@ class Connection(_Connection):
 def among(values: Iterable[int | str]) -> str:
     """The parameter for `AMONG`."""
     return msgspec.json.encode(list(values)).decode()
+
+
+def one_of(values: Iterable[int]) -> tuple[str, int | str]:
+    """A test and its parameter. `AMONG` builds a table each time, which one value does not need."""
+    listed = list(values)
+    return ("= ?", listed[0]) if len(listed) == 1 else (AMONG, among(listed))
 
 
 def slices(items: Sequence[T], size: int) -> Iterator[Sequence[T]]:

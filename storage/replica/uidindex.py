@@ -13,7 +13,7 @@ from storage.errors import NoSuchMailbox
 from storage.replica import flags as flag_rules
 from storage.replica import sweeps
 from storage.replica.operations import Flag
-from storage.replica.sql import AMONG, Connection, among, insert, select
+from storage.replica.sql import AMONG, Connection, among, insert, one_of, select
 
 # Holds entries that cannot be shown yet: their folder has no mailbox, or their summary is to come.
 WAITING = 0
@@ -63,7 +63,8 @@ def load_mailbox(db: Connection, mailbox: int) -> Mailbox:
 
 
 def load_rows(db: Connection, mailbox: int, uids: Iterable[int]) -> list[Row]:
-    rows = select(db, Row, _ROW, f"entry WHERE mailbox = ? AND uid {AMONG}", mailbox, among(uids))
+    test, listed = one_of(uids)
+    rows = select(db, Row, _ROW, f"entry WHERE mailbox = ? AND uid {test}", mailbox, listed)
     rows.sort(key=lambda row: row.uid)
     sweeps.overlay(sweeps.pending(db, mailbox), rows)
     return rows
@@ -87,14 +88,17 @@ class UidIndex:
         self._db, self._emit = db, emit
         self.changed: dict[int, Mailbox] = {}
         self.dropped: set[int] = set()
+        self._unchanged: dict[int, Mailbox] = {}
 
     def get(self, mailbox: int) -> Mailbox:
-        return self.changed.get(mailbox) or load_mailbox(self._db, mailbox)
+        if (box := self.changed.get(mailbox) or self._unchanged.get(mailbox)) is None:
+            box = self._unchanged[mailbox] = load_mailbox(self._db, mailbox)
+        return box
 
     def touch(self, mailbox: int) -> Mailbox:
         if mailbox not in self.changed:
-            self.changed[mailbox] = load_mailbox(self._db, mailbox)
-            self.changed[mailbox].modseq += 1
+            box = self.get(mailbox)
+            self.changed[mailbox] = msgspec.structs.replace(box, modseq=box.modseq + 1)
         return self.changed[mailbox]
 
     def create(self, mailbox: int, name: str, use: str) -> None:
@@ -107,6 +111,7 @@ class UidIndex:
         for table in ("vanished", "sweep", "derived"):
             self._db.execute(f"DELETE FROM {table} WHERE mailbox = ?", (mailbox,))
         self.changed.pop(mailbox, None)
+        self._unchanged.pop(mailbox, None)
         self.dropped.add(mailbox)
 
     def place(self, mailbox: int, rows: Sequence[Row]) -> range:
@@ -132,8 +137,9 @@ class UidIndex:
 
     def reflag(self, mailbox: int, rows: Sequence[Row], flags: str, stamps: str) -> None:
         """The rows must all have the same flags now. A change of stamps alone is none that clients see."""
-        where, uids = f"WHERE mailbox = ? AND uid {AMONG}", among(row.uid for row in rows)
-        self._fold_among(mailbox, uids)
+        test, uids = one_of(row.uid for row in rows)
+        where = f"WHERE mailbox = ? AND uid {test}"
+        self._fold_among(mailbox, among(row.uid for row in rows))
         if flags == rows[0].flags:
             self._db.execute(f"UPDATE entry SET stamps = ? {where}", (stamps, mailbox, uids))
             return
