@@ -26,7 +26,10 @@ def pack(data: bytes) -> bytes | None:
     view, done, at = memoryview(data), 0, 0
     while found := _LINE.search(data, at):
         start, width, end = found.start(1), len(found[1]), len(found[2])
-        equal = _equal_lines(data, start, width, end)
+        # A short look first, or text with many lone lines of base64 would be gone through for each.
+        equal = _equal_lines(data, start, start + _FEWEST * (width + end), width, end)
+        if equal == _FEWEST:
+            equal = _equal_lines(data, start, len(data), width, end)
         at = start + equal * (width + end) - 1
         # The last line may be as long as the others and yet end in padding.
         for lines in (equal - equal % _STEP, equal - equal % _STEP - _STEP):
@@ -39,8 +42,8 @@ def pack(data: bytes) -> bytes | None:
     return b"".join([len(runs).to_bytes(2), *runs, *pieces, view[done:]]) if runs else None
 
 
-def _equal_lines(data: bytes, start: int, width: int, end: int) -> int:
-    columns = ((data[start + at :: width + end], byte) for at, byte in enumerate(_ENDS[end], width))
+def _equal_lines(data: bytes, start: int, stop: int, width: int, end: int) -> int:
+    columns = ((data[start + at : stop : width + end], byte) for at, byte in enumerate(_ENDS[end], width))
     return min(len(column) - len(column.lstrip(byte)) for column, byte in columns)
 
 

@@ -26,13 +26,13 @@ from storage.errors import DiskFull, Locked, ReplicaDamaged, Unavailable
 from storage.mime.summary import new_digest
 from storage.padding import size_class
 from storage.replica import attachments
-from storage.replica.operations import random_id
 from storage.sealing import compress, decompress
 
 FOLDER = "bodies"
-_NAME = re.compile("[0-9a-f]{32}")
+_NAME = re.compile("[0-9a-f]{40}")  # Unlike an id, so that `remains` cannot take one for the other.
 _ZSTD, _PACKED, _PACKED_ZSTD = range(3)
-_LONGEST_RECORD = 1 << 20
+_OVERHEAD = 4 + 5 + 16
+_LONGEST_RECORD = 8 << 20
 
 
 def _nonce(index: int, last: bool) -> bytes:
@@ -108,7 +108,7 @@ class NewFile:
     """One thread at a time writes it. It is removed if it is dropped before `finish`."""
 
     def __init__(self, folder: "BodyFolder") -> None:
-        self._folder, self._file = folder, BodyFile(folder, random_id(), [])
+        self._folder, self._file = folder, BodyFile(folder, os.urandom(20).hex(), [])
         self._cipher, self._path = folder.cipher(self._file.name), folder.path / self._file.name
         folder.hold(self._file)
         with _writing():
@@ -121,8 +121,8 @@ class NewFile:
 
     def _write(self, kind: int, content: bytes, last: bool) -> None:
         ends = self._file.ends
-        # The file's size shows no more of the message's than a store sees.
-        padding = bytes(size_class(len(content)) - len(content) if last else 0)
+        total = (ends[-1] if ends else 0) + _OVERHEAD + len(content)
+        padding = bytes(size_class(total) - total if last else 0)
         plain = b"".join([bytes([kind]), len(content).to_bytes(4), content, padding])
         sealed = self._cipher.encrypt(_nonce(len(ends), last), plain, None)
         ends.append((ends[-1] if ends else 0) + 4 + len(sealed))
@@ -227,6 +227,9 @@ class BodyFolder:
     def remove(self, name: str) -> None:
         (self.path / name).unlink(missing_ok=True)
 
-    def set_aside(self, name: str) -> None:
+    def set_aside(self, name: str) -> bool:
+        """Returns whether it was there."""
         with suppress(FileNotFoundError):
             os.rename(self.path / name, files.unused(self.path / name, "damaged"))
+            return True
+        return False

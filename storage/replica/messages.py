@@ -66,7 +66,7 @@ def store(db: Connection, message: str, draft: Draft, now: float) -> int:
 def _own_body(folder: BodyFolder, draft: Draft) -> bodies.Body:
     if draft.staged is None:
         return bodies.from_frames(folder, draft.frames)
-    # A draft may have been made for another account, or before this one was locked and opened again.
+    # A draft may have been made for another replica.
     return (
         draft.staged if draft.staged.folder is folder else bodies.from_frames(folder, draft.staged.frames())
     )

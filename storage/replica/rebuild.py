@@ -30,6 +30,7 @@ from storage.replica import (
     operations,
     recovered,
     schema,
+    strays,
     summaries,
     sweeps,
     upkeep,
@@ -137,7 +138,7 @@ class Rebuild:
                 else:
                     bodies.drop(db, [num])
                     self.whole = self.whole and bool(stored)
-                    tx.set_meta(upkeep.STRAYS, 1)
+            strays.note_unnamed(db)
         if not has_files:
             upkeep.after_upgrade(tx)
         lacking = "SELECT num FROM message WHERE described AND num NOT IN (SELECT message FROM summary)"
@@ -201,7 +202,7 @@ class Rebuild:
             tx.set_meta("validity", validity)
             tx.set_meta("ready", 1)
         tx.set_meta(lineage.PARTIAL, 1)
-        tx.set_meta(upkeep.STRAYS, 1)
+        strays.note_unnamed(tx.db)
         recovered.file(tx, messages.unfiled(tx.db, unsent))
 
 

@@ -11,7 +11,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 from storage import files
 from storage.errors import DiskFull, Locked, ReplicaDamaged
 from storage.log.state import Ledger
-from storage.replica import founding, lineage, merge, numbering, places, schema, verbatim
+from storage.replica import founding, lineage, merge, numbering, places, schema, strays, verbatim
 from storage.replica.database import Database
 from storage.replica.dump import dump
 from storage.replica.operations import Add, decode, encode
@@ -19,7 +19,7 @@ from storage.replica.reader import Reader
 from storage.replica.rebuild import Rebuild
 from storage.replica.sql import AMONG, Connection, among, scalar
 from storage.replica.transaction import Commit
-from storage.replica.upkeep import STRAYS, Upkeep, after_upgrade
+from storage.replica.upkeep import Upkeep, after_upgrade
 from storage.replica.writer import Writer
 
 P = ParamSpec("P")
@@ -68,7 +68,7 @@ class Replica:
                     lineage.renew(tx)
                 if not original:
                     lineage.retire_predecessors(tx, self._directory)
-                    tx.set_meta(STRAYS, 1 if self.bodies.names() else None)
+                    strays.note_unnamed(tx.db)
                 witness = lineage.new_witness(tx, self._directory)
             lineage.dismiss_witnesses(self._directory, but=witness)
         except DiskFull:

@@ -100,6 +100,9 @@ CREATE TABLE IF NOT EXISTS sweep (
     PRIMARY KEY (mailbox, modseq)
 ) WITHOUT ROWID;
 
+-- See `strays`.
+CREATE TABLE IF NOT EXISTS stray (name TEXT NOT NULL UNIQUE);
+
 -- Operations with fields of a later release, as they came.
 CREATE TABLE IF NOT EXISTS verbatim (digest BLOB PRIMARY KEY, operation BLOB NOT NULL);
 """

@@ -5,18 +5,17 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 
 from storage.errors import DiskFull
-from storage.replica import bodies, lineage, messages, places, recovered, summaries
+from storage.replica import bodies, lineage, places, strays
 from storage.replica.database import Database
 from storage.replica.operations import random_id
 from storage.replica.reader import Reader
-from storage.replica.sql import AMONG, Connection, among, column, scalar
+from storage.replica.sql import column, scalar
 from storage.replica.transaction import Transaction
 
-# In `meta`:
-STRAYS = "strays"  # The database is not the one that the files were written with, and may lack their mail.
-MOVED = "bodies moved"  # Up to this message, large bodies have left the database.
+MOVED = "bodies moved"  # In `meta`: up to this message, large bodies have left the database.
 
 _MESSAGES_A_STEP, _BYTES_A_STEP = 2000, 4 << 20
+_STRAYS_A_STEP = 64
 _PATIENCE = 1.0
 
 
@@ -34,15 +33,19 @@ class Upkeep:
     ) -> None:
         self._database, self._folder, self._writing = database, database.bodies, writing
         self._listed = False
+        self._digests: dict[bytes, list[int]] | None = None  # While there are strays.
 
-    def step(self) -> bool:
+    def step(self, describe_pack: Callable[[str], None]) -> bool:
         """Returns whether it did anything."""
         with self._database.reading() as db:
             reader = Reader(db)
-            moved, adopting = reader.meta(MOVED), reader.meta(STRAYS) and _knows_all_mail(reader)
-        if adopting:
-            self._adopt_strays()
-        return bool(adopting) or (moved is not None and self._move_out(moved))
+            moved, found = reader.meta(MOVED), strays.present(db)
+            found = found if found and _knows_all_mail(reader) else []
+        if found:
+            self._settle(found, describe_pack)
+        else:
+            self._digests = None
+        return bool(found) or (moved is not None and self._move_out(moved))
 
     def _move_out(self, after: int) -> bool:
         # The database keeps its size until the end, and is then copied.
@@ -71,27 +74,15 @@ class Upkeep:
             tx.set_meta(MOVED, until if until < last else None)
         return True
 
-    def _adopt_strays(self) -> None:
-        """A file that no row names serves a message with its digest, or else is filed in `Recovered`."""
-        with self._database.reading() as db:
-            strays = _unnamed(db, self._folder.names())
-            known = summaries.by_digest(db, messages.described(db)) if strays else {}
-        for name in strays:
-            found = self._folder.identify(name)
-            draft = messages.from_body("", found[0]) if found and found[1] not in known else None
-            with self._writing() as tx:
-                if not _unnamed(tx.db, [name]):
-                    continue
-                if found is None:
-                    self._folder.set_aside(name)
-                elif draft:
-                    known[found[1]] = [messages.store(tx.db, random_id(), draft, tx.now)]
-                    recovered.file(tx, known[found[1]])
-                else:
-                    messages.cache(tx.db, dict.fromkeys(known[found[1]], found[0]), tx.now)
+    def _settle(self, names: list[str], describe_pack: Callable[[str], None]) -> None:
+        if self._digests is None:
+            for pack in self._database.query(strays.unread_packs):
+                describe_pack(pack)
+            self._digests = self._database.query(strays.large_by_digest)
+        found = {name: self._folder.identify(name) or (None, b"") for name in names[:_STRAYS_A_STEP]}
         with self._writing() as tx:
-            tx.set_meta(STRAYS, None)
-        self._listed = False
+            for name, (file, digest) in found.items():
+                strays.settle(tx, name, file, self._digests.setdefault(digest, []))
 
     def tidy(self) -> None:
         """Remove the files that nothing names. The first call also finds those that a crash has left."""
@@ -99,23 +90,18 @@ class Upkeep:
         if not self._listed:
             self._listed = True
             folder.suspects += folder.names()
-        suspects = []
-        with suppress(IndexError):
-            while True:
-                suspects.append(folder.suspects.pop())
-        with self._database.reading() as db:
-            if not suspects or Reader(db).meta(STRAYS) or not (suspects := _unnamed(db, suspects)):
-                return
-        try:
-            with suppress(DiskFull):
-                with self._writing() as tx:
-                    suspects = [] if tx.meta(STRAYS) else _unnamed(tx.db, suspects)
-                    tx.set_meta("tidied", random_id())  # A write, so that earlier ones become durable.
-                if self._database.outlast_readers(_PATIENCE):
-                    while suspects:
-                        folder.remove(suspects.pop())
-        finally:
-            folder.suspects += suspects
+        if not folder.suspects:
+            return
+        with self._database.write_lock:  # A transaction casts its suspicions before it commits.
+            suspects = [folder.suspects.pop() for _ in range(len(folder.suspects))]
+            if unused := self._database.query(strays.unnamed, suspects):
+                # Without this, a power cut could bring their rows back, and they would count as damaged.
+                with suppress(DiskFull), self._writing() as tx:
+                    tx.set_meta("tidied", random_id())
+        if unused and self._database.outlast_readers(_PATIENCE):
+            while unused:
+                folder.remove(unused.pop())
+        folder.suspects += unused
 
     def unsound(self) -> dict[int, str]:
         """The messages whose files are missing or damaged, with the files' names."""
@@ -128,18 +114,12 @@ class Upkeep:
         with self._writing() as tx:
             same = [num for num, file in bodies.in_files(tx.db, unsound).items() if file.name == unsound[num]]
             for num in set(same).difference(one.num for one in places.safe(tx.db, same)):
-                self._folder.set_aside(unsound[num])
+                if not self._folder.set_aside(unsound[num]):
+                    strays.note(tx.db, [unsound[num]])
             bodies.drop(tx.db, same)
         self._folder.damaged = False
 
 
 def _knows_all_mail(reader: Reader) -> bool:
-    return bool(reader.meta("ready")) and not (
-        reader.meta(lineage.PARTIAL) or places.awaited_packs(reader.db)
-    )
-
-
-def _unnamed(db: Connection, names: list[str]) -> list[str]:
-    """Those that no row names, and that no transaction is about to."""
-    free = {name for name in names if not db.bodies.is_held(name)}
-    return sorted(free.difference(column(db, f"SELECT name FROM bodyfile WHERE name {AMONG}", among(free))))
+    awaited = set(places.awaited_packs(reader.db)).difference(places.distrusted_packs(reader.db))
+    return bool(reader.meta("ready")) and not (reader.meta(lineage.PARTIAL) or awaited)

@@ -56,7 +56,7 @@ class Cache:
 
     def prefetch(self) -> bool:
         """Download some of the newest bodies that fit. Returns whether there may be more."""
-        if self._replica.upkeep.step():  # It may find them here.
+        if self._replica.upkeep.step(self._downloader.describe_pack):  # It may find them here.
             return True
         hopeless = list(self._downloader.hopeless)
         if not self._replica.query(places.newest_uncached, hopeless, self._level, 1):

@@ -282,7 +282,7 @@ def trial(daemon, specimens, seed):
     except Exception as error:
         error.add_note(f"after {harm}, and then {done}\n{daemon.log.read_text()[-1500:]}")
         raise
-    kind = re.sub("^[0-9a-f]{32}$", "a body file", re.sub("-[0-9a-f].*", "", harm[1]))
+    kind = re.sub("^[0-9a-f]{40}$", "a body file", re.sub("-[0-9a-f].*", "", harm[1]))
     counts = Counter({f"{harm[0]} in {kind}": 1, "messages lost": len(lost)})
     counts["messages out of place"] = sum(found[body] != mail[body] for body in found.keys() & mail.keys())
     # In a write-ahead log, one bit can take the only record of an unsent message's folder.

@@ -40,11 +40,11 @@ def test_large_bodies_move_out_in_steps_and_keep_their_uids(tmp_path, monkeypatc
             patch.setattr(
                 shutil, "disk_usage", lambda path, real=shutil.disk_usage: real(path)._replace(free=size)
             )
-            assert not replica.upkeep.step()
-        assert replica.upkeep.step()
+            assert not replica.upkeep.step(None)
+        assert replica.upkeep.step(None)
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(bodies, "put", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
-            replica.upkeep.step()
+            replica.upkeep.step(None)
         assert len(replica.query(bodies.in_files)) == 1
     with daemon:  # The first release must not take a body that has moved for an empty one.
         refusal = daemon.run("sync", "alice", password=PASSWORD, check=False)

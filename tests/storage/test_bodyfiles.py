@@ -3,10 +3,11 @@
 import base64
 import random
 import shutil
+from unittest import mock
 
 import pytest
 
-from storage.errors import ReplicaDamaged
+from storage.errors import DiskFull, ReplicaDamaged
 from storage.replica import attachments, bodies, messages, places
 from storage.sync import problems
 from tests.storage.test_collect import collect
@@ -181,3 +182,74 @@ def test_a_file_goes_when_nothing_names_it_and_no_sooner(world):
         assert reader.content(num) == large("shared")
     laptop.replica.upkeep.tidy()
     assert paths(laptop) == []
+
+
+def settled(device):
+    device.sync()
+    device.engine.fill_cache()
+    device.sync()
+    return shown(device)
+
+
+@pytest.mark.parametrize("accident", ["the database is deleted", "the directory is restored"])
+def test_expunged_mail_does_not_come_back_from_its_file(world, tmp_path, accident):
+    laptop = world.device("laptop")
+    for label in ("kept", "gone"):
+        file(laptop, "INBOX", label)
+        laptop.sync()
+    shutil.copytree(laptop.directory, tmp_path / "backup")
+    laptop.do("expunge", ["INBOX"], [2])
+    laptop.sync()
+    if "restored" in accident:
+        collect(world, laptop)
+        laptop.replica.close()
+        shutil.rmtree(laptop.directory)
+        shutil.copytree(tmp_path / "backup", laptop.directory)
+    else:
+        laptop.replica.close()
+        (laptop.directory / "replica.db").unlink()
+    laptop.start()
+    assert settled(laptop) == {"INBOX": [large("kept")]}
+
+
+def test_unsent_mail_with_the_bytes_of_expunged_mail_is_recovered(world):
+    laptop, database = world.device("laptop"), world.directory / "laptop" / "replica.db"
+    file(laptop, "INBOX", "twice")
+    laptop.sync()
+    laptop.do("expunge", ["INBOX"], [1])
+    laptop.replica.close()
+    earlier = database.read_bytes()
+    laptop.start()
+    file(laptop, "Drafts", "twice")
+    laptop.replica.close()
+    database.write_bytes(earlier)
+    laptop.start()
+    assert settled(laptop) == {"Recovered": [large("twice")]}
+
+
+def test_a_file_of_unsent_mail_that_comes_back_is_taken_again(world, tmp_path):
+    laptop = world.device("laptop")
+    file(laptop, "INBOX", "unsent")
+    laptop.replica.bodies.path.rename(tmp_path / "away")
+    laptop.replica.mending(laptop.sync)
+    laptop.engine.fill_cache()
+    laptop.replica.close()
+    (tmp_path / "away").rename(laptop.replica.bodies.path)
+    laptop.start()
+    laptop.engine.cache.trim()
+    assert settled(laptop) == shown(world.device("desktop")) == {"INBOX": [large("unsent")]}
+
+
+def test_a_full_disk_gets_back_the_room_of_a_refused_message(world, monkeypatch):
+    laptop = world.device("laptop")
+    messages.prepare(large("refused"), laptop.replica.bodies)
+    monkeypatch.setattr(laptop.replica.upkeep, "_writing", mock.Mock(side_effect=DiskFull("full")))
+    laptop.replica.upkeep.tidy()
+    assert paths(laptop) == []
+
+
+def test_messages_of_nearly_one_size_have_files_of_one_size(world):
+    laptop = world.device("laptop")
+    for size in range(2_020_000, 2_036_000, 5000):
+        laptop.do("append", ["INBOX"], messages.prepare(large("sized", size), laptop.replica.bodies))
+    assert len({path.stat().st_size for path in paths(laptop)}) == 1
