@@ -10,7 +10,7 @@ from imapproxy.wire.mailboxes import List, StatusQuery
 from imapproxy.wire.patterns import Patterns
 from storage.account import Mailbox, Reader
 from storage.limits import MAX_MESSAGE
-from storage.replica import listing
+from storage.replica import listing, masks
 from storage.replica.sql import slices
 from storage.threads import in_thread
 
@@ -143,12 +143,13 @@ async def _deleted_size(session: Session, mailbox: Mailbox) -> int:
     """The sum of RFC822.SIZE, which RFC 9208 §4.1.4 allows in place of the room that they take."""
     if not mailbox.deleted:
         return 0
-    uids = (await index.load(session.account, mailbox)).deleted()
-    return await session.account.read(
-        lambda r: sum(
-            entry.size for some in slices(uids, 4096) for entry in listing.entries(r, mailbox.id, some)
-        )
-    )
+    loaded = await index.load(session.account, mailbox)
+
+    def add_up(reader: Reader) -> int:
+        parts = slices(masks.pick(loaded.uids, masks.positions(loaded.deleted())), 4096)
+        return sum(entry.size for some in parts for entry in listing.entries(reader, mailbox.id, some))
+
+    return await session.account.read(add_up)
 
 
 async def _recent(session: Session, mailbox: Mailbox) -> int:

@@ -87,9 +87,12 @@ def start_with(flags: str, stamps: str, first: str) -> str:
 def changes(entries: Iterable[tuple[str, str, str]]) -> Iterator[Flag]:
     """The operations that give entries their histories. Each entry is an id, flags and stamps."""
     grouped: dict[tuple[str, str, bool], list[str]] = {}
+    alike: dict[tuple[str, str], list[str]] = {}
     for entry, flags, stamps in entries:
-        for one in history(flags, stamps):
-            grouped.setdefault(one, []).append(entry)
+        alike.setdefault((flags, stamps), []).append(entry)
+    for state, ids in alike.items():
+        for one in history(*state):
+            grouped.setdefault(one, []).extend(ids)
     for (stamp, flag, on), ids in grouped.items():
         yield Flag(stamp, ids, [flag] if on else [], [] if on else [flag])
 

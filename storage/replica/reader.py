@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from storage.replica import bodies, levels
-from storage.replica.sql import AMONG, Connection, among, column, scalar
+from storage.replica.sql import Connection, among, column, scalar
 from storage.replica.uidindex import KEPT, Mailbox, Row, load_mailbox, load_mailboxes, load_rows
 
 SUBSCRIPTIONS = "subscriptions"
@@ -41,8 +41,8 @@ class Reader:
 
     def known_entries(self, entries: Sequence[str]) -> set[str]:
         """Those that exist, or once did."""
-        query = f"SELECT id FROM entry WHERE id {AMONG} UNION ALL SELECT id FROM gone WHERE id {AMONG}"
-        return set(column(self.db, query, *[among(entries)] * 2))
+        known = " OR ".join(f"EXISTS (SELECT 1 FROM {t} WHERE {t}.id = value)" for t in ("entry", "gone"))
+        return set(column(self.db, f"SELECT value FROM json_each(?) WHERE {known}", among(entries)))
 
     def kept_message(self, kept: str) -> int | None:
         query = f"SELECT message FROM entry WHERE id = ? AND mailbox = {KEPT}"

@@ -25,7 +25,6 @@ __all__ = [
     "column",
     "insert",
     "numbers",
-    "one_of",
     "scalar",
     "select",
     "slices",
@@ -45,12 +44,6 @@ class Connection(_Connection):
 def among(values: Iterable[int | str]) -> str:
     """The parameter for `AMONG`."""
     return msgspec.json.encode(list(values)).decode()
-
-
-def one_of(values: Iterable[int]) -> tuple[str, int | str]:
-    """A test and its parameter. `AMONG` builds a table each time, which one value does not need."""
-    listed = list(values)
-    return ("= ?", listed[0]) if len(listed) == 1 else (AMONG, among(listed))
 
 
 def slices(items: Sequence[T], size: int) -> Iterator[Sequence[T]]:

@@ -13,7 +13,7 @@ from storage.errors import NoSuchMailbox
 from storage.replica import flags as flag_rules
 from storage.replica import sweeps
 from storage.replica.operations import Flag
-from storage.replica.sql import AMONG, Connection, among, insert, one_of, select
+from storage.replica.sql import AMONG, Connection, among, insert, select
 
 # Holds entries that cannot be shown yet: their folder has no mailbox, or their summary is to come.
 WAITING = 0
@@ -62,9 +62,16 @@ def load_mailbox(db: Connection, mailbox: int) -> Mailbox:
     raise NoSuchMailbox("the mailbox does not exist")
 
 
+def _where(mailbox: int, uids: Sequence[int]) -> tuple[str, tuple[int | str, ...]]:
+    """A clause that picks these entries, and its parameters. A range is quicker than a list."""
+    if uids and max(uids) - min(uids) + 1 == len(set(uids)):
+        return "WHERE mailbox = ? AND uid BETWEEN ? AND ?", (mailbox, min(uids), max(uids))
+    return f"WHERE mailbox = ? AND uid {AMONG}", (mailbox, among(uids))
+
+
 def load_rows(db: Connection, mailbox: int, uids: Iterable[int]) -> list[Row]:
-    test, listed = one_of(uids)
-    rows = select(db, Row, _ROW, f"entry WHERE mailbox = ? AND uid {test}", mailbox, listed)
+    where, given = _where(mailbox, list(uids))
+    rows = select(db, Row, _ROW, f"entry {where}", *given)
     rows.sort(key=lambda row: row.uid)
     sweeps.overlay(sweeps.pending(db, mailbox), rows)
     return rows
@@ -119,34 +126,48 @@ class UidIndex:
         box = self.touch(mailbox)
         uids = range(box.uidnext, box.uidnext + len(rows))
         box.uidnext = uids.stop
-        fields = msgspec.structs.astuple
-        values = [(mailbox, uid, box.modseq, *fields(row)[2:]) for uid, row in zip(uids, rows, strict=True)]
+        modseq = box.modseq
+        values = [
+            (
+                mailbox,
+                uid,
+                modseq,
+                r.id,
+                r.folder,
+                r.message,
+                r.size,
+                r.received,
+                r.zone,
+                r.saved,
+                r.flags,
+                r.stamps,
+            )
+            for uid, r in zip(uids, rows, strict=True)
+        ]
         insert(self._db, "INSERT INTO entry", values)
         self._count(box, rows, 1)
         return uids
 
     def take(self, mailbox: int, rows: Sequence[Row]) -> None:
-        box, uids = self.touch(mailbox), among(row.uid for row in rows)
-        self._fold_among(mailbox, uids)
-        self._db.execute(f"DELETE FROM entry WHERE mailbox = ? AND uid {AMONG}", (mailbox, uids))
+        box, (where, given) = self.touch(mailbox), _where(mailbox, [row.uid for row in rows])
+        self._fold_among(mailbox, where, given)
         if mailbox > KEPT:
             self._db.execute(
-                "INSERT INTO vanished SELECT ?, ?, value FROM json_each(?)", (mailbox, box.modseq, uids)
+                f"INSERT INTO vanished SELECT mailbox, ?, uid FROM entry {where}", (box.modseq, *given)
             )
+        self._db.execute(f"DELETE FROM entry {where}", given)
         self._count(box, rows, -1)
 
     def reflag(self, mailbox: int, rows: Sequence[Row], flags: str, stamps: str) -> None:
         """The rows must all have the same flags now. A change of stamps alone is none that clients see."""
-        test, uids = one_of(row.uid for row in rows)
-        where = f"WHERE mailbox = ? AND uid {test}"
-        self._fold_among(mailbox, among(row.uid for row in rows))
+        where, given = _where(mailbox, [row.uid for row in rows])
+        self._fold_among(mailbox, where, given)
         if flags == rows[0].flags:
-            self._db.execute(f"UPDATE entry SET stamps = ? {where}", (stamps, mailbox, uids))
+            self._db.execute(f"UPDATE entry SET stamps = ? {where}", (stamps, *given))
             return
         box = self.touch(mailbox)
         self._db.execute(
-            f"UPDATE entry SET flags = ?, stamps = ?, modseq = ? {where}",
-            (flags, stamps, box.modseq, mailbox, uids),
+            f"UPDATE entry SET flags = ?, stamps = ?, modseq = ? {where}", (flags, stamps, box.modseq, *given)
         )
         self._count_flags(box, rows[0].flags, -len(rows))
         self._count_flags(box, flags, len(rows))
@@ -178,10 +199,9 @@ class UidIndex:
                 sweeps.trim(self._db, sweep, end)
         return bool(awaited.bounds)
 
-    def _fold_among(self, mailbox: int, uids: str) -> None:
+    def _fold_among(self, mailbox: int, where: str, given: Sequence[object]) -> None:
         if pending := sweeps.pending(self._db, mailbox):
-            source = f"entry WHERE mailbox = ? AND uid {AMONG}"
-            self._fold(mailbox, pending, select(self._db, Row, _ROW, source, mailbox, uids))
+            self._fold(mailbox, pending, select(self._db, Row, _ROW, f"entry {where}", *given))
 
     def _fold(self, mailbox: int, pending: Sequence[sweeps.Sweep], rows: Sequence[Row]) -> None:
         """Write and queue what the sweeps did to these rows. Clients see no change."""
@@ -193,9 +213,9 @@ class UidIndex:
                 groups.setdefault((before, row.flags, row.stamps, row.modseq), []).append(row)
         changes: dict[tuple[str, tuple[str, ...], tuple[str, ...]], list[str]] = {}
         for (before, flags, stamps, modseq), group in groups.items():
+            where, given = _where(mailbox, [row.uid for row in group])
             self._db.execute(
-                f"UPDATE entry SET flags = ?, stamps = ?, modseq = ? WHERE mailbox = ? AND uid {AMONG}",
-                (flags, stamps, modseq, mailbox, among(row.uid for row in group)),
+                f"UPDATE entry SET flags = ?, stamps = ?, modseq = ? {where}", (flags, stamps, modseq, *given)
             )
             news = [change for change in flag_rules.history(flags, stamps) if change[0] not in before]
             for stamp in {change[0] for change in news}:

@@ -11,17 +11,12 @@ from storage.replica.messages import Draft
 from storage.replica.numbering import SLICE
 from storage.replica.operations import Add, Entry, Expunged, Flag, Remove, derived_id, random_id, sent_copy_id
 from storage.replica.reader import SUBSCRIPTIONS
-from storage.replica.sql import AMONG, among, column, slices
+from storage.replica.sql import AMONG, among, column, numbers, slices
 from storage.replica.transaction import Transaction
 from storage.replica.uidindex import KEPT, Row, find_rows, load_rows
 
 _OPERATION_SIZE = 400 << 10
 _MOST_SWEEPS = 32  # That wait to be folded. Each makes every entry slower to read.
-
-
-def _ascending(uids: Iterable[int]) -> Sequence[int]:
-    """An array is taken to be so already: to sort a million would take 70 MB, and hold up every thread."""
-    return uids if isinstance(uids, array) else sorted(set(uids))
 
 
 class Writer(Transaction):
@@ -122,8 +117,11 @@ class Writer(Transaction):
         return result
 
     def _rows(self, mailbox: int, uids: Iterable[int]) -> Iterator[Sequence[Row]]:
-        """The entries that exist, in UID order, in groups whose operations fit a batch."""
-        for some in slices(_ascending(uids), SLICE):
+        """The entries that exist, in UID order, in groups whose operations fit a batch.
+
+        An array is taken to be in order: to sort a million would take 70 MB, and hold up every thread.
+        """
+        for some in slices(uids if isinstance(uids, array) else sorted(set(uids)), SLICE):
             if rows := load_rows(self.db, mailbox, some):
                 widest = 150 + max(len(row.flags) + 3 * len(row.stamps) for row in rows)
                 yield from slices(rows, max(1, _OPERATION_SIZE // widest))
@@ -248,14 +246,22 @@ class Writer(Transaction):
             raise AlreadyExists("a mailbox of that name exists")
         else:
             inbox = folders.named(self, "INBOX")
-            self.move(inbox, self.uids(inbox), self.create(new))
+            target = self.create(new)
+            for some in self._all_uids(inbox):
+                self.move(inbox, some, target)
 
     def delete(self, mailbox: int) -> None:
         """Delete a mailbox and its messages, but not the mailboxes below it."""
         if self.mailbox(mailbox).name == "INBOX":
             raise Invalid("INBOX cannot be deleted")
-        self.expunge(mailbox, self.uids(mailbox))
+        for some in self._all_uids(mailbox):
+            self.expunge(mailbox, some)
         folders.delete(self, mailbox)
+
+    def _all_uids(self, mailbox: int) -> Iterator[Sequence[int]]:
+        return slices(
+            numbers(self.db, "SELECT uid FROM entry WHERE mailbox = ? ORDER BY uid", mailbox), SLICE
+        )
 
     def set_first_recent(self, mailbox: int, uid: int) -> None:
         self.db.execute("UPDATE mailbox SET recent = ? WHERE id = ?", (uid, mailbox))
