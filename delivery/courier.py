@@ -58,8 +58,8 @@ class Courier:
         offices = self.offices = Offices(
             account, settings, queue.client, queue.local, queue.folder, queue.device
         )
-        notices = self.notices = Notices(account, sender, queue, offices, settings.receipts)
         keys = KeyLookup(account, queue.client, queue.local.directory, offices)
+        notices = self.notices = Notices(account, sender, queue, offices, keys, settings.receipts)
         self.book = AddressBook(
             account, queue.client, settings.key_server, offices, notices.notify, keys.key_of, notices.offer
         )

@@ -12,6 +12,7 @@ from storage.mime.headers import MAX_HEADER, fields, header_end
 _CLAIM = re.compile(rb"(?<![^\r\n])hashpost-sender(?![a-z0-9-])", re.IGNORECASE)
 _DISARMED = b"Disarmed-Sender"  # Of the same length, so that no message grows past a limit.
 _SIGNED = re.compile(rb"Hashpost-Sender: [^\s;]++; from=")
+_SEAL = b"; seal=post-quantum"
 _FROM = re.compile(rb"(?<![^\r\n])from[\0- ]*+:", re.IGNORECASE)
 _QUOTED_BACK = ("from", "to", "cc", "subject", "date", "message-id")
 _LONGEST_QUOTE = 400
@@ -46,7 +47,9 @@ def excerpt(header: bytes) -> bytes:
     return b"".join(first.values())
 
 
-def verdict(sender: str | None, matches: bool = False, contact: str | None = None) -> bytes:
+def verdict(
+    sender: str | None, matches: bool = False, contact: str | None = None, post_quantum: bool = False
+) -> bytes:
     """The Hashpost-Sender field. `sender` is the address whose signature was checked."""
     if sender is None:
         return b"Hashpost-Sender: unauthenticated\r\n"
@@ -55,7 +58,13 @@ def verdict(sender: str | None, matches: bool = False, contact: str | None = Non
         plain = contact.isascii() and contact.isprintable()
         name = quote(contact) if plain else f"=?utf-8?b?{base64.b64encode(contact.encode()).decode()}?="
         text += f'; contact="{name}"'
-    return text.encode() + b"\r\n"
+    return text.encode() + (_SEAL if post_quantum else b"") + b"\r\n"
+
+
+def without_seal(header: bytes) -> bytes:
+    """A filed message's header, had its envelope been a classical one."""
+    field, end, rest = header.partition(b"\r\n")
+    return field.removesuffix(_SEAL) + end + rest
 
 
 def is_signed(header: bytes) -> bool:

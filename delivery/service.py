@@ -5,6 +5,7 @@ from pathlib import Path
 
 from delivery.book import AddressBook
 from delivery.courier import Courier
+from delivery.incoming import ownkey
 from delivery.outgoing.queue import Queue
 from delivery.outgoing.submission import Interrupted
 from delivery.settings import DeliverySettings
@@ -19,6 +20,7 @@ from storage.backends.local import LocalStore
 from storage.errors import Locked, NotFound, Problem
 from storage.keys import PublicKeys
 from storage.reactor import Reactor
+from storage.threads import in_thread
 
 # The log is polled too, and an idle account should cost its store little more than that.
 _POLLS_BETWEEN_LOOKS = 10
@@ -34,13 +36,14 @@ class Delivery:
         store = accounts.store if settings.shared_store else LocalStore(data_dir / "dropboxes.sqlite")
         self.local = LocalPost(reactor, store, poll * _POLLS_BETWEEN_LOOKS, self._check_owner)
         self.queue = Queue(reactor, data_dir / "outbox", self.client, self.local, settings.home)
-        self.intake = Intake(self.queue.folder, self._local_recipient, self.local.deposit)
+        self.intake = Intake(self.queue.folder, self._local_recipient, self.local.deposit, self._hybrid_key)
         self._couriers: dict[Account, Courier] = {}
         self._interrupted: dict[str, Interrupted] = {}
         self._starting = reactor.callLater(0, self.queue.start)
         accounts.attach(self._opened)
 
     def _opened(self, account: Account) -> Courier:
+        ownkey.keep_current(account)
         interrupted = self._interrupted.setdefault(account.public.fingerprint, {})
         hold, stopped = partial(self.accounts.hold, account), partial(self._couriers.pop, account, None)
         self._couriers[account] = Courier(account, self.settings, self.queue, interrupted, hold, stopped)
@@ -89,6 +92,10 @@ class Delivery:
         for user in dict.fromkeys((address, name, name.partition("+")[0])):
             await self.accounts.check_present(user)  # A bounce is for good, so be sure first.
         raise NotFound("there is no such account on this device")
+
+    async def _hybrid_key(self, public: PublicKeys) -> bytes | None:
+        known = self.accounts.find(f"{public.fingerprint}@{LOCAL}")
+        return await in_thread(ownkey.load, self.accounts.directory(known.name), public) if known else None
 
     async def _check_owner(self, box: str) -> None:
         """Mail left in a store that is not the account's would never be collected."""

@@ -8,6 +8,7 @@ from typing import IO
 import msgspec
 from twisted.internet import defer
 
+from delivery.transport.directory import Directory
 from delivery.transport.dropbox import DropBox, Item, items
 from delivery.transport.intake import Intake
 from delivery.transport.scratch import scratch_file, size_of
@@ -41,7 +42,7 @@ class Boxes:
         self._watches = Watches(office.reactor, office.settings.poll)
         self._swept: dict[str, float] = {}
         self._turns = Turns()
-        self.intake = Intake(office.folder, self._recipient, self.deposit)
+        self.intake = Intake(office.folder, self._recipient, self.deposit, self._hybrid_key)
         office.route(requests.DROP, self._drop, limit=MAX_ENVELOPE, spooled=True, screen=self._screen)
         office.route(requests.LIST, self._list, waits=True)
         office.route(requests.FETCH, self._fetch)
@@ -55,6 +56,9 @@ class Boxes:
         if address is None or address.domain != self._office.domain:
             raise NotFound(f"this post office has only hash addresses at {self._office.domain}")
         return (await self._office.users.record(address.box)).public
+
+    async def _hybrid_key(self, recipient: PublicKeys) -> bytes | None:
+        return await in_thread(Directory(self._office.store).hybrid_key, recipient)
 
     # Dropping
 

@@ -5,6 +5,7 @@ from collections import defaultdict
 import msgspec
 from twisted.internet.defer import Deferred, DeferredList
 
+from delivery.transport.directory import Directory
 from delivery.wire import requests
 from delivery.wire.errors import one_line
 from delivery.wire.records import MAX_RECORD, KeyRecord
@@ -12,6 +13,7 @@ from delivery.wire.requests import Found, LookUp, Records, Wanted
 from postoffice.office import Office
 from postoffice.web import Call
 from storage.errors import HashpostError, TooLarge
+from storage.threads import in_thread
 
 MAX_DOMAINS = 20
 _BODY = 256 << 10
@@ -20,7 +22,7 @@ _PATIENCE = 20  # Less than a client has for us.
 
 class Keys:
     def __init__(self, office: Office) -> None:
-        self._office = office
+        self._office, self._directory = office, Directory(office.store)
         self._rate = office.rate_limit(office.settings.limits.forwards_per_hour, 3600, "look-ups elsewhere")
         office.route(requests.PUBLISH, self._publish)
         office.route(requests.LOOK_UP, self._look_up, limit=_BODY)
@@ -32,6 +34,8 @@ class Keys:
         if not await self._office.users.records([record.box]):
             await self._office.registration.allow(call.client, request.token, "key", record.box)
         await self._office.users.admit(record.signed)
+        if request.hybrid:
+            await in_thread(self._directory.put_hybrid, record.fingerprint, request.hybrid)
         return msgspec.msgpack.encode(await self._office.users.keep_move(record, request.move))
 
     async def _look_up(self, call: Call) -> Records:
@@ -39,7 +43,9 @@ class Keys:
 
     async def _own(self, wanted: list[Wanted]) -> list[Found]:
         domain = self._office.domain
-        records = await self._office.users.records({one.box for one in wanted if one.domain == domain})
+        records = await in_thread(
+            self._directory.look_up, {one.box for one in wanted if one.domain == domain}
+        )
         moves = await self._office.users.moved_away(records) if records else {}
         elsewhere = Found(trouble=f"the post office that was asked serves only {domain}")
         return [

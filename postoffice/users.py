@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Collection
 
-from delivery.transport.dropbox import Directory
+from delivery.transport.directory import Directory
 from delivery.wire import requests
 from delivery.wire.addresses import box_of
 from delivery.wire.errors import WrongTime

@@ -99,6 +99,10 @@ class Accounts:
     def _home(self, space: str) -> Home:
         return Home(self._directory / space)
 
+    def directory(self, name: str) -> Path:
+        """Where this device keeps an account's files."""
+        return self._home(names.space_of(name)).directory
+
     def known(self) -> list[Known]:
         """The accounts that have been used on this device."""
         copies = (Home(path.parent).copy() for path in self._directory.glob("*/keybox"))

@@ -54,7 +54,7 @@ class Verdicts:
     def __init__(self, account: Account, book: AddressBook) -> None:
         self._account, self._book = account, book
 
-    async def judge(self, header: bytes, signer: Address | None) -> Verdict:
+    async def judge(self, header: bytes, signer: Address | None, post_quantum: bool = False) -> Verdict:
         if signer is None:
             forged = bool(await in_thread(received.claims, header))
             return Verdict(headers.stamped(headers.verdict(None), header), forged)
@@ -87,7 +87,7 @@ class Verdicts:
             header = await _readdressed(header, await self._by_mail(header, mailboxes, key))
         if borrowed and (mend or matches):
             header = await in_thread(received.marked_as_stranger, header)
-        field = headers.verdict(str(signer), matches, contact)
+        field = headers.verdict(str(signer), matches, contact, post_quantum)
         used = names if matches and not borrowed else []
         return Verdict(headers.stamped(field, header), claims != proven, marks, key, used)
 

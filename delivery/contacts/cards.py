@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from delivery.contacts import pairs
 from delivery.contacts.formats import Card
 from delivery.names import spelling
+from delivery.state import keyring
 from delivery.state.mailboxes import ROUTES, MailRoute, tagged
 from delivery.state.table import Table
 from delivery.wire.addresses import Address
@@ -61,6 +62,7 @@ def card(reader: Reader, key: str, contact: Contact, open_pairs: dict[str, str] 
         paired=ring is not None,
         check=ring.pair.check if ring else None,
         mail_address=route.theirs if route else None,
+        seal="post-quantum" if keyring.HYBRID_RECORDS.get(reader, key) else "classical",
     )
 
 

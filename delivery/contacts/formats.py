@@ -1,6 +1,7 @@
 """The address book as other programs read it."""
 
 from collections.abc import Iterable
+from typing import Literal
 
 import msgspec
 
@@ -15,6 +16,7 @@ class Card(msgspec.Struct, frozen=True):
     paired: bool
     check: str | None
     mail_address: str | None = None  # If they were invited by mail, the ordinary address that is theirs.
+    seal: Literal["post-quantum", "classical"] = "classical"  # Of the mail that is sent to them.
 
     @property
     def fingerprint(self) -> str:

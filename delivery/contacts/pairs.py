@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from delivery.contacts import ratchet
 from delivery.contacts.ratchet import Letter, Locked, NoKey, OwnKey, Pair, Ring, TheirKey
 from delivery.names.held import HELD
+from delivery.state import keyring
 from delivery.state.table import Table
 from delivery.transport.tasks import Signal, retry_delay
 from delivery.wire.addresses import Address
@@ -176,6 +177,8 @@ class Pairs:
         if HELD.space in change.spaces and (mailbox := self._mailbox()) != self._known_mailbox:
             self._known_mailbox, self._mailbox_since = mailbox, self._now()
             spaces.add(PAIRS.space)
+        if change.spaces & {keyring.HYBRID_RECORDS.space, *keyring.OFFER_SPACES}:
+            spaces.add(PAIRS.space)
         if spaces:
             self._touched |= spaces
             self._wake.set()
@@ -211,7 +214,7 @@ class Pairs:
         failure = None
         for ring in rings:
             try:
-                if ratchet.owes_notice(ring, self._mailbox(), self._now(), self._mailbox_since):
+                if self._owes_notice(ring):
                     await self._send_notice(ring.id)
             except (errors.Unavailable, errors.LoginFailed) as error:
                 failure = error  # It holds up no other contact, and is soon tried again.
@@ -243,17 +246,31 @@ class Pairs:
             await self._account.compact()
             self._compaction_due = False
 
+    def _hybrid_news(self, ring: Ring) -> int:
+        return self._account.peek(
+            lambda reader: ratchet.hybrid_news(
+                reader.level() > 1, keyring.HYBRID_RECORDS.get(reader, ring.pair.contact) is not None
+            )
+        )
+
+    def _owes_notice(self, ring: Ring) -> bool:
+        if ring.is_open and ring.pair.told_hybrid < self._hybrid_news(ring):
+            return True
+        return ratchet.owes_notice(ring, self._mailbox(), self._now(), self._mailbox_since)
+
     async def _send_notice(self, pair_id: str) -> None:
         await self._catch_up()  # Another device may have sent it.
         ring = self._account.peek(lambda reader: load(reader, pair_id))
         mailbox, now = self._mailbox(), self._now()
-        if ring is None or not ratchet.owes_notice(ring, mailbox, now, self._mailbox_since):
+        if ring is None or not self._owes_notice(ring):
             return
-        address = Address(ring.pair.contact, ring.theirs[-1].mailbox)
+        address, news = Address(ring.pair.contact, ring.theirs[-1].mailbox), self._hybrid_news(ring)
         try:
             await self._notify(
                 address, ring.pair.key_record, partial(ratchet.lock, ring, mailbox=mailbox, now=now)
             )
         except (Invalid, errors.NotFound, errors.TooLarge):
             return  # The next round tries again.
-        await self._update(pair_id, partial(ratchet.told, mailbox=mailbox, now=now))
+        await self._update(
+            pair_id, lambda r: ratchet.told(replace(r, pair=replace(r.pair, told_hybrid=news)), mailbox, now)
+        )

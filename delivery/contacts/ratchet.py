@@ -51,6 +51,7 @@ class Pair(msgspec.Struct, frozen=True):
     closed: float = 0  # When this side stopped sealing mail with the pair.
     they_closed: float = 0
     told_closed: float = 0
+    told_hybrid: int = 0  # What `hybrid_news` gave when the contact was last told.
 
 
 class OwnKey(msgspec.Struct, frozen=True, tag=True):
@@ -221,3 +222,8 @@ def owes_notice(ring: Ring, mailbox: str, now: float, since: float = 0) -> bool:
     if not key.told:  # A's first notice also completes the exchange for a B who found the channel expired.
         return key.made + (DAY if pair.confirm else NOTICE_AFTER) <= now
     return key.told + NOTICE_AFTER <= now < max(key.made, ring.theirs[-1].learned) + NOTICES_FOR
+
+
+def hybrid_news(offered: bool, theirs_known: bool) -> int:
+    """A contact is told of our hybrid key at once, and again when theirs shows that they can read it."""
+    return 1 + theirs_known if offered else 0

@@ -10,7 +10,7 @@ from delivery.transport.client import OfficeClient
 from delivery.transport.dropbox import DropBox, Item, LocalPost, check_whole, items
 from delivery.wire import requests
 from delivery.wire.envelope import MAX_ENVELOPE
-from delivery.wire.records import KeyRecord
+from delivery.wire.records import HybridKey, KeyRecord
 from storage.threads import in_thread
 
 _MOST_PAGES = 100
@@ -35,18 +35,28 @@ class Box(Protocol):
 
 
 class LocalBox:
-    place, outdated = "the store", False
+    """`hybrid` gives the key to publish beside the record."""
 
-    def __init__(self, post: LocalPost, record: KeyRecord) -> None:
-        self._post, self._record = post, record
+    place = "the store"
+
+    def __init__(self, post: LocalPost, record: KeyRecord, hybrid: Callable[[], HybridKey | None]) -> None:
+        self._post, self._record, self._hybrid = post, record, hybrid
+        self._sent: HybridKey | None = None
         self._box = DropBox.of(post.store, record.box)
         self._listed = False
 
+    @property
+    def outdated(self) -> bool:
+        return self._sent != self._hybrid()
+
     async def publish(self) -> None:
         await self._post.check(self._record.box)
-        await in_thread(self._publish)
+        await in_thread(self._publish, hybrid := self._hybrid())
+        self._sent = hybrid
 
-    def _publish(self) -> None:
+    def _publish(self, hybrid: HybridKey | None) -> None:
+        if hybrid:
+            self._post.directory.put_hybrid(self._record.fingerprint, hybrid)
         if self._post.directory.get([self._record.box]).get(self._record.box) != self._record.signed:
             self._post.directory.put(self._record)
         self._box.sweep()
@@ -73,6 +83,7 @@ class OfficeBox:
         client: OfficeClient,
         key: SigningKey,
         record: KeyRecord,
+        hybrid: Callable[[], HybridKey | None],
         move: Callable[[str], bytes | None],
         published: Callable[[str, bytes | None], Awaitable[None]],
         domain: str,
@@ -80,7 +91,7 @@ class OfficeBox:
     ) -> None:
         self._client, self.place, self._key, self._published = client, domain, key, published
         self._registration: Callable[[], requests.Publish] = lambda: requests.Publish(
-            record.signed, token, move(domain)
+            record.signed, token, move(domain), hybrid()
         )
         self._sent: requests.Publish | None = None
         self._state = b""

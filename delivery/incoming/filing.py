@@ -34,9 +34,11 @@ async def file_message(
     try:
         header, rest = _split(await in_thread(next, blocks))
         signer = proof.address if proof else None
-        verdict = await Verdicts(account, book).judge(header, signer)
+        verdict = await Verdicts(account, book).judge(header, signer, bool(proof and proof.post_quantum))
         any_old = account.peek(lambda reader: reader.level()) < 2
         twins = Twins(header, verdict.header, signer if any_old else None, book.contact_name(verdict.signer))
+        if origin.again:
+            twins.also(headers.without_seal(verdict.header))
         await _copy(verdict.header + twins.feed(rest), twins.fed(blocks), spool)
         draft = await spool.finish()
         own = origin.mailbox or str(Address(account.public.fingerprint, book.home or LOCAL))

@@ -13,14 +13,14 @@ from delivery.incoming.boxes import LocalBox, OfficeBox
 from delivery.incoming.collection import Collector
 from delivery.names.held import HELD
 from delivery.settings import DeliverySettings
-from delivery.state import homes
+from delivery.state import homes, keyring
 from delivery.transport.client import OfficeClient
 from delivery.transport.dropbox import LocalPost
 from delivery.transport.tasks import Tasks
 from delivery.wire.addresses import LOCAL, checked_domain, is_alt
 from delivery.wire.errors import Forbidden
 from delivery.wire.notices import Move
-from delivery.wire.records import KeyRecord
+from delivery.wire.records import HybridKey, KeyRecord
 from storage.account import Account, Change, Reader, Writer
 from storage.errors import HashpostError, Invalid, LoginFailed, NewerFormat, Problem, Unavailable
 
@@ -41,7 +41,16 @@ class Offices:
     ) -> None:
         self._account, self._device, self._tasks = account, device, Tasks()
         record, self.home = KeyRecord.of(account.keys), settings.home
-        self._box = partial(OfficeBox, client, account.keys.identity, record, self._move_for, self._published)
+        self.hybrid = self._offered()
+        self._box = partial(
+            OfficeBox,
+            client,
+            account.keys.identity,
+            record,
+            lambda: self.hybrid,
+            self._move_for,
+            self._published,
+        )
         self._collector = partial(Collector, account, folder)
         self._start: Callable[[Collector], None] = lambda collector: None
         self._opened = account.reactor.seconds()
@@ -49,7 +58,7 @@ class Offices:
         self._named: set[str] = set()
         self._homes: set[str] = set()
         self.move: bytes | None = None  # The forwarding record.
-        self.collectors = {LOCAL: self._collector(LocalBox(local, record))}
+        self.collectors = {LOCAL: self._collector(LocalBox(local, record, lambda: self.hybrid))}
         if self.home:
             self.collectors[self.home] = self._collector(self._box(self.home, settings.home_token))
         self._read_homes()
@@ -90,8 +99,14 @@ class Offices:
     def _changed(self, change: Change) -> None:
         if homes.HOMES.space in change.spaces:
             self._read_homes()
-            for collector in list(self.collectors.values()):
-                collector.republish()
+        elif not change.spaces & keyring.OFFER_SPACES:
+            return
+        self.hybrid = self._offered()
+        for collector in list(self.collectors.values()):
+            collector.republish()
+
+    def _offered(self) -> HybridKey | None:
+        return self._account.peek(lambda reader: keyring.offered(reader, self._account.keys))
 
     def _read_homes(self) -> None:
         self._homes, move = self._account.peek(homes.collected), self._account.peek(homes.move)

@@ -9,10 +9,10 @@ import zstandard
 from nacl.exceptions import CryptoError
 from nacl.public import SealedBox
 
-from delivery.wire import envelope
+from delivery.wire import envelope, hybrid
 from delivery.wire.addresses import Address
 from delivery.wire.envelope import BadEnvelope, Label
-from delivery.wire.records import KeyRecord
+from delivery.wire.records import KeyRecord, hybrid_seed
 from delivery.wire.requests import decode
 from storage.errors import Invalid, NewerFormat
 from storage.keys import Keys
@@ -27,6 +27,7 @@ class Proof(msgspec.Struct, frozen=True):
 
     address: Address
     record: KeyRecord
+    post_quantum: bool = False  # How the label was sealed.
 
 
 def read_label(file: IO[bytes], keys: Keys) -> tuple[Label, Proof | None]:
@@ -35,15 +36,19 @@ def read_label(file: IO[bytes], keys: Keys) -> tuple[Label, Proof | None]:
     start = file.read(6)
     if len(start) < 6 or not start.startswith(envelope.MAGIC) or start[3] == 0:
         raise BadEnvelope("it is not an envelope")
-    if start[3] > envelope.VERSION:
+    if start[3] > envelope.HYBRID_VERSION:
         raise NewerFormat("an envelope", start[3])
+    post_quantum, box = start[3] == envelope.HYBRID_VERSION, file.read(int.from_bytes(start[4:]))
     try:
-        inner = SealedBox(keys.encryption).decrypt(file.read(int.from_bytes(start[4:])))
-    except CryptoError:
+        if post_quantum:
+            inner = hybrid.decrypt(hybrid_seed(keys), envelope.PURPOSE, box)
+        else:
+            inner = SealedBox(keys.encryption).decrypt(box)
+    except (CryptoError, Invalid):
         raise BadEnvelope("it is altered, or sealed to another key") from None
     text = inner[3 : 3 + int.from_bytes(inner[1:3])]
     try:
-        label, proof = _signed(text) if any(inner[:1]) else (decode(text, Label), None)
+        label, proof = _signed(text, post_quantum) if any(inner[:1]) else (decode(text, Label), None)
     except Invalid as error:
         raise BadEnvelope(f"its label is refused: {error}") from None
     if proof is None and (label.sender or label.record or label.lock):
@@ -53,12 +58,12 @@ def read_label(file: IO[bytes], keys: Keys) -> tuple[Label, Proof | None]:
     return label, proof
 
 
-def _signed(text: bytes) -> tuple[Label, Proof]:
+def _signed(text: bytes, post_quantum: bool) -> tuple[Label, Proof]:
     label, identity = Label.opened(text)
     address, record = Address.parse(label.sender), KeyRecord.checked(label.record)
     if address is None or address.fingerprint != record.fingerprint or record.public.identity != identity:
         raise BadEnvelope("it is not signed by the sender that it names")
-    return label, Proof(address, record)
+    return label, Proof(address, record, post_quantum)
 
 
 def contents(file: IO[bytes], label: Label, key: bytes) -> Iterator[bytes]:

@@ -8,7 +8,7 @@ from delivery.contacts.ratchet import BadLock, NoKey
 from delivery.incoming.filing import RECEIVED, file_message
 from delivery.incoming.lostkeys import Answers, LostKeys
 from delivery.incoming.opening import Proof, contents, read_label
-from delivery.state import peers
+from delivery.state import keyring, peers
 from delivery.state.origin import Origin
 from delivery.state.reports import CONFIRMED, ReturnNote, file_report
 from delivery.wire.addresses import tag
@@ -42,11 +42,15 @@ class Reception:
             self._answers.acknowledge(proof.address.fingerprint, label.id)
 
     async def _hear(self, label: Label, proof: Proof) -> None:
+        peer, hybrid = proof.address.fingerprint, label.about.hybrid if label.about else None
+
         def news(reader: Reader) -> peers.Heard | None:
             return peers.heard(reader, proof.address, proof.record, label.about)
 
         if heard := self._account.peek(news):
-            await self._account.write(lambda w: peers.HEARD.put(w, proof.address.fingerprint, heard))
+            await self._account.write(lambda w: peers.HEARD.put(w, peer, heard))
+        if self._account.peek(lambda reader: keyring.lacks(reader, peer, hybrid)):
+            await self._account.write(lambda writer: keyring.keep_hybrid(writer, peer, hybrid))
 
     async def _open(self, envelope: IO[bytes], label: Label, proof: Proof | None, token: str) -> bool:
         """Whether a message was filed."""
@@ -65,7 +69,8 @@ class Reception:
         elif label.kind == "notice":
             await self._notice(await _decoded(label, blocks, Notice, MAX_NOTICE, "notice"), proof)
         elif label.size or not label.lock:  # Otherwise it only brought a contact's next key.
-            await file_message(self._account, self._book, proof, token, blocks, Origin(rcpt=label.rcpt))
+            origin = Origin(rcpt=label.rcpt, again=bool(label.about and label.about.attempt))
+            await file_message(self._account, self._book, proof, token, blocks, origin)
             return True
         return False
 

@@ -2,6 +2,7 @@
 
 An entry's id follows from its bytes. Where this release changes the header, it must therefore remove that
 device's entry, or the user would have both.
+So must a message that comes again under a stronger seal.
 """
 
 from collections.abc import Iterator
@@ -16,7 +17,13 @@ class Twins:
         """`sent` and `filed` are the header before and after its verdict. Without `signer` there are none."""
         fields = [headers.verdict(str(signer), matches, contact) for matches in (True, False) if signer]
         variants = [headers.stamped(field, sent) for field in fields]
+        self._filed = filed
         self._digests = [] if filed in variants else [new_digest(header) for header in variants]
+
+    def also(self, header: bytes) -> None:
+        """Before anything is fed."""
+        if header != self._filed:
+            self._digests.append(new_digest(header))
 
     def feed(self, block: bytes) -> bytes:
         for digest in self._digests:

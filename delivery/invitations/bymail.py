@@ -19,7 +19,7 @@ from delivery.state.notes import Note
 from delivery.state.table import Table
 from delivery.transport.tasks import Signal
 from delivery.wire.addresses import tag
-from delivery.wire.channels import DAY, MAX_MESSAGES, Channel, Command, Posting
+from delivery.wire.channels import DAY, MAX_MESSAGES, Channel, MailCommand, Posting
 from storage.account import Account, Change, Reader, Writer
 from storage.errors import Invalid
 
@@ -46,7 +46,7 @@ LETTERS: Table[Letter] = Table("invitation letters", Letter)  # By "channel.numb
 
 def arrived(writer: Writer, posting: Posting, theirs: str, own: str, now: float) -> str:
     """Keep a message that came by mail, unless its place is taken. Returns its key, or raises `Invalid`."""
-    command, signer = Command.opened(posting.command)
+    command, signer = MailCommand.opened(posting.command)
     channel, number = signer.hex(), command.number
     if (command.action, command.server) != ("append", _SERVER) or not 1 <= number <= MAX_MESSAGES:
         raise Invalid("it is no message of an invitation")
@@ -112,7 +112,9 @@ class MailLine:
         return Channel("open" if letters else "unknown", [letter.message for letter in letters])
 
     async def append(self, number: int, message: bytes) -> Channel:
-        posting = Posting(self._mail.salt, Command("append", _SERVER, 0, number, message).signed(self._key))
+        posting = Posting(
+            self._mail.salt, MailCommand("append", _SERVER, 0, number, message).signed(self._key)
+        )
         now, key = self._account.reactor.seconds(), f"{self.name}.{number}"
         letter = Letter(posting, message, now, self._mail.theirs, self._mail.own, ours=True, unsent=True)
         await self._account.write(lambda writer: LETTERS.put(writer, key, LETTERS.get(writer, key) or letter))

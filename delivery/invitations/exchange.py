@@ -5,6 +5,9 @@
     3. A to B   Confirm   A's introduction, boxed likewise
     4. B destroys the channel
 
+Each side may add an ephemeral hybrid key. If both do, each boxed introduction is sealed to the other's, and
+holds its writer's long-term hybrid key.
+
 Nobody is A or B beforehand: A is whoever's offer came first. All that a side sends follows from one seed, so
 any of its devices can take the next step at any time, and knows what the others have sent.
 """
@@ -13,11 +16,13 @@ import hashlib
 from typing import Annotated, TypeVar
 
 import msgspec
+from msgspec.structs import replace
 from nacl.exceptions import CryptoError
 from nacl.public import Box, PrivateKey, PublicKey
 from nacl.signing import SigningKey
 
 from delivery.invitations import codes
+from delivery.wire import hybrid
 from delivery.wire.addresses import Domain
 from delivery.wire.envelope import About
 from delivery.wire.names import Hash
@@ -27,6 +32,7 @@ from storage.errors import Invalid, NewerFormat
 from storage.keys import fingerprint
 
 VERSION = 1
+_PURPOSE = "introduction 1"
 T = TypeVar("T")
 
 _WORDS = """
@@ -42,20 +48,23 @@ class Spoiled(Invalid):
     """The channel holds something that no honest side would have written."""
 
 
-class Offer(msgspec.Struct, frozen=True, tag=True):
+class Offer(msgspec.Struct, frozen=True, tag=True, omit_defaults=True):
     ephemeral: Hash
     # Without this, someone in the middle could try keys until the two check phrases agreed.
     commitment: Hash
     time: Annotated[int, msgspec.Meta(ge=0, lt=1 << 35)]  # Both sides order their pairs by it.
+    hybrid: bytes = b""
 
 
-class Answer(msgspec.Struct, frozen=True, tag=True):
+class Answer(msgspec.Struct, frozen=True, tag=True, omit_defaults=True):
     ephemeral: Hash
     introduction: bytes
+    hybrid: bytes = b""  # Only if the offer has one.
 
 
-class Confirm(msgspec.Struct, frozen=True, tag=True):
+class Confirm(msgspec.Struct, frozen=True, tag=True, omit_defaults=True):
     introduction: bytes
+    sealed: bool = False  # Whether the answer had a hybrid key.
 
 
 class Ephemerals(Statement, frozen=True):
@@ -64,6 +73,8 @@ class Ephemerals(Statement, frozen=True):
     WHAT = "pair of ephemeral keys"
     mine: Hash
     yours: Hash
+    # The hash of the hybrid keys as the signer saw them, so that nobody in the middle can take them out.
+    hybrids: Hash | None = None
 
 
 class Transport(Statement, frozen=True):
@@ -111,6 +122,14 @@ class Side(msgspec.Struct, frozen=True):
         return PrivateKey(codes.derive(self.seed, "first rotating key"))
 
     @property
+    def hybrid_seed(self) -> bytes:
+        return codes.derive(self.seed, "ephemeral hybrid key")
+
+    @property
+    def offers_hybrid(self) -> bool:
+        return bool(self.about and self.about.hybrid)
+
+    @property
     def commitment(self) -> bytes:
         return _commitment(bytes(self.pair_key.verify_key), bytes(self.identity.verify_key))
 
@@ -145,16 +164,24 @@ class Met(msgspec.Struct, frozen=True):
 def step(side: Side, messages: list[bytes]) -> Post | Wait | Taken | Met:
     mine = bytes(side.ephemeral.public_key)
     if not messages:
-        return Post(1, _seal(side, Offer(mine, side.commitment, side.time)))
+        return Post(
+            1, _seal(side, Offer(mine, side.commitment, side.time, _hybrid(side, side.offers_hybrid)))
+        )
     offer = _open(side, messages[0], Offer)
     if len(messages) == 1:
         if offer.ephemeral == mine:
             return Wait()
-        return Post(2, _seal(side, Answer(mine, _introduce(side, offer.ephemeral))))
+        own = _hybrid(side, side.offers_hybrid and bool(offer.hybrid))
+        introduction = _introduce(side, offer.ephemeral, offer.hybrid + own, own and offer.hybrid)
+        return Post(2, _seal(side, Answer(mine, introduction, own)))
     answer = _open(side, messages[1], Answer)
     if offer.ephemeral == mine:
-        peer = _meet(side, offer, answer.ephemeral, answer.introduction)
-        return Met(peer, _seal(side, Confirm(_introduce(side, answer.ephemeral))))
+        if offer.hybrid not in (b"", _hybrid(side, True)):
+            raise Spoiled("the offer has been given another key")
+        both, sealed = offer.hybrid + answer.hybrid, bool(answer.hybrid)
+        peer = _meet(side, offer, answer.ephemeral, answer.introduction, both, sealed)
+        introduction = _introduce(side, answer.ephemeral, both, answer.hybrid)
+        return Met(peer, _seal(side, Confirm(introduction, sealed)))
     if answer.ephemeral != mine:
         return Taken()
     return Wait() if len(messages) == 2 else Met(confirmed(side, messages[0], messages[2]), None)
@@ -162,8 +189,9 @@ def step(side: Side, messages: list[bytes]) -> Post | Wait | Taken | Met:
 
 def confirmed(side: Side, first: bytes, third: bytes) -> Peer:
     """B's last step."""
-    offer = _open(side, first, Offer)
-    peer = _meet(side, offer, offer.ephemeral, _open(side, third, Confirm).introduction)
+    offer, confirm = _open(side, first, Offer), _open(side, third, Confirm)
+    both = offer.hybrid + _hybrid(side, confirm.sealed)
+    peer = _meet(side, offer, offer.ephemeral, confirm.introduction, both, confirm.sealed)
     if _commitment(peer.pair_key, peer.identity) != offer.commitment:
         raise Spoiled("the other side showed other keys than it had promised")
     return peer
@@ -198,20 +226,31 @@ def _between(side: Side, theirs: bytes) -> Box:
         raise Spoiled("the other side's ephemeral key is not a usable key") from None
 
 
-def _introduce(side: Side, theirs: bytes) -> bytes:
+def _hybrid(side: Side, wanted: bool) -> bytes:
+    return hybrid.public_key(side.hybrid_seed) if wanted else b""
+
+
+def _introduce(side: Side, theirs: bytes, hybrids: bytes, seal_to: bytes) -> bytes:
+    # The first release would take no message that is long enough for the long-term hybrid key.
+    about = side.about if seal_to or not side.about else replace(side.about, hybrid=None)
     introduction = Introduction(
-        Ephemerals(bytes(side.ephemeral.public_key), theirs).signed(side.pair_key),
-        Transport(side.key_record, bytes(side.rotating.public_key), side.mailbox, side.about).signed(
+        Ephemerals(bytes(side.ephemeral.public_key), theirs, hybrid.digest(hybrids)).signed(side.pair_key),
+        Transport(side.key_record, bytes(side.rotating.public_key), side.mailbox, about).signed(
             side.pair_key
         ),
         Endorsement(bytes(side.pair_key.verify_key)).signed(side.identity),
     )
-    return bytes(_between(side, theirs).encrypt(msgspec.msgpack.encode(introduction)))
+    boxed = bytes(_between(side, theirs).encrypt(msgspec.msgpack.encode(introduction)))
+    try:
+        return hybrid.encrypt(seal_to, _PURPOSE, boxed) if seal_to else boxed
+    except Invalid:
+        raise Spoiled("the other side's ephemeral key is not a usable key") from None
 
 
-def _meet(side: Side, offer: Offer, theirs: bytes, boxed: bytes) -> Peer:
+def _meet(side: Side, offer: Offer, theirs: bytes, boxed: bytes, hybrids: bytes, sealed: bool) -> Peer:
     mine = bytes(side.ephemeral.public_key)
     try:
+        boxed = hybrid.decrypt(side.hybrid_seed, _PURPOSE, boxed) if sealed else boxed
         introduction = msgspec.msgpack.decode(_between(side, theirs).decrypt(boxed), type=Introduction)
         ephemerals, pair_key = Ephemerals.opened(introduction.ephemerals)
         transport, transport_signer = Transport.opened(introduction.transport)
@@ -219,7 +258,7 @@ def _meet(side: Side, offer: Offer, theirs: bytes, boxed: bytes) -> Peer:
         KeyRecord.checked(transport.key_record, fingerprint(identity))
     except (CryptoError, ValueError, RecursionError, Invalid):
         raise Spoiled("the other side's introduction is altered or badly signed") from None
-    if ephemerals != Ephemerals(theirs, mine):
+    if ephemerals not in (Ephemerals(theirs, mine), Ephemerals(theirs, mine, hybrid.digest(hybrids))):
         raise Spoiled("the other side's introduction belongs to another exchange")
     if not pair_key == transport_signer == endorsement.pair_key:
         raise Spoiled("the other side's introduction is signed by keys that do not belong together")

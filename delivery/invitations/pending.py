@@ -80,6 +80,8 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
     pair = ratchet.Pair(
         key, transport.key_record, bytes(side.pair_key), peer.pair_key, peer.check, peer.time, confirm
     )
+    hybrid = transport.about.hybrid if transport.about else None
+    pair = replace(pair, told_hybrid=ratchet.hybrid_news(side.offers_hybrid, hybrid is not None))
     # The seed went to the store before anything that came from it went to the channel.
     first = replace(ratchet.own_key(0, now, bytes(side.rotating)), stored=True, mailbox=side.mailbox)
     theirs = ratchet.TheirKey(0, transport.rotating, transport.mailbox, now)
@@ -98,6 +100,7 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
                 cards.CONTACTS.put(
                     writer, key, cards.Contact(name, transport.mailbox, transport.key_record, registered)
                 )
+                keyring.keep_hybrid(writer, key, hybrid)
                 note.file(writer)
                 _note_receipts(writer, key, side, transport)
             ring = ratchet.Ring(

@@ -14,7 +14,7 @@ from delivery.names.spelling import Name
 from delivery.state.notes import Note
 from delivery.transport.tasks import Signal, Tasks, retry_delay
 from delivery.wire.names import MAX_LOOKUP, MAX_WAIT, NameRecord, Order
-from delivery.wire.records import KeyRecord
+from delivery.wire.records import HybridKey, KeyRecord
 from storage.account import Account, Change, Reader, Writer
 from storage.errors import AlreadyExists, HashpostError, Invalid, Locked, Problem, Unavailable
 from storage.keys import fingerprint
@@ -26,6 +26,7 @@ class Home(Protocol):
     """The account's post office, and the others that it collects from."""
 
     home: str | None
+    hybrid: HybridKey | None
 
     async def publish(self) -> None: ...
 
@@ -132,7 +133,15 @@ class OwnNames:
             return
         key = self._account.public.identity
         proof = holding.record.proof if holding else await registry.prove(name, key, progress)
-        record = NameRecord(registry.server, name.hash, standing.serial + 1, home, proof, self._record)
+        record = NameRecord(
+            registry.server,
+            name.hash,
+            standing.serial + 1,
+            home,
+            proof,
+            self._record,
+            hybrid=self._offices.hybrid,
+        )
         await registry.file(name, record.signed(self._account.keys.identity))
 
     async def _file_member(
@@ -154,7 +163,14 @@ class OwnNames:
             raise Invalid("the token has been used or withdrawn; ask the organisation for a new one")
         proof = await registry.prove(name, self._account.public.identity, progress)
         record = NameRecord(
-            server, name.hash, order.serial, order.route, proof, self._record, membership(name, signer)
+            server,
+            name.hash,
+            order.serial,
+            order.route,
+            proof,
+            self._record,
+            membership(name, signer),
+            hybrid=self._offices.hybrid,
         ).signed(self._account.keys.identity)
         await registry.admit(order.route or organisation.route, record, token, organisation.entry.record)
         await registry.file(name, record, token)
@@ -256,6 +272,11 @@ class OwnNames:
         if standing.holding is None or standing.holding.key != self._account.public.identity:
             await self._lose(standing)
             return
+        if (hybrid := self._offices.hybrid) and standing.holding.record.hybrid != hybrid:
+            holding = standing.holding
+            newer = replace(holding.record, serial=holding.serial + 1, route=holding.route, hybrid=hybrid)
+            with suppress(Invalid):  # Another device may have been quicker.
+                await registry.file(name, newer.signed(self._account.keys.identity))
         standing = await self._pins.current(name, registry)
         held = self.held().get(str(name))
         if held is None or (held.serials == standing.serials and not held.lost):

@@ -5,6 +5,7 @@ from msgspec.structs import replace
 
 from delivery.names.registry import Dishonest, Registry, Standing
 from delivery.names.spelling import Name
+from delivery.state import keyring
 from delivery.state.table import Table
 from delivery.wire.addresses import Address
 from delivery.wire.names import Holding
@@ -94,6 +95,9 @@ class Pins:
         self._compare(standing, before)
         if any(before.get(each) != self._pin(holding) for each, holding in _holdings(standing).items()):
             await self._account.write(lambda writer: self._advance(writer, standing))
+        key, hybrid = fingerprint(standing.holding.key), standing.holding.record.hybrid
+        if self._account.peek(lambda reader: keyring.lacks(reader, key, hybrid)):
+            await self._account.write(lambda writer: keyring.keep_hybrid(writer, key, hybrid))
         return standing
 
     def _pin(self, holding: Holding) -> Pin:

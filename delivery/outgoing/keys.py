@@ -1,29 +1,99 @@
-"""The key for a hash address: from the keyring, or else through one of the account's offices."""
+"""The keys for a hash address: from the keyring, and through one of the account's offices."""
 
 from contextlib import suppress
+from functools import partial
+
+from twisted.internet import defer
 
 from delivery.incoming.offices import Offices
 from delivery.state import keyring, peers
 from delivery.transport.client import OfficeClient
-from delivery.transport.dropbox import Directory
-from delivery.wire.addresses import LOCAL, Address
+from delivery.transport.directory import Directory
+from delivery.transport.tasks import survivable
+from delivery.wire.addresses import BY_MAIL, LOCAL, Address
 from delivery.wire.errors import one_line
-from delivery.wire.records import KeyRecord, WrongKey
+from delivery.wire.records import HybridKey, KeyRecord, WrongKey, pieces_of
 from delivery.wire.requests import Found, Wanted
-from storage.account import Account
+from storage.account import Account, Writer
 from storage.errors import HashpostError, Invalid, LoginFailed, NotFound, Unavailable
+from storage.leases import within
 from storage.threads import in_thread
+
+_PATIENCE = 2  # Seconds that a mail client waits for news of a key which the account has.
+_REST = 60  # For which an office that was slower is not asked for news.
+
+
+class Withheld(Unavailable):
+    """A record commits to a hybrid key that cannot be had now."""
 
 
 class KeyLookup:
     def __init__(self, account: Account, client: OfficeClient, local: Directory, offices: Offices) -> None:
         self._account, self._client, self._local, self._offices = account, client, local, offices
+        self._slow_until: dict[str, float] = {}
+        self._caught_up = 0.0
 
     async def key_of(self, address: Address) -> KeyRecord:
-        if known := self._account.peek(lambda reader: keyring.known(reader, address)):
-            return known
+        return self._known(address) or await self._fetch(address)
+
+    async def current(self, address: Address, record: KeyRecord | None = None) -> KeyRecord:
+        """For a recipient. Their office is asked even if a record is at hand, since it may have a newer."""
+        if (record := record or self._known(address)) is None:
+            return await self._fetch(address)
+        address, reactor = self._present(address), self._account.reactor
+        if address.domain != BY_MAIL and reactor.seconds() >= self._slow_until.get(address.domain, 0):
+            try:
+                await defer.Deferred.fromCoroutine(self._fetch(address)).addTimeout(_PATIENCE, reactor)
+            except defer.TimeoutError:
+                self._slow_until[address.domain] = reactor.seconds() + _REST
+            except HashpostError as error:
+                survivable(error)
+        return record
+
+    async def hybrid_key(self, address: Address, catch_up: bool = False) -> bytes | None:
+        """The key to seal to. None if the account has seen no record that commits to one.
+
+        Raises `Withheld` while the key cannot be had. With `catch_up`, what the account's other devices
+        have just seen counts too.
+        """
+
+        def committed() -> KeyRecord | None:
+            return self._account.peek(lambda reader: keyring.hybrid_record(reader, address.fingerprint))
+
+        if catch_up and not committed():
+            await self._catch_up()
+        if (record := committed()) is None:
+            return None
+        if key := self._account.peek(lambda reader: keyring.hybrid_key(reader, record)):
+            return key
+        trouble = "it is withheld"
+        for domain in dict.fromkeys([self._present(address).domain, address.domain]):
+            pieces = await self._look_up(domain, pieces_of(address.box)) if domain != BY_MAIL else []
+            found = HybridKey(record.signed, b"".join(piece.record or b"" for piece in pieces))
+            trouble = next((one_line(piece.trouble) for piece in pieces if piece.trouble), trouble)
+            with suppress(WrongKey):
+                found.checked(address.fingerprint)
+                await self._account.write(
+                    partial(keyring.keep_hybrid, fingerprint=record.fingerprint, found=found)
+                )
+                return found.key
+        raise Withheld(f"their post-quantum key cannot be fetched now: {trouble}")
+
+    async def _catch_up(self) -> None:
+        reactor = self._account.reactor
+        if reactor.seconds() > self._caught_up + _PATIENCE:
+            await within(reactor, _PATIENCE, defer.Deferred.fromCoroutine(self._account.receive()))
+            self._caught_up = reactor.seconds()
+
+    def _known(self, address: Address) -> KeyRecord | None:
+        return self._account.peek(lambda reader: keyring.known(reader, address))
+
+    def _present(self, address: Address) -> Address:
+        return self._account.peek(lambda reader: peers.present(reader, address))
+
+    async def _fetch(self, address: Address) -> KeyRecord:
         place = "this store" if address.domain == LOCAL else address.domain
-        found = await self._look_up(address)
+        (found,) = await self._look_up(address.domain, [address.box])
         if found.record is None and found.trouble is not None:
             raise Unavailable(f"the key cannot be fetched now: {one_line(found.trouble)}")
         if found.record is None:
@@ -32,22 +102,29 @@ class KeyLookup:
             record = KeyRecord.checked(found.record, address.fingerprint)
         except Invalid:
             raise WrongKey(f"wrong key: the record supplied for {place} does not match the address") from None
-        if move := found.move:
-            await self._account.write(lambda writer: peers.moved(writer, address.fingerprint, move))
+
+        def keep(writer: Writer) -> None:
+            keyring.note(writer, record)
+            if found.move:
+                peers.moved(writer, address.fingerprint, found.move)
+
+        if found.move or self._account.peek(lambda reader: keyring.is_news(reader, record)):
+            await self._account.write(keep)
         return record
 
-    async def _look_up(self, address: Address) -> Found:
-        if address.domain == LOCAL:
-            return Found((await in_thread(self._local.get, [address.box])).get(address.box))
-        wanted, troubles = [Wanted(address.domain, address.box)], []
+    async def _look_up(self, domain: str, boxes: list[str]) -> list[Found]:
+        if domain == LOCAL:
+            held = await in_thread(self._local.look_up, boxes)
+            return [Found(held.get(box)) for box in boxes]
+        wanted, troubles = [Wanted(domain, box) for box in boxes], []
         own = [office for office in (self._offices.home, *self._offices.others) if office]
-        direct = address.domain in own or not own
-        for office in [address.domain] if direct else own:
+        direct = domain in own or not own
+        for office in [domain] if direct else own:
             try:
-                return (await (self._client.look_up if direct else self._ask)(office, wanted))[0]
+                return await (self._client.look_up if direct else self._ask)(office, wanted)
             except HashpostError as error:
                 troubles.append(str(error))
-        return Found(trouble=troubles[0])
+        return [Found(trouble=troubles[0])] * len(boxes)
 
     async def _ask(self, office: str, wanted: list[Wanted]) -> list[Found]:
         with suppress(LoginFailed):

@@ -15,7 +15,9 @@ from twisted.internet.task import deferLater
 from delivery.contacts.cards import CONTACTS
 from delivery.incoming.offices import Offices
 from delivery.incoming.opening import Proof
-from delivery.outgoing.queue import Queue, Unsealed
+from delivery.outgoing.jobs import Unsealed
+from delivery.outgoing.keys import KeyLookup, Withheld
+from delivery.outgoing.queue import Queue
 from delivery.state import homes, peers
 from delivery.state.mailboxes import ROUTES
 from delivery.state.peers import HEARD, TOLD, Told
@@ -26,6 +28,7 @@ from delivery.wire.envelope import About, Kind, new_id, new_key
 from delivery.wire.notices import MAX_RECEIPTS, Notice, Unopened
 from delivery.wire.records import KeyRecord
 from storage.account import Account, Change, Reader, Writer
+from storage.errors import Invalid
 
 log = logging.getLogger(__name__)
 
@@ -36,10 +39,16 @@ class Notices:
     """`receipts` is the setting."""
 
     def __init__(
-        self, account: Account, sender: Sender, queue: Queue, offices: Offices, receipts: bool
+        self,
+        account: Account,
+        sender: Sender,
+        queue: Queue,
+        offices: Offices,
+        keys: KeyLookup,
+        receipts: bool,
     ) -> None:
         self._account, self._sender, self._queue, self._offices = account, sender, queue, offices
-        self._receipts, self._now = receipts, account.reactor.seconds
+        self._keys, self._receipts, self._now = keys, receipts, account.reactor.seconds
         # Receipts that are lost with the process only make the sender repeat the message.
         self._owed: dict[str, set[str]] = {}
         self._news, self._turn, self._review = Signal(account.reactor), DeferredLock(), True
@@ -54,7 +63,7 @@ class Notices:
     def offer(self, reader: Reader, by_mail: bool = False) -> About:
         """To a contact, or to somebody that this account has written to."""
         able = self.able(reader, by_mail=by_mail)
-        return About(int(self._now()), able, able and self._receipts)
+        return About(int(self._now()), able, able and self._receipts, hybrid=self._offices.hybrid)
 
     def _about(self, reader: Reader, peer: str, mail: bool = False) -> About:
         about, told = self.offer(reader, bool(ROUTES.get(reader, peer))), TOLD.get(reader, peer)
@@ -116,8 +125,11 @@ class Notices:
             if any(owed.values()):
                 await self._account.flush()  # A receipt says that the message is safe.
             for peer, ids in owed.items():
-                for at in range(0, len(ids) or 1, MAX_RECEIPTS):
-                    await self._tell(peer, ids[at : at + MAX_RECEIPTS])
+                try:
+                    for at in range(0, len(ids) or 1, MAX_RECEIPTS):
+                        await self._tell(peer, ids[at : at + MAX_RECEIPTS])
+                except (Withheld, Invalid) as error:  # One peer's key holds up nobody else.
+                    log.info("a notice is not sent: %s", error)
                 self._owed[peer].difference_update(ids)
                 if not self._owed[peer]:
                     del self._owed[peer]
@@ -152,10 +164,21 @@ class Notices:
     async def notify(self, to: Address, record: bytes, lock: Callable[[bytes], bytes]) -> None:
         """Send a contact our next key, in an envelope with no message. It is tried once."""
         checked, key = KeyRecord.checked(record, to.fingerprint), new_key()
+        hybrid_key = await self._keys.hybrid_key(to)
         to, about = self._present(to), await self.about(to.fingerprint)
         with Payload(self._queue.folder) as payload:
             payload.finish()
-            unsealed = Unsealed(self._sender, to, checked, new_id(), payload, key, lock(key), about=about)
+            unsealed = Unsealed(
+                self._sender,
+                to,
+                checked,
+                new_id(),
+                payload,
+                key,
+                lock(key),
+                about=about,
+                hybrid_key=hybrid_key,
+            )
             await self._queue.try_once(unsealed, self._offices.others)
 
     async def unopened(self, signer: Proof, unopened: Unopened) -> None:
@@ -185,10 +208,21 @@ class Notices:
         return self._account.peek(lambda reader: peers.present(reader, address))
 
     async def _enqueue(self, to: Address, record: KeyRecord, content: bytes, kind: Kind) -> None:
+        hybrid_key = await self._keys.hybrid_key(to)
         to, about = self._present(to), await self.about(to.fingerprint)
         with Payload(self._queue.folder) as payload:
             payload.write(content)
             payload.finish()
             key, owner = payload.envelope_key(), box_of(self._account.public.fingerprint)
-            unsealed = Unsealed(self._sender, to, record, new_id(), payload, key, about=about, kind=kind)
+            unsealed = Unsealed(
+                self._sender,
+                to,
+                record,
+                new_id(),
+                payload,
+                key,
+                about=about,
+                kind=kind,
+                hybrid_key=hybrid_key,
+            )
             await self._queue.add(unsealed, owner, self._now(), self._offices.others)

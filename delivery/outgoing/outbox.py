@@ -18,8 +18,9 @@ from delivery.addressing.copies import Copies
 from delivery.addressing.sent import redacted
 from delivery.book import AddressBook
 from delivery.incoming.offices import Offices
+from delivery.outgoing.jobs import Job, Unsealed
 from delivery.outgoing.notices import Notices
-from delivery.outgoing.queue import Job, Queue, Unsealed
+from delivery.outgoing.queue import Queue
 from delivery.outgoing.receipts import after_leaving
 from delivery.outgoing.recipients import Recipients
 from delivery.state import keyring, peers, submitted
@@ -262,12 +263,15 @@ class Outbox:
         address = Address.parse(addressee.address)
         assert address is not None
         record = await self._recipients.key_of(address)
+        hybrid_key = await self._recipients.hybrid_key(address, catch_up=True)
         note, key = entry.note(addressee).sealed(self._account.keys), payload.envelope_key()
         # An empty message under a lock would be taken for a key notice.
         lock = await self._book.lock(address.fingerprint, key) if payload.size else None
         about = replace(await self._notices.about(address.fingerprint, mail=True), attempt=addressee.attempt)
         to, message_id = self._present(address), entry.message_id(addressee)
-        unsealed = Unsealed(self._sender, to, record, message_id, payload, key, lock, note, about)
+        unsealed = Unsealed(
+            self._sender, to, record, message_id, payload, key, lock, note, about, hybrid_key=hybrid_key
+        )
         await self._queue.add(unsealed, self._owner, addressee.again or entry.created, self._offices.others)
 
     async def waiting(self) -> list[Waiting]:

@@ -1,38 +1,28 @@
-"""This device's queue of sealed envelopes. What is in it needs no key, so it runs while accounts are locked.
-
-An envelope's file is written first, and then its record. The record later takes the outcome, and stays until
-the account's outbox has seen it. Neither holds an address: only a domain and the name of a drop box.
-"""
+"""This device's queue of sealed envelopes. It needs no key, so it runs while accounts are locked."""
 
 import logging
-import os
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
-import msgspec
 from msgspec.structs import replace
-from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
 
+from delivery.outgoing import dockets
+from delivery.outgoing.jobs import Job, QueueRecord, Unsealed
 from delivery.state.reports import DELAY
 from delivery.transport.client import OfficeClient
 from delivery.transport.dropbox import LocalPost
-from delivery.transport.retries import Retries
-from delivery.transport.scratch import digest_of, noticing_full_disk, scratch_file
-from delivery.transport.sealing import Payload, Sender, seal
-from delivery.transport.tasks import GIVE_UP, WAKING, Signal, Tasks, retry_delay
+from delivery.transport.scratch import scratch_file
+from delivery.transport.tasks import GIVE_UP, Signal, Tasks, retry_delay
 from delivery.wire import requests
-from delivery.wire.addresses import BY_MAIL, LOCAL, Address, box_of
-from delivery.wire.envelope import About, Kind, envelope_id, new_id
+from delivery.wire.addresses import BY_MAIL, LOCAL, box_of
+from delivery.wire.envelope import new_id
 from delivery.wire.errors import Unreachable, one_line
-from delivery.wire.records import KeyRecord
-from delivery.wire.requests import Refusal, Slip
-from delivery.wire.versions import unversioned, versioned
+from delivery.wire.requests import Slip
 from storage import files
-from storage.errors import DiskFull, HashpostError, Invalid, LoginFailed, NewerFormat, NotFound, Unavailable
-from storage.files import owner_only
+from storage.errors import DiskFull, HashpostError, Invalid, LoginFailed, NotFound, Unavailable
 from storage.keys import fingerprint
 from storage.reactor import Reactor
 from storage.threads import in_thread
@@ -40,82 +30,10 @@ from storage.turns import Turns
 
 log = logging.getLogger(__name__)
 
-VERSION = 1
-_LONGEST_PAUSE = 120
 _ASK_EVERY = 900
 _LOCKED = "it goes by mail, and waits for the next login"
 
 Carry = Callable[[Slip, IO[bytes]], Awaitable[None]]
-
-
-class Unsealed(msgspec.Struct, frozen=True):
-    """All that goes into one envelope. `lock`, if given, holds `key`."""
-
-    sender: Sender
-    to: Address
-    record: KeyRecord
-    message_id: str
-    payload: Payload
-    key: bytes
-    lock: bytes | None = None
-    note: bytes = b""  # Mail has one, and a notice none.
-    about: About | None = None
-    kind: Kind = "mail"
-
-    @property
-    def id(self) -> str:
-        return envelope_id(self.message_id, self.about.attempt if self.about else 0)
-
-    def write(self, out: IO[bytes], now: float) -> bytes:
-        """Blocks. Returns the signed slip."""
-        seal(
-            out,
-            self.payload,
-            self.record.public,
-            self.message_id,
-            self.sender,
-            kind=self.kind,
-            key=self.key,
-            lock=self.lock,
-            about=self.about,
-        )
-        slip = Slip(self.to.domain, self.to.box, self.id, digest_of(out), int(now) + 2 * GIVE_UP, self.note)
-        return slip.signed(self.sender.identity)
-
-
-class QueueRecord(msgspec.Struct, frozen=True):
-    owner: str  # The sender's own drop box.
-    created: float
-    slip: bytes
-    via: list[str]  # The sender's offices, besides home.
-    finished: bool = False
-    refusal: Refusal | None = None
-    forwarder: str = ""  # The office of the sender's that took the envelope, for as long as it waits there.
-
-
-class Job:
-    def __init__(self, reactor: Reactor, record: QueueRecord) -> None:
-        self.record, self.slip = record, Slip.opened(record.slip)[0]
-        self.retries = Retries(reactor, record.created, _LONGEST_PAUSE)
-        self.task: Deferred[Any] | None = None
-        self.expired = False
-        self.forwarder = ""  # From the attempt that succeeded.
-        self.heard = 0.0, ""  # When the forwarder last said that the envelope waits, and why.
-        self.settled = self.warned = False  # What the outbox has done about it in this run.
-
-    @property
-    def trouble(self) -> str | None:
-        if self.record.forwarder:
-            return f"it waits at {self.record.forwarder}" + (self.heard[1] and f": {self.heard[1]}")
-        return str(self.retries.error) if self.retries.error and not self.record.finished else None
-
-    @property
-    def stuck_for(self) -> float:
-        """Its age when it was last known to be stuck. A network that is just coming up does not count."""
-        if self.record.finished:
-            return self.heard[0] - self.record.created if self.record.forwarder else 0
-        brief = isinstance(self.retries.error, Unreachable) and self.retries.failing_for < WAKING
-        return 0 if brief else self.retries.failed - self.record.created
 
 
 class Queue:
@@ -124,44 +42,12 @@ class Queue:
     ) -> None:
         self._reactor, self.folder, self._home = reactor, folder, home
         self.client, self.local = client, local
-        self._jobs: dict[str, Job] = {}
         self._news: dict[str, Signal] = {}
         self._by_mail: dict[str, Carry] = {}
         self._tasks, self._turns, self._forwarded = Tasks(), Turns(), Signal(reactor)
         files.make_directory(folder)
-        self.device, self.run = self._device(), new_id()
-        self._load()
-
-    def _device(self) -> str:
-        path = self.folder / "device"
-        if path.exists():
-            return path.read_text(errors="replace")
-        name = new_id()
-        with suppress(DiskFull):
-            files.replace(path, name.encode())
-        return name
-
-    def _load(self) -> None:
-        """The outbox seals again whatever is dropped here."""
-        for path in self.folder.glob("*.docket"):
-            try:
-                job = Job(
-                    self._reactor, unversioned(VERSION, path.read_bytes(), QueueRecord, "a queued envelope")
-                )
-            except NewerFormat as error:
-                log.warning("%s", error)
-                continue
-            except Invalid:
-                job = None
-            if job and (job.record.finished or path.with_suffix(".sealed").exists()):
-                self._jobs[job.slip.id] = job
-            else:
-                log.warning("dropped a damaged entry from the queue of sealed envelopes")
-                path.unlink()
-        for path in self.folder.glob("*.sealed"):
-            job = self._jobs.get(path.stem)
-            if job.record.finished if job else not path.with_suffix(".docket").exists():
-                path.unlink()
+        self.device, self.run = dockets.device(folder), new_id()
+        self._jobs = {name: Job(reactor, record) for name, record in dockets.load(folder).items()}
 
     def start(self) -> None:
         self._tasks.start(self._follow_forwarded())
@@ -212,7 +98,8 @@ class Queue:
 
     async def add(self, unsealed: Unsealed, owner: str, created: float, via: list[str]) -> None:
         """Returns once the envelope is durable."""
-        record = await in_thread(self._store, unsealed, QueueRecord(owner, created, b"", via))
+        record = QueueRecord(owner, created, b"", via)
+        record = await in_thread(dockets.store, self.folder, unsealed, record, self._reactor.seconds())
         job = self._jobs[unsealed.id] = Job(self._reactor, record)
         job.task = self._tasks.start(self._carry(job))
 
@@ -222,35 +109,12 @@ class Queue:
             signed = await in_thread(unsealed.write, file, self._reactor.seconds())
             await self._hand_over(Slip.opened(signed)[0], signed, via, file)
 
-    def _store(self, unsealed: Unsealed, record: QueueRecord) -> QueueRecord:
-        path = self.folder / f"{unsealed.id}.sealed"
-        # A thread that was abandoned when the account locked may still be writing its own draft.
-        draft = self.folder / f"{new_id()}.sealed"
-        try:
-            with noticing_full_disk(), open(draft, "w+b", buffering=0, opener=owner_only) as envelope:
-                record = replace(record, slip=unsealed.write(envelope, self._reactor.seconds()))
-                os.fsync(envelope.fileno())
-                draft.replace(path)
-            self._write(unsealed.id, record)
-        except BaseException:
-            draft.unlink(missing_ok=True)
-            path.unlink(missing_ok=True)
-            raise
-        return record
-
-    def _write(self, envelope_id: str, record: QueueRecord) -> None:
-        files.replace(self.folder / f"{envelope_id}.docket", versioned(VERSION, record))
-
     async def forget(self, envelope_id: str) -> None:
         """Drop a finished job, or withdraw one that waits."""
         if job := self._jobs.pop(envelope_id, None):
             if job.task:
                 job.task.cancel()
-            await in_thread(self._unlink, envelope_id, "docket", "sealed")
-
-    def _unlink(self, envelope_id: str, *kinds: str) -> None:
-        for kind in kinds:
-            (self.folder / f"{envelope_id}.{kind}").unlink(missing_ok=True)
+            await in_thread(dockets.unlink, self.folder, envelope_id, "docket", "sealed")
 
     async def _carry(self, job: Job) -> None:
         news = self.news(job.record.owner)
@@ -267,8 +131,8 @@ class Queue:
 
     async def _finish(self, job: Job, record: QueueRecord) -> None:
         with suppress(DiskFull):  # Then a restart repeats the envelope, which is harmless.
-            await in_thread(self._write, job.slip.id, record)
-            await in_thread(self._unlink, job.slip.id, "sealed")
+            await in_thread(dockets.write, self.folder, job.slip.id, record)
+            await in_thread(dockets.unlink, self.folder, job.slip.id, "sealed")
         job.record, job.settled = record, False
         self.news(record.owner).set()
 

@@ -67,7 +67,7 @@ class Recipients:
         peers: Collection[str],
     ) -> None:
         self._account, self._book, self.key_of, self._relay = account, book, keys.key_of, relay
-        self._own, self._peers = own, peers
+        self._own, self._peers, self._keys, self.hybrid_key = own, peers, keys, keys.hybrid_key
         self._caught_up = 0.0
 
     def owns(self, text: str) -> bool:
@@ -97,11 +97,10 @@ class Recipients:
             self._relay.check()
             return Recipient(typed)
         if isinstance(meaning, Address):
-            return Recipient(typed, meaning, await self.key_of(meaning))
+            return Recipient(typed, meaning, await self._keys.current(meaning))
         resolved = contact or await self._book.resolve(plain)
         address = Address.parse(resolved.address)
         if address is None:
             raise Invalid("the name leads to no hash address")
-        if resolved.record:
-            return Recipient(typed, address, KeyRecord.checked(resolved.record, address.fingerprint))
-        return Recipient(typed, address, await self.key_of(address))
+        record = KeyRecord.checked(resolved.record, address.fingerprint) if resolved.record else None
+        return Recipient(typed, address, await self._keys.current(address, record))

@@ -14,6 +14,7 @@ class Origin(msgspec.Struct, frozen=True):
     received: int | None = None
     zone: int = 0
     rcpt: str = ""  # The address that it came for by LMTP.
+    again: bool = False  # Its sender has sent it before.
 
 
 SEALED = Origin()  # It came in an envelope.

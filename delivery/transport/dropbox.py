@@ -1,4 +1,4 @@
-"""Key records and waiting envelopes in a store: an office's, or one that accounts share.
+"""Waiting envelopes in a store: an office's, or one that accounts share.
 
 An envelope is a row, whose name gives its time of arrival, its id and its size. A large one has blobs too,
 which are written first. All but `LocalPost` blocks.
@@ -12,9 +12,9 @@ from typing import IO
 import msgspec
 from twisted.internet.defer import succeed
 
+from delivery.transport.directory import Directory
 from delivery.transport.scratch import pieces, size_of, write_all
 from delivery.transport.tasks import Signal
-from delivery.wire.records import KeyRecord
 from delivery.wire.versions import unversioned, versioned
 from storage.backends.base import Backend, Store
 from storage.errors import Damaged, Invalid, NotFound
@@ -114,19 +114,6 @@ class DropBox:
 def _parts(item: Item) -> list[str]:
     count = 0 if item.size <= _INLINE else -(-item.size // _PART)
     return [f"{item.name}/{number}" for number in range(count)]
-
-
-class Directory:
-    """Key records by drop box. Whoever reads one checks it."""
-
-    def __init__(self, store: Store) -> None:
-        self._backend = store.space("directory")
-
-    def get(self, boxes: Collection[str]) -> dict[str, bytes]:
-        return self._backend.get_rows("keys", boxes)
-
-    def put(self, record: KeyRecord) -> None:
-        self._backend.put_rows("keys", {record.box: record.signed})
 
 
 class LocalPost:

@@ -101,6 +101,7 @@ def seal(
     lock: bytes | None = None,
     about: envelope.About | None = None,
     rcpt: str = "",
+    hybrid_key: bytes | None = None,
 ) -> None:
     """`lock`, if given, must hold `key`."""
     key = key or payload.envelope_key()
@@ -119,6 +120,6 @@ def seal(
         rcpt=rcpt[: envelope.MAX_RCPT],
     )
     text = label.signed(sender.identity) if sender else msgspec.msgpack.encode(label)
-    write_all(out, envelope.sealed_label(text, sender is not None, recipient))
+    write_all(out, envelope.sealed_label(text, sender is not None, recipient, hybrid_key))
     for segment in payload.segments(key):
         write_all(out, segment)

@@ -16,6 +16,7 @@ REMEMBERED_DAYS = (
 )
 MAX_MESSAGES = 3
 MAX_MESSAGE = 2048
+MAX_LONG_MESSAGE = MAX_MESSAGES * MAX_MESSAGE  # By mail, or in a channel of its own.
 MAX_REQUEST = 4096
 MAX_WAIT = 50
 
@@ -44,6 +45,10 @@ class Command(Statement, frozen=True):
     wait: Annotated[float, msgspec.Meta(ge=0, le=MAX_WAIT)] = 0
 
 
+class MailCommand(Command, frozen=True):
+    message: Annotated[bytes, msgspec.Meta(max_length=MAX_LONG_MESSAGE)] = b""
+
+
 class Request(msgspec.Struct, frozen=True):
     command: bytes
 
@@ -57,4 +62,4 @@ class Posting(msgspec.Struct, frozen=True, tag=True):
     """One message of a channel that runs through two mailboxes."""
 
     salt: Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
-    command: Annotated[bytes, msgspec.Meta(max_length=MAX_REQUEST)]  # An `append`, signed.
+    command: Annotated[bytes, msgspec.Meta(max_length=MAX_REQUEST + MAX_LONG_MESSAGE)]  # A `MailCommand`.

@@ -2,6 +2,7 @@
 
     "HPE" | version (1) | length (2) | sealed box( signed (1) | length (2) | label | zeros ) | segment ...
 
+The box is libsodium's in version 1, and HPKE with the hybrid key in version 2.
 The label is signed, names both ends and holds the message's digest. The segments are the compressed message,
 padded to a size class, under a key that serves this envelope alone.
 """
@@ -13,17 +14,19 @@ import msgspec
 from nacl import bindings
 from nacl.public import PublicKey, SealedBox
 
+from delivery.wire import hybrid
 from delivery.wire.addresses import Tag, tag
-from delivery.wire.records import MAX_RECORD
+from delivery.wire.records import MAX_RECORD, HybridKey
 from delivery.wire.statements import Statement
 from storage.errors import Damaged
 from storage.keys import PublicKeys
 from storage.limits import MAX_MESSAGE
 
-MAGIC, VERSION = b"HPE", 1
+MAGIC, VERSION, HYBRID_VERSION = b"HPE", 1, 2
+PURPOSE = "envelope 2"
 SEGMENT = 256 << 10
 MAC = 16
-LABEL_STEP = 2048  # Hides whether a label is signed, and whether it holds a contact's lock.
+LABEL_STEP = 4096  # Hides whether a label is signed, and whether it holds a contact's lock.
 # What is sent leaves room for the header fields that the recipient adds.
 MAX_SENT = MAX_MESSAGE - (64 << 10)
 MAX_ENVELOPE = MAX_MESSAGE + (MAX_MESSAGE >> 4)
@@ -33,13 +36,14 @@ Kind = Literal["mail", "failure", "notice"]
 Count = Annotated[int, msgspec.Meta(ge=0, lt=1 << 35)]
 
 
-class About(msgspec.Struct, frozen=True):
+class About(msgspec.Struct, frozen=True, omit_defaults=True):
     """What a sender says of itself. The first release neither writes nor reads it."""
 
     written: Count  # By the sender's clock.
     notices: bool  # It reads envelopes of the kind `notice`, on every device.
     receipts: bool  # It sends receipts to this recipient.
     attempt: Count = 0  # How often this message has been sent before.
+    hybrid: HybridKey | None = None
 
 
 class Label(Statement, frozen=True, kw_only=True, omit_defaults=True):
@@ -84,7 +88,11 @@ def decrypt_segment(key: bytes, number: int, data: bytes) -> bytes:
     return bindings.crypto_aead_xchacha20poly1305_ietf_decrypt(data, None, number.to_bytes(24), key)
 
 
-def sealed_label(text: bytes, signed: bool, recipient: PublicKeys) -> bytes:
+def sealed_label(text: bytes, signed: bool, recipient: PublicKeys, hybrid_key: bytes | None = None) -> bytes:
     inner = bytes([signed]) + len(text).to_bytes(2) + text
-    box = SealedBox(PublicKey(recipient.encryption)).encrypt(inner + bytes(-len(inner) % LABEL_STEP))
-    return MAGIC + bytes([VERSION]) + len(box).to_bytes(2) + box
+    inner += bytes(-len(inner) % LABEL_STEP)
+    if hybrid_key:
+        version, box = HYBRID_VERSION, hybrid.encrypt(hybrid_key, PURPOSE, inner)
+    else:
+        version, box = VERSION, SealedBox(PublicKey(recipient.encryption)).encrypt(inner)
+    return MAGIC + bytes([version]) + len(box).to_bytes(2) + box

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import msgspec
 
 from delivery.wire import proof
-from delivery.wire.records import KeyRecord
+from delivery.wire.records import HybridKey, KeyRecord
 from delivery.wire.statements import Statement
 from storage.errors import Invalid
 from storage.keys import fingerprint
@@ -64,6 +64,7 @@ class NameRecord(Statement, frozen=True):
     key_record: bytes = b""  # Lets a sender seal mail while the route is down. An organisation has none.
     member_of: Membership | None = None
     validations: Annotated[tuple[Claim, ...], msgspec.Meta(max_length=MAX_VALIDATIONS)] = ()
+    hybrid: HybridKey | None = None
 
 
 class Order(Statement, frozen=True):
@@ -109,6 +110,8 @@ def checked(entry: NameState, server: str, hash: bytes) -> Holding | None:
         raise Invalid("the name record has no route")
     if record.key_record:
         KeyRecord.checked(record.key_record, fingerprint(key))
+    if record.hybrid:
+        record.hybrid.checked(fingerprint(key))
     if entry.order is None:
         return Holding(record, key, record.serial, record.route, entry)
     order, signer = Order.opened(entry.order)

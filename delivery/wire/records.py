@@ -1,4 +1,7 @@
-"""The key record: an encryption key, signed by the identity key that an address is the hash of."""
+"""The key record: an encryption key, signed by the identity key that an address is the hash of.
+
+The first release takes no record of over 512 bytes, so a record holds only the hash of the hybrid key.
+"""
 
 from typing import Annotated
 
@@ -6,12 +9,14 @@ import msgspec
 from nacl.bindings import crypto_scalarmult
 from nacl.exceptions import CryptoError
 
-from delivery.wire.addresses import box_of
+from delivery.wire import hybrid
+from delivery.wire.addresses import box_of, tag
 from delivery.wire.statements import Statement
 from storage.errors import Invalid
 from storage.keys import Keys, PublicKeys
 
 MAX_RECORD = 512
+_HYBRID_SERIAL = 2
 
 Key = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 
@@ -20,11 +25,12 @@ class WrongKey(Invalid):
     """A record is not that of the address it was supplied for."""
 
 
-class _Claim(Statement, frozen=True):
+class _Claim(Statement, frozen=True, omit_defaults=True):
     WHAT = "key record"
 
     encryption: Key
     serial: Annotated[int, msgspec.Meta(ge=0)]
+    hybrid: Key | None = None
 
 
 class KeyRecord(msgspec.Struct, frozen=True):
@@ -33,6 +39,7 @@ class KeyRecord(msgspec.Struct, frozen=True):
     public: PublicKeys
     serial: int
     signed: bytes
+    hybrid: bytes | None = None  # The hash of the hybrid key, to which mail must then be sealed.
 
     @classmethod
     def of(cls, keys: Keys, serial: int = 1) -> "KeyRecord":
@@ -48,7 +55,7 @@ class KeyRecord(msgspec.Struct, frozen=True):
             crypto_scalarmult(bytes(range(32)), claim.encryption)
         except CryptoError:
             raise Invalid("the key record holds a key of small order") from None
-        record = cls(PublicKeys(identity, claim.encryption), claim.serial, signed)
+        record = cls(PublicKeys(identity, claim.encryption), claim.serial, signed, claim.hybrid)
         if fingerprint not in (None, record.fingerprint):
             raise WrongKey("the key does not match the address")
         return record
@@ -60,3 +67,39 @@ class KeyRecord(msgspec.Struct, frozen=True):
     @property
     def box(self) -> str:
         return box_of(self.fingerprint)
+
+
+def hybrid_seed(keys: Keys) -> bytes:
+    return keys.subkey("hybrid key")
+
+
+class HybridKey(msgspec.Struct, frozen=True):
+    """The key with the record that commits to it.
+
+    It travels beside the classical record, in fields that the first release ignores. That release would pass
+    the record on without the key, and whoever got it then could not send.
+    """
+
+    record: Annotated[bytes, msgspec.Meta(max_length=MAX_RECORD)]
+    key: Annotated[bytes, msgspec.Meta(min_length=hybrid.KEY_SIZE, max_length=hybrid.KEY_SIZE)]
+
+    @classmethod
+    def of(cls, keys: Keys) -> "HybridKey":
+        key = hybrid.public_key(hybrid_seed(keys))
+        claim = _Claim(keys.public.encryption, _HYBRID_SERIAL, hybrid.digest(key))
+        return cls(claim.signed(keys.identity), key)
+
+    def checked(self, fingerprint: str) -> KeyRecord:
+        record = KeyRecord.checked(self.record, fingerprint)
+        if record.hybrid != hybrid.digest(self.key):
+            raise WrongKey("the post-quantum key does not match its record")
+        return record
+
+    def pieces(self, box: str) -> dict[str, bytes]:
+        starts = range(0, hybrid.KEY_SIZE, MAX_RECORD)
+        return {name: self.key[at : at + MAX_RECORD] for name, at in zip(pieces_of(box), starts, strict=True)}
+
+
+def pieces_of(box: str) -> list[str]:
+    """The key is looked up in pieces that pass for records, so offices of the first release forward them."""
+    return [tag("hybrid key", box, str(number)) for number in range(-(-hybrid.KEY_SIZE // MAX_RECORD))]

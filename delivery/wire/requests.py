@@ -6,7 +6,7 @@ from typing import Annotated, TypeVar
 import msgspec
 
 from delivery.wire.addresses import Domain, Tag, tag
-from delivery.wire.records import MAX_RECORD
+from delivery.wire.records import MAX_RECORD, HybridKey
 from delivery.wire.statements import Statement
 from storage.errors import Invalid
 
@@ -112,6 +112,7 @@ class Publish(msgspec.Struct, frozen=True):
     record: Annotated[bytes, msgspec.Meta(max_length=MAX_RECORD)]
     token: str | None = None
     move: Annotated[bytes, msgspec.Meta(max_length=MAX_MOVE)] | None = None
+    hybrid: HybridKey | None = None
 
 
 class Wanted(msgspec.Struct, frozen=True):

@@ -71,9 +71,9 @@ def contact() -> None:
 @click.argument("account")
 @console.options(password=True)
 def list_(account: str) -> None:
-    """List the contacts, with the check phrase of those made by invitation."""
+    """List the contacts, how mail to each is sealed, and the check phrase of those made by invitation."""
     cards = list_contacts.run(account, console.password(account))
-    rows = [(card.address, card.known_as, card.check or "") for card in cards]
+    rows = [(card.address, card.known_as, card.seal, card.check or "") for card in cards]
     console.report(cards, console.table(rows) if rows else "No contacts. See `hashpost invite --help`.")
 
 

@@ -42,7 +42,10 @@ class Operator:
         return taken.getvalue()
 
     def supply(self, user, record):
-        self.office.store.space("directory").put_rows("keys", {box_of(user.public.fingerprint): record})
+        for partition in ("keys", "newer-keys"):
+            self.office.store.space("directory").put_rows(
+                partition, {box_of(user.public.fingerprint): record}
+            )
 
 
 async def scene(world):
@@ -183,7 +186,7 @@ async def test_withheld_short_overlong_and_newer_envelopes_stay_and_block_nothin
 
     operator.office.route(requests.FETCH, fetch)
     await bob.lock()
-    for data in (b"thr", *[b"four"] * 3, b"five!", b"HPE\2 from the future", genuine):
+    for data in (b"thr", *[b"four"] * 3, b"five!", b"HPE\4 from the future", genuine):
         operator.plant(bob, data)
     await bob.unlock()
     await until(lambda: len(operator.box(bob).items()) == 6)

@@ -58,7 +58,9 @@ async def test_mail_crosses_offices_both_ways(world):
     a, b, alice, bob = await two(world)
     message = letter(alice.address, bob.address, body=os.urandom(5_000_000).hex().encode() + b"\r\n")
     await alice.send(bob.address, message)
-    assert await bob.inbox() == [f"Hashpost-Sender: {alice.address}; from=match\r\n".encode() + message]
+    assert await bob.inbox() == [
+        f"Hashpost-Sender: {alice.address}; from=match; seal=post-quantum\r\n".encode() + message
+    ]
     await bob.send(alice.address)
     await alice.inbox()
     assert (queued(a), waiting(a, alice), waiting(b, bob)) == ([], [], [])

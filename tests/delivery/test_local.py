@@ -23,7 +23,7 @@ from tests.delivery.world import letter, until
 
 
 def stamp(sender, verdict="match"):
-    return f"Hashpost-Sender: {sender.address}; from={verdict}\r\n".encode()
+    return f"Hashpost-Sender: {sender.address}; from={verdict}; seal=post-quantum\r\n".encode()
 
 
 def waiting_for(user):
@@ -119,7 +119,7 @@ async def test_refusals_at_rcpt_give_the_reason(world):
     )
     assert "no relay is set" in await alice.rcpt("bob@example.org")
     other = KeyRecord.of(Keys.generate())
-    alice.site.store.space("directory").put_rows("keys", {box_of(bob.public.fingerprint): other.signed})
+    alice.site.store.space("directory").put_rows("newer-keys", {box_of(bob.public.fingerprint): other.signed})
     assert (await alice.rcpt(bob.address)).startswith("550 5.7.5 wrong key")
 
 

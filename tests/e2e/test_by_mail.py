@@ -123,7 +123,7 @@ def test_from_provider_add_to_a_large_sealed_message_from_mutt(town, tmp_path):
         message = email.message_from_bytes(
             imap.fetch(number, "BODY.PEEK[]")[1][0][1], policy=email.policy.default
         )
-    assert message["Hashpost-Sender"].endswith('; from=match; contact="alice"')
+    assert message["Hashpost-Sender"].endswith('; from=match; contact="alice"; seal=post-quantum')
     assert (message["From"].addresses[0].addr_spec, message["To"], message["Reply-To"]) == (ALICE, BOB, None)
     assert [part.get_content() for part in message.iter_attachments()] == [data]
 

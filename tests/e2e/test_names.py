@@ -92,11 +92,11 @@ def test_mutt_writes_to_a_member_and_mail_follows_the_organisation(town):
     assert john.json("name register", JOHN, "--token", token)["address"] == JOHN
 
     alice.send(JOHN, "Lunch", "set from=alice@hashpost.alt")
-    assert john.gets("Lunch")["Hashpost-Sender"] == f"{alice.address}; from=match"
+    assert john.gets("Lunch")["Hashpost-Sender"] == f"{alice.address}; from=match; seal=post-quantum"
     john.reply("Lunch", as_john)
     answer = alice.gets("Re: Lunch")
     assert JOHN in answer["From"]
-    assert answer["Hashpost-Sender"] == f"{john.address}; from=match"
+    assert answer["Hashpost-Sender"] == f"{john.address}; from=match; seal=post-quantum"
 
     assert alice.json("org move", "acme", "new-office.test")["route"] == "new-office.test"
     old.stop()
@@ -126,9 +126,12 @@ def test_mutt_writes_to_a_contact_made_with_the_full_stretch(town):
     alice.send("bob@contact.hashpost.alt", "Tea")
     message = bob.gets("Tea")
     assert message["To"] == bob.address
-    assert message["Hashpost-Sender"] == f'{alice.address}; from=match; contact="alice"'
+    assert message["Hashpost-Sender"] == f'{alice.address}; from=match; contact="alice"; seal=post-quantum'
     bob.reply("Tea")
-    assert alice.gets("Re: Tea")["Hashpost-Sender"] == f'{bob.address}; from=match; contact="bob"'
+    assert (
+        alice.gets("Re: Tea")["Hashpost-Sender"]
+        == f'{bob.address}; from=match; contact="bob"; seal=post-quantum'
+    )
 
     with Terminal(alice.mutt(), alice.daemon.env) as screen:
         screen.expect("Tea")

@@ -101,7 +101,10 @@ def test_mutt_with_a_large_attachment_cc_and_bcc_wakes_idle_elsewhere(town, tmp_
     }
     (raw,) = copies
     message = email.message_from_bytes(raw)
-    assert message["Hashpost-Sender"] == f"{town.alice}; from=match" and town.carol in message["Cc"]
+    assert (
+        message["Hashpost-Sender"] == f"{town.alice}; from=match; seal=post-quantum"
+        and town.carol in message["Cc"]
+    )
     assert message.get_payload(1).get_payload(decode=True) == attachment.read_bytes()
     assert town.dave.encode() not in raw
 

@@ -94,13 +94,17 @@ def test_everybody_writes_to_everybody_then_as_contacts_then_after_a_move(town):
             others = [user for user in town.values() if user is not sender]
             subject = sender.send(*(user.address for user in others))
             for user in others:
-                assert user.gets(subject)["Hashpost-Sender"] == f"{sender.address}; from=match"
+                # An old office holds no hybrid key, but its new user has written first, and so sent theirs.
+                seal = "; seal=post-quantum" if sender.name[:3] == user.name[:3] == "new" else ""
+                assert user.gets(subject)["Hashpost-Sender"] == f"{sender.address}; from=match{seal}"
     for number, two in enumerate(contacts(town)):
         inviter, invited = two if number in (0, 3) else two[::-1]
         inviter.meet(invited)
         for sender, recipient in [two, two[::-1], two]:  # The third is sealed to a rotated key.
             verdict = recipient.gets(sender.send(recipient.pet))["Hashpost-Sender"]
             assert verdict == f'{sender.address}; from=match; contact="{sender.name}"'
+    town["new.old"].meet(town["new.new"])  # At the old office.
+    assert town["new.new"].json("contact list")[0]["seal"] == "post-quantum"
     nothing_is_amiss(town)
 
     # A new daemon moves from each kind of office. Old senders know only the earlier address.

@@ -160,7 +160,9 @@ async def test_a_removed_contact_can_still_write_and_the_keys_go_when_both_have_
     await until(lambda: ring(alice).pair.they_closed)
     assert (await alice.book.unlock(late))[1] == bob.key
     assert await bob.book.lock(alice.key, new_key()) is None
-    assert (await alice.gets(await bob.send(ALICE)))["Hashpost-Sender"] == f"{bob.address}; from=match"
+    assert (await alice.gets(await bob.send(ALICE)))[
+        "Hashpost-Sender"
+    ] == f"{bob.address}; from=match; seal=post-quantum"
     world.travel(GRACE + 1)
     for device in (alice, bob):
         await empty_and_tend(device)
@@ -221,7 +223,7 @@ async def test_trouble_with_the_store_does_not_condemn_a_contacts_envelope(world
 @ensureDeferred
 async def test_an_envelope_that_claims_a_newer_format_only_delays_erasure(world):
     alice, bob = await friends(world)
-    await alice.courier.client.drop("b.test", bob.courier.address.box, new_id(), io.BytesIO(b"HPE\2 junk"))
+    await alice.courier.client.drop("b.test", bob.courier.address.box, new_id(), io.BytesIO(b"HPE\4 junk"))
     await bob.gets(await alice.send(BOB))
     await rotates_to(bob, 1)
     await alice.gets(await bob.send(ALICE))

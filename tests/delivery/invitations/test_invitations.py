@@ -45,7 +45,9 @@ async def test_people_at_different_offices_meet_without_being_online_together(wo
     subject = await alice.send("bob@contact.hashpost.alt")
     await alice.stop()
     assert await check_phrase(await bob.start(), "alice") == phrase
-    assert (await bob.gets(subject))["Hashpost-Sender"] == f'{alice.address}; from=match; contact="alice"'
+    assert (await bob.gets(subject))[
+        "Hashpost-Sender"
+    ] == f'{alice.address}; from=match; contact="alice"; seal=post-quantum'
     await settled(bob)
     assert len(bob.inbox()) == 2
     assert [(card.hash_address, card.check) for card in await bob.book.contacts()] == [

@@ -36,10 +36,10 @@ async def test_a_name_receives_mail_and_verifies_its_holder(world):
     assert john.courier.owns("john@hashpost.alt")
     assert not alice.courier.owns("john@hashpost.alt")
     answer = await alice.gets(await john.send(alice.address, "john@hashpost.alt"))
-    assert answer["Hashpost-Sender"] == f"{john.address}; from=match"
+    assert answer["Hashpost-Sender"] == f"{john.address}; from=match; seal=post-quantum"
     for claimed in ("john@hashpost.alt", "nobody@hashpost.alt", "john@a.b.hashpost.alt"):
         forged = await john.gets(await alice.send(john.address, claimed), "Junk")
-        assert forged["Hashpost-Sender"] == f"{alice.address}; from=mismatch"
+        assert forged["Hashpost-Sender"] == f"{alice.address}; from=mismatch; seal=post-quantum"
 
 
 @ensureDeferred
@@ -250,11 +250,11 @@ async def test_a_name_that_looks_like_a_hash_is_a_name(world):
     alice, mallory, long = await world.user("alice"), await world.user("mallory"), "a" * 26
     for claimed in (f"{mallory.key}@acme.hashpost.alt", f"{mallory.key}+ceo@hashpost.alt"):
         forged = await alice.gets(await mallory.send(alice.address, claimed), "Junk")
-        assert forged["Hashpost-Sender"].endswith("from=mismatch")
+        assert forged["Hashpost-Sender"].endswith("from=mismatch; seal=post-quantum")
     await mallory.register(long)
     assert mallory.courier.owns(f"{long}@hashpost.alt")
     genuine = await alice.gets(await mallory.send(alice.address, f"{long}@hashpost.alt"))
-    assert genuine["Hashpost-Sender"].endswith("from=match")
+    assert genuine["Hashpost-Sender"].endswith("from=match; seal=post-quantum")
 
 
 @ensureDeferred

@@ -96,7 +96,9 @@ async def test_mail_to_the_ordinary_address_goes_sealed_both_ways_and_clear_mail
     alice, bob = await friends(world, provider)
     for sender, recipient in ((alice, bob), (bob, alice)):
         message = await write(sender, recipient.mailbox)
-        verdict = f'Hashpost-Sender: {sender.address}; from=match; contact="{sender.name}"\r\n'
+        verdict = (
+            f'Hashpost-Sender: {sender.address}; from=match; contact="{sender.name}"; seal=post-quantum\r\n'
+        )
         assert await gets(recipient) == verdict.encode() + message
         assert (rows(recipient)[-1].flags, rows(sender, "Sent")[-1].flags) == ("$Verified", "\\Seen $Sealed")
     await emptied(provider, alice, bob)
@@ -131,12 +133,12 @@ async def test_with_an_office_it_goes_there_and_the_answer_by_mail(world, provid
     world.office("b.example")
     alice, bob = await friends(world, provider, home="b.example")
     message = await write(alice, bob.mailbox)
-    assert (await gets(bob)).endswith(b'; from=match; contact="alice"\r\n' + message)
+    assert (await gets(bob)).endswith(b'; from=match; contact="alice"; seal=post-quantum\r\n' + message)
     assert all(login == bob.mailbox for login, *_ in provider.taken)
     message = await write(bob, alice.mailbox)
-    assert (await gets(alice)).endswith(b'; from=match; contact="bob"\r\n' + message) and only_carriers(
-        provider
-    )
+    assert (await gets(alice)).endswith(
+        b'; from=match; contact="bob"; seal=post-quantum\r\n' + message
+    ) and only_carriers(provider)
 
 
 @ensureDeferred

@@ -1,0 +1,3 @@
+from tests.delivery.names.world import world
+
+__all__ = ["world"]
