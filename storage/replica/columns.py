@@ -5,7 +5,6 @@ from array import array
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import msgspec
@@ -105,11 +104,11 @@ class Index:
         if not uids:
             return []
         found, low, span = array("I"), known[0], known[-1] + 1 - known[0]
-        find: Callable[[int], int] = partial(bisect_left, known)
-        shift = first
         if span == len(known):
-            find, shift = (first - low).__add__, 0
-        elif len(uids) * 16 > span:
+            for some in slices(uids, STEP):
+                found.fromlist([uid + first - low for uid in some])
+            return found
+        if len(uids) * 16 > span:
             table = array("I", [0]) * span
             for at, uid in enumerate(known, first):
                 table[uid - low] = at
@@ -117,7 +116,7 @@ class Index:
                 found.extend([table[uid - low] for uid in some])
             return found
         for some in slices(uids, STEP // 8):
-            found.extend(map(shift.__add__, map(find, some)) if shift else map(find, some))
+            found.extend([bisect_left(known, uid) + first for uid in some])
         return found
 
     def _mask(self, codes: Any, chosen: Sequence[bool]) -> Mask:
@@ -226,8 +225,8 @@ class Index:
         while more:
             page = _page(db, "flags", "entry WHERE mailbox = ? AND uid >= ? ORDER BY uid", box.id, end)
             uids, modseqs, codes = self._coded(later, page)
-            self.uids.extend(uids)
-            self.modseqs.extend(modseqs)
+            self.uids.fromlist(uids)
+            self.modseqs.fromlist(modseqs)
             self.codes.extend(codes)
             if more := len(uids) == _PAGE:
                 end = uids[-1] + 1

@@ -124,13 +124,10 @@ def summary_column(reader: Reader, name: Column, messages: Sequence[int]) -> dic
     return blob_column(reader.db, "summary_header" if name == "header" else "summary", name, messages)
 
 
-def blob_column(
-    db: Connection, table: str, name: str, messages: Sequence[int], largest: int | None = None
-) -> dict[int, bytes]:
-    small = "" if largest is None else f"AND length({name}) <= {largest:d}"
+def blob_column(db: Connection, table: str, name: str, messages: Sequence[int]) -> dict[int, bytes]:
     keys, sizes, joined = db.execute(
         f"SELECT json_group_array(message), json_group_array(octet_length({name})),"
-        f" CAST(group_concat({name}, '') AS BLOB) FROM {table} WHERE message {AMONG} {small}",
+        f" CAST(group_concat({name}, '') AS BLOB) FROM {table} WHERE message {AMONG}",
         (among(messages),),
     ).fetchone()
     joined = joined or b""

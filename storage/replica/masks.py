@@ -107,7 +107,7 @@ def pick(column: "array[int]", chosen: Sequence[int]) -> "array[int]":
         return column[chosen.start : chosen.stop]
     found = column[:0]
     for start in range(0, len(chosen), STEP):
-        found.extend([column[at] for at in chosen[start : start + STEP]])
+        found.fromlist([column[at] for at in chosen[start : start + STEP]])
     return found
 
 

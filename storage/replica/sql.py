@@ -75,7 +75,7 @@ def parse_numbers(text: str | None) -> "array[int]":
     while text and start < len(text):
         if (end := text.find(",", start + _DIGITS_A_STEP)) < 0:
             end = len(text)
-        found.extend(msgspec.json.decode(f"[{text[start:end]}]"))
+        found.fromlist(msgspec.json.decode(f"[{text[start:end]}]"))
         start = end + 1
     return found
 

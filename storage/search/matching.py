@@ -63,6 +63,13 @@ class Entries(msgspec.Struct):
 _Work = list[tuple[Entries, Sequence[TextKey]]]
 
 
+def _with_readings(db: Connection, dated: Iterable[reading.Texts]) -> Iterator[reading.Texts]:
+    for texts in dated:
+        roots = reading.roots(db, texts.messages)
+        for message, whole in texts.having(b""):
+            yield reading.Texts.of(message, text.with_readings(whole, roots[message]))
+
+
 class Matcher:
     """Messages never change, so what one snapshot showed holds in the next."""
 
@@ -187,20 +194,15 @@ class Matcher:
 
     def _read_texts(self, db: Connection, entries: Entries, keys: Sequence[TextKey], renewed: int) -> None:
         hits: dict[TextKey, set[int]] = {key: set() for key in keys}
-        for messages, texts in reading.texts(db, sorted(set(entries.messages))):
-            if max(messages) > renewed:
-                roots = reading.roots(db, messages)
-                texts = [
-                    text.with_readings(one, roots[num]) for num, one in zip(messages, texts, strict=True)
-                ]
+        messages = sorted(set(entries.messages))
+        found = reading.texts(db, messages)
+        for texts in _with_readings(db, found) if messages[-1] > renewed else found:
             for key in keys:
                 self._check()
-                wanted = self._wanted[key]
-                for at in wanted.perhaps_in(texts):
-                    if wanted.is_in(
-                        texts[at], texts[at].index(text.BODY_FOLLOWS) if isinstance(key, q.Body) else 0
-                    ):
-                        hits[key].add(messages[at])
+                wanted, in_body = self._wanted[key], isinstance(key, q.Body)
+                for message, whole in texts.having(wanted.word):
+                    if wanted.is_in(whole, whole.index(text.BODY_FOLLOWS) if in_body else 0):
+                        hits[key].add(message)
         self._note(entries, hits)
 
     def _read_headers(self, db: Connection, entries: Entries, keys: Sequence[TextKey]) -> None:

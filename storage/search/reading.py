@@ -1,9 +1,12 @@
 """Reading many messages' rows in few SQL steps, with a bound on what is in memory at once."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import TypeVar
+from itertools import accumulate, pairwise
+from typing import Any, TypeVar
 
+import msgspec
 import zstandard
 
 from storage.mime.parts import Part, decode_parts
@@ -41,18 +44,47 @@ def blobs(db: Connection, table: str, name: str, messages: Sequence[int]) -> Ite
             yield from blob_column(db, table, name, batch).items()
 
 
-def texts(db: Connection, messages: Sequence[int]) -> Iterator[tuple[Sequence[int], Sequence[bytes]]]:
-    """The indexed texts of a few thousand messages at most, some at a time."""
-    small = blob_column(db, "search_text", "frame", messages, _SMALL)
-    for nums, frames in [(list(small), list(small.values()))] if small else ():
-        if _IN_BULK and sum(map(zstandard.frame_content_size, frames)) <= 16 * _BYTES:
-            # A call for each frame would give up the GIL each time, and wait for it beside any busy thread.
-            opened = zstandard.ZstdDecompressor().multi_decompress_to_buffer([*frames])
-            yield nums, [opened[at].tobytes() for at in range(len(nums))]
-        else:
-            yield from (([num], [decompress(frame)]) for num, frame in small.items())
-    large = [num for num in messages if num not in small] if len(small) < len(messages) else []
-    yield from (([num], [decompress(frame)]) for num, frame in blobs(db, "search_text", "frame", large))
+class Texts(msgspec.Struct):
+    """The indexed texts of some messages, end to end, so that one search passes over all that lack a word."""
+
+    messages: Sequence[int]
+    joined: bytes
+    bounds: Sequence[int]
+
+    @classmethod
+    def of(cls, message: int, text: bytes) -> "Texts":
+        return cls([message], text, [0, len(text)])
+
+    def having(self, word: bytes) -> Iterator[tuple[int, bytes]]:
+        joined, bounds, end, after = self.joined, self.bounds, 0, 0
+        while end < len(joined) and (at := joined.find(word, end)) >= 0:
+            after = after + 1 if at < bounds[after + 1] else bisect_right(bounds, at, after)
+            end = bounds[after]
+            yield self.messages[after - 1], joined[bounds[after - 1] : end]
+
+
+def texts(db: Connection, messages: Sequence[int]) -> Iterator[Texts]:
+    """Of a few thousand messages at most, which are ascending and different."""
+    is_dense = messages[-1] - messages[0] < len(messages)
+    which, *given = ("BETWEEN ? AND ?", messages[0], messages[-1]) if is_dense else (AMONG, among(messages))
+    *listed, joined = db.execute(
+        "SELECT json_group_array(message), json_group_array(length(frame)),"
+        " CAST(group_concat(frame, '') AS BLOB)"
+        f" FROM search_text WHERE message {which} AND length(frame) <= {_SMALL}",
+        given,
+    ).fetchone()
+    small, lengths = map(msgspec.json.decode, listed)
+    frames = [joined[start:end] for start, end in pairwise(accumulate(lengths, initial=0))]
+    bounds = list(accumulate(map(zstandard.frame_content_size, frames), initial=0))
+    if _IN_BULK and 0 < bounds[-1] <= 8 * _BYTES:
+        # A call for each frame would give up the GIL each time, and wait for it beside any busy thread.
+        opened: Any = zstandard.ZstdDecompressor().multi_decompress_to_buffer(frames)
+        yield Texts(small, b"".join(map(opened.__getitem__, range(len(frames)))), bounds)
+    else:
+        yield from map(Texts.of, small, map(decompress, frames))
+    if len(small) < len(messages):
+        for message, frame in blobs(db, "search_text", "frame", sorted(set(messages).difference(small))):
+            yield Texts.of(message, decompress(frame))
 
 
 def roots(db: Connection, messages: Sequence[int]) -> dict[int, Part]:

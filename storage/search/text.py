@@ -3,7 +3,7 @@
 Pieces that a match must not span are parted by NUL, which folding leaves in no text and no search string.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 from storage.mime import charsets, transfer
 from storage.mime.parts import Part
@@ -25,11 +25,9 @@ class Wanted:
     def __init__(self, text: str) -> None:
         self.text = seen.single_spaced(seen.plain(needle(text)))
         self._words = self.text.split(maxsplit=4)[:4] if b" " in self.text else None
-
-    def perhaps_in(self, texts: Sequence[bytes]) -> list[int]:
-        """The indexes of the texts that `is_in` need be asked about."""
-        word = max(self._words or [b""], key=len) if self._words is not None else self.text
-        return [at for at, text in enumerate(texts) if text.find(word) >= 0]
+        self.word = (
+            self.text if self._words is None else max([b"", *self._words], key=len)
+        )  # Every match has it.
 
     def is_in(self, text: bytes, start: int = 0) -> bool:
         if text.find(self.text, start) >= 0:

@@ -61,17 +61,17 @@ class _Letters:
         self.ids, self.id_keys, self.bounds = array("q"), array("I"), array("I", [0])
         rest = iter(letters)
         while some := list(islice(rest, _LETTERS)):
-            self.uids.extend([one.uid for one in some])
-            self.sent.extend([one.sent for one in some])
+            self.uids.fromlist([one.uid for one in some])
+            self.sent.fromlist([one.sent for one in some])
             self.replies.extend([one.is_reply for one in some])
-            self.subjects.extend([hash(one.subject) for one in some])
-            self.subject_keys.extend([crc32(one.subject.encode()) for one in some])
+            self.subjects.fromlist([hash(one.subject) for one in some])
+            self.subject_keys.fromlist([crc32(one.subject.encode()) for one in some])
             if with_ids:
                 # No id has a `<` in it, or white space.
                 lines = [f"{one.id or f'<{one.uid}'} {one.ancestors}" for one in some]
                 ids = " ".join(lines).encode().split()
-                self.ids.extend(list(map(hash, ids)))
-                self.id_keys.extend(list(map(crc32, ids)))
+                self.ids.fromlist(list(map(hash, ids)))
+                self.id_keys.fromlist(list(map(crc32, ids)))
                 counts = [one.ancestors.count(" ") + 2 if one.ancestors else 1 for one in some]
                 self.bounds.extend(accumulate(counts, initial=self.bounds.pop()))
 
