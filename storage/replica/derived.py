@@ -30,6 +30,10 @@ def put(db: Connection, mailbox: int, name: str, modseq: int, packed: bytes) -> 
     db.execute(f"DELETE FROM derived WHERE rowid IN ({oldest})", (mailbox, COLUMNS, _MOST))
 
 
+def drop(db: Connection, mailbox: int) -> None:
+    db.execute("DELETE FROM derived WHERE mailbox = ?", (mailbox,))
+
+
 def modseq(db: Connection, mailbox: int, name: str) -> int:
     """Of the mailbox when the value was made, or 0."""
     return scalar(db, "SELECT modseq FROM derived WHERE mailbox = ? AND name = ?", mailbox, name) or 0

@@ -10,7 +10,7 @@ from storage.replica.replica import Replica
 from storage.replica.sql import Connection, column, select
 from storage.replica.uidindex import KEPT
 
-LARGE = 10_000  # Messages. The rows of fewer are read as quickly as a client can notice.
+LARGE = 10_000  # Messages. The rows of fewer are read in about 10 ms.
 _STEP = 2000  # Entries, which take about 25 ms of the write lock.
 
 
@@ -35,6 +35,10 @@ def _is_stale(db: Connection, mailbox: int) -> bool:
 
 def _save_columns(replica: Replica) -> None:
     large = f"SELECT id FROM mailbox WHERE id > {KEPT} AND messages >= {LARGE}"
+    shrunk = f"SELECT mailbox FROM derived WHERE name = ? AND mailbox NOT IN ({large})"
+    for mailbox in replica.query(column, shrunk, derived.COLUMNS):
+        with suppress(DiskFull), replica.writing(durable=False) as tx:
+            derived.drop(tx.db, mailbox)
     for mailbox in replica.query(column, large):
         with replica.reading() as reader:
             if mailbox not in reader.mailboxes() or not _is_stale(reader.db, mailbox):

@@ -74,6 +74,9 @@ def test_more_sets_of_flags_than_a_byte_can_number(world, monkeypatch):
     index = device.replica.query(columns.load, inbox)
     assert [flags for *_, flags in listed(index)] == ["k0", *(f"\\Seen k{n}" for n in range(1, 200))]
     assert (index.first_unseen(), list(masks.positions(index.having("K7")(range(200))))) == (0, [7])
+    device.do("expunge", inbox, range(3, 201))
+    folding.run(device.replica)
+    assert device.query("SELECT name FROM derived") == []
 
 
 @pytest.mark.parametrize("table", [None, "ledger", "entry_by_id", "derived"])
