@@ -57,7 +57,8 @@ def _prepare(session: Session, command: Search) -> bool:
 
 async def _left_out(session: Session) -> str | None:
     """A message that is expunged and still has its number matches nothing (RFC 5530 §3)."""
-    await session.refresh()
+    # The search may have seen an expunge a moment before the account tells of it.
+    await session.refresh(reading=session.holds_numbers)
     return "EXPUNGEISSUED" if session.holds_numbers and session.view.gone else None
 
 

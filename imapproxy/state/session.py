@@ -172,10 +172,13 @@ class Session:
             raise Goodbye("the selected mailbox no longer exists")
         return mailbox
 
-    async def refresh(self) -> None:
-        """Bring the view up to date, which changes no sequence number. With no change it reads nothing."""
+    async def refresh(self, reading: bool = False) -> None:
+        """Bring the view up to date, which changes no sequence number.
+
+        While the account knows of no change it reads nothing, unless `reading` is asked for.
+        """
         view = self.view
-        if self._current().modseq > view.index.modseq:
+        if self._current().modseq > view.index.modseq or reading:
             try:
                 await view.catch_up(self.account)
             except NoSuchMailbox:

@@ -3,6 +3,7 @@
 import random
 import re
 import threading
+from unittest import mock
 
 from pytest_twisted import ensureDeferred
 from twisted.internet import reactor
@@ -137,3 +138,32 @@ async def test_a_search_ends_when_its_client_goes_away(accounts, account, monkey
             wait_until(ended.is_set)
 
     await converse(accounts, talk)
+
+
+@ensureDeferred
+async def test_a_search_that_sees_an_expunge_first_says_so(accounts, account, monkeypatch):
+    tell, held = account._replica.on_commit, []
+
+    def talk(connect):
+        client = connect()
+        client.append("INBOX", mail("one"), mail("two"))
+        client.ok("SELECT INBOX")
+        monkeypatch.setattr(account._replica, "on_commit", held.append)
+        with account._replica.writing() as writer:
+            writer.expunge(account.mailbox("INBOX").id, [1])
+        monkeypatch.setattr(account._replica, "on_commit", tell)
+        client.send("t SEARCH LARGER 1")
+        wait_until(searched.is_set)
+        for commit in held:
+            tell(commit)
+        assert client.until() == ["SEARCH 2"]
+        assert client.status.startswith("OK [EXPUNGEISSUED]")
+
+    searched, refresh = threading.Event(), view.View.catch_up
+
+    async def catch_up(*given):
+        await refresh(*given)
+        searched.set()
+
+    with mock.patch.object(view.View, "catch_up", catch_up):
+        await converse(accounts, talk)
