@@ -8,10 +8,13 @@ Names are ASCII: letters, digits and `-_.:`, with `/` allowed in blob names.
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from threading import Event
 
 import msgspec
+
+from storage.errors import Unavailable
 
 
 class Usage(msgspec.Struct, frozen=True):
@@ -55,6 +58,10 @@ class Backend(ABC):
     def delete_rows(self, partition: str, keys: Collection[str]) -> None:
         """A key that is absent is no error."""
 
+    def partitions(self) -> list[str]:
+        """Sorted. It may name some that have been emptied."""
+        raise Unavailable("this kind of store cannot list its partitions")
+
     def purge_rows(self, partition: str, keys: Collection[str]) -> None:  # noqa: B027
         """Drop the old versions that a store keeps of these rows, if they are deleted.
 
@@ -94,10 +101,32 @@ class Store(ABC):
     """A set of spaces that do not see each other's objects."""
 
     domain = ""  # Of the post office, for a store that answers only to those who know a password.
+    has_transactions = False  # Whether `together` does anything.
 
     @abstractmethod
     def space(self, name: str) -> Backend:
         """Makes no request. A space exists once something is written to it."""
+
+    def space_names(self, prefix: str = "") -> list[str]:
+        """Those that start with `prefix`, sorted. It may name some that have been emptied."""
+        raise Unavailable("this kind of store cannot list its spaces")
+
+    @property
+    def requests(self) -> int:
+        """How many this process has made of the store."""
+        return 0
+
+    def together(self) -> AbstractContextManager[object]:
+        """A block whose writes, in this thread, need be durable only at its end.
+
+        If it fails, any may be lost.
+
+        Whoever uses it calls `settle` now and then.
+        """
+        return nullcontext()
+
+    def settle(self) -> None:  # noqa: B027
+        """Do the tidying that `together` put off, such as wiping what was deleted."""
 
     def remember(self, fingerprint: str, space: str) -> None:
         """Note which space an address belongs to, so that a new device can log in by address."""

@@ -78,6 +78,10 @@ class Bucket:
     def close(self) -> None:
         self._server.close()
 
+    @property
+    def requests(self) -> int:
+        return self._server.requests
+
     def each(self, request: Callable[[str], T], keys: Sequence[str]) -> list[T]:
         """`request` for every key, several at a time. The first failure drops those not yet begun."""
         if len(keys) < 2:
@@ -122,16 +126,24 @@ class Bucket:
             if key.startswith(folder + prefix) and is_name(key[len(folder) :], nested=True)
         }
 
-    def _objects(self, prefix: str) -> dict[str, int]:
+    def folders(self, folder: str, prefix: str = "") -> list[str]:
+        """The folders right in `folder` whose names start with `prefix`, by their names within it."""
+        found = (
+            key for key in self._objects(folder + prefix, Delimiter="/") if key.startswith(folder + prefix)
+        )
+        names = {key[len(folder) :].partition("/")[0] for key in found if "/" in key[len(folder) :]}
+        return sorted(filter(is_name, names))
+
+    def _objects(self, prefix: str, **options: str) -> dict[str, int]:
         if self._lists_with_tokens:
             try:
-                return _sizes(self._pages("list_objects_v2", prefix, _after_token))
+                return _sizes(self._pages("list_objects_v2", prefix, _after_token, **options))
             except Refused as error:
                 if error.status not in _UNSUPPORTED:
                     raise
             except BadListing:
                 pass  # A server that knows only the first kind of listing answers with that, and no token.
-        found = _sizes(self._pages("list_objects", prefix, _after_key))
+        found = _sizes(self._pages("list_objects", prefix, _after_key, **options))
         self._lists_with_tokens = False
         return found
 
@@ -150,10 +162,12 @@ class Bucket:
         except Refused as error:
             return error.delete_marker
 
-    def _pages(self, method: str, prefix: str, after: Callable[[Any], dict[str, Any]]) -> Iterator[Any]:
+    def _pages(
+        self, method: str, prefix: str, after: Callable[[Any], dict[str, Any]], **options: str
+    ) -> Iterator[Any]:
         position: dict[str, Any] = {}
         for _ in range(remote.MAX_PAGES):
-            page = self._call(method, Prefix=prefix, MaxKeys=PAGE, **position)
+            page = self._call(method, Prefix=prefix, MaxKeys=PAGE, **options, **position)
             if "IsTruncated" not in page:  # Such as the page of a hotel's network, which is no empty bucket.
                 raise BadListing(f"{self.place} does not answer as S3; check store.endpoint")
             yield page
@@ -227,7 +241,12 @@ class Bucket:
 
 
 def _sizes(pages: Iterator[Any]) -> dict[str, int]:
-    return {item.get("Key", ""): item.get("Size", 0) for page in pages for item in page.get("Contents", ())}
+    """A folder, in a listing that has a delimiter, counts as an empty object."""
+    sizes: dict[str, int] = {}
+    for page in pages:
+        sizes |= {item.get("Key", ""): item.get("Size", 0) for item in page.get("Contents", ())}
+        sizes |= {item.get("Prefix", ""): 0 for item in page.get("CommonPrefixes", ())}
+    return sizes
 
 
 def _after_token(page: Any) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Garage: blobs in its S3 API, and rows in K2V under the partition key `<space>/<partition>`."""
 
+import os
+import time
 from collections.abc import Collection, Mapping, Sequence
 from threading import Event
 
@@ -8,12 +10,14 @@ from storage.backends.bucket import Bucket
 from storage.backends.k2v import BATCH, K2V
 from storage.backends.kinds import GarageSettings
 from storage.backends.longpoll import Keys, LongPoll
-from storage.backends.remote import check_rows, checked, is_name, row_batches
+from storage.backends.remote import WRITE_SECONDS, check_rows, checked, is_name, row_batches
 from storage.backends.s3 import S3Space, S3Store
+from storage.errors import Unavailable
 
 BATCH_BYTES = 4 << 20
 # A marker hides a rollback, so after this many quiet polls the partition is read afresh.
 QUIET_POLLS = 10
+_PROBES = "index-probes"
 
 
 class GarageStore(S3Store):
@@ -23,6 +27,31 @@ class GarageStore(S3Store):
 
     def space(self, name: str) -> Backend:
         return GarageSpace(self._bucket, self._k2v, self._prefix + checked(name))
+
+    def space_names(self, prefix: str = "") -> list[str]:
+        self._await_index()
+        keys = (key.removeprefix(self._prefix) for key in self._k2v.partitions(self._prefix + prefix))
+        with_rows = {key.partition("/")[0] for key in keys if key.count("/") == 1}
+        return sorted(filter(is_name, with_rows.union(super().space_names(prefix)) - {_PROBES}))
+
+    def _await_index(self) -> None:
+        """K2V's index of partitions lags behind its writes. This waits until it has a write made now."""
+        probes, name = self.space(_PROBES), os.urandom(8).hex()
+        probes.put_rows(name, {"probe": b""})
+        try:
+            deadline = time.monotonic() + WRITE_SECONDS
+            while name not in probes.partitions():
+                if time.monotonic() > deadline:
+                    raise Unavailable(
+                        f"{self._bucket.place} does not keep its index of partitions up to date"
+                    )
+                time.sleep(0.05)
+        finally:
+            probes.delete_rows(name, ["probe"])
+
+    @property
+    def requests(self) -> int:
+        return super().requests + self._k2v.requests
 
     def close(self) -> None:
         super().close()
@@ -50,6 +79,11 @@ class GarageSpace(S3Space):
     def list_rows(self, partition: str) -> list[str]:
         items = self._k2v.scan(self._partition(partition))
         return sorted({item.key for item in items if item.value is not None and is_name(item.key)})
+
+    def partitions(self) -> list[str]:
+        """It may lack one that is newer than the last `space_names`."""
+        keys = self._k2v.partitions(f"{self._root}/")
+        return sorted(filter(is_name, (key.removeprefix(f"{self._root}/") for key in keys)))
 
     def delete_rows(self, partition: str, keys: Collection[str]) -> None:
         self._k2v.delete(self._partition(partition), [checked(key) for key in keys])

@@ -37,6 +37,7 @@ class RemoteServer:
         self.place, self._url, self._ca_file = place, url, ca_file
         self._starting = threading.Lock()
         self._pool: urllib3.PoolManager | None = None
+        self.requests = 0
 
     def close(self) -> None:
         if pool := self._pool:
@@ -44,6 +45,7 @@ class RemoteServer:
 
     def _connections(self) -> urllib3.PoolManager:
         with self._starting:
+            self.requests += 1
             pool = self._pool = self._pool or self._new_pool()
             return pool
 

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeVar
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 import msgspec
 
@@ -35,6 +35,15 @@ class _Page(msgspec.Struct, rename="camel"):
     next_start: str | None = None
 
 
+class _Partition(msgspec.Struct):
+    pk: str
+
+
+class _Index(msgspec.Struct, rename="camel"):
+    partition_keys: list[_Partition]
+    next_start: str | None = None
+
+
 class Changes(msgspec.Struct, rename="camel"):
     items: list[Item]
     seen_marker: str
@@ -52,6 +61,26 @@ class K2V:
 
     def close(self) -> None:
         self._server.close()
+
+    @property
+    def requests(self) -> int:
+        return self._server.requests
+
+    def partitions(self, prefix: str) -> Iterator[str]:
+        """The keys of those that have items, from an index that is brought up to date in the background."""
+        start = prefix
+        for _ in range(remote.MAX_PAGES):
+            query = urlencode(
+                {"limit": 1000} | ({"prefix": prefix} if prefix else {}) | ({"start": start} if start else {})
+            )
+            page = self._decode(self._request("GET", f"?{query}", b"", SLOW_SECONDS), _Index)
+            yield from (each.pk for each in page.partition_keys if each.pk.startswith(prefix))
+            if page.next_start is None:
+                return
+            if page.next_start <= start:
+                break
+            start = page.next_start
+        raise Unavailable(f"{self._server.place} gave a listing that does not end")
 
     def read(self, partition: str, keys: Sequence[str]) -> Iterator[Item]:
         """The items that exist, deleted ones too: a write needs their tokens to supersede them."""
@@ -97,11 +126,14 @@ class K2V:
         return None if answer.status == 304 else self._decode(answer, Changes)
 
     def _post(self, target: str, query: object, seconds: float) -> Answer:
-        url, body = self._url + target, msgspec.json.encode(query)
+        return self._request("POST", target, msgspec.json.encode(query), seconds)
+
+    def _request(self, method: str, target: str, body: bytes, seconds: float) -> Answer:
+        url = self._url + target
 
         def attempt() -> Answer:
-            headers = self._sign(url, body)
-            answer = self._server.request("POST", url, headers, body, seconds=seconds, limit=remote.MAX_BLOB)
+            headers = self._sign(method, url, body)
+            answer = self._server.request(method, url, headers, body, seconds=seconds, limit=remote.MAX_BLOB)
             if answer.status in (200, 204, 304):
                 return answer
             try:
@@ -113,12 +145,12 @@ class K2V:
 
         return retrying(attempt)
 
-    def _sign(self, url: str, body: bytes) -> dict[str, str]:
+    def _sign(self, method: str, url: str, body: bytes) -> dict[str, str]:
         from botocore.auth import SigV4Auth
         from botocore.awsrequest import AWSRequest
         from botocore.credentials import Credentials
 
-        request = AWSRequest("POST", url, {"Content-Type": "application/json"})
+        request = AWSRequest(method, url, {"Content-Type": "application/json"})
         request.headers["X-Amz-Content-SHA256"] = hashlib.sha256(body).hexdigest()
         keys = Credentials(self._settings.access_key_id, self._settings.secret_access_key)
         SigV4Auth(keys, "k2v", self._settings.region).add_auth(request)

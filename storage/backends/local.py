@@ -1,6 +1,7 @@
 """The embedded store: one SQLite file, which threads and processes may share.
 
 Between writes nothing is left in the write-ahead log, so the file is whole by itself and a copy is a backup.
+Only `together` leaves something there, until `settle`.
 """
 
 import errno
@@ -66,6 +67,8 @@ class LocalStore(Store):
     If it is `patient`, a damaged file fails each use and not the opening, so a daemon can serve without it.
     """
 
+    has_transactions = True
+
     def __init__(
         self, path: Path, *, expected: bool = False, patient: bool = False, read_only: bool = False
     ) -> None:
@@ -73,7 +76,9 @@ class LocalStore(Store):
         self._idle: list[sqlite3.Connection] = []
         self._writing = threading.RLock()  # SQLite's own lock is waited for by sleeping, which is slow.
         self._users = threading.Condition()
-        self._busy = 0
+        self._busy = self._uses = 0
+        self._shared = threading.local()  # Its `db` is the connection of a thread that is in `together`.
+        self._unsettled = False
         self._inode: int | None = None  # Of the file that the connections have open, once it is set up.
         try:
             if not expected:
@@ -106,6 +111,16 @@ class LocalStore(Store):
         with self.reading() as db:
             return [name for (name,) in db.execute(query, (partition,))]
 
+    def space_names(self, prefix: str = "") -> list[str]:
+        within = "WHERE space >= :from AND space < :to"
+        query = f"SELECT DISTINCT space FROM row {within} UNION SELECT DISTINCT space FROM blob {within}"
+        with self.reading() as db:
+            return sorted(name for (name,) in db.execute(query, {"from": prefix, "to": prefix + "\x7f"}))
+
+    @property
+    def requests(self) -> int:
+        return self._uses
+
     def close(self) -> None:
         with self._users:
             self._inode = None
@@ -115,6 +130,9 @@ class LocalStore(Store):
     @contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
         """A connection that no other thread has. One statement is one snapshot."""
+        if shared := getattr(self._shared, "db", None):
+            yield shared
+            return
         try:
             db = self._take()
             try:
@@ -150,6 +168,7 @@ class LocalStore(Store):
                 self._inode = inode
             db = self._idle.pop() if self._idle else self._connect()
             self._busy += 1
+            self._uses += 1
             return db
 
     def _close_when_unused(self) -> None:
@@ -160,11 +179,42 @@ class LocalStore(Store):
     @contextmanager
     def writing(self) -> Iterator[sqlite3.Connection]:
         """One transaction, on disk when the block ends."""
+        if shared := getattr(self._shared, "db", None):
+            yield shared
+            return
         with self._writing, self.reading() as db:
             db.execute("BEGIN IMMEDIATE")
             yield db
             db.commit()
             self._settle(db)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """One transaction and one fsync, where emptying the log takes two more."""
+        with self._writing, self.reading() as db:
+            db.execute("BEGIN IMMEDIATE")
+            self._shared.db = db
+            try:
+                yield
+            finally:
+                self._shared.db = None
+            db.commit()
+            self._unsettled = True
+
+    def settle(self) -> None:
+        if self._unsettled:
+            with self._writing, self.reading() as db:
+                self._settle(db)
+
+    def snapshot(self, target: Path) -> None:
+        """Copy the store, as it is at one moment, into an empty file. Writers are not held up."""
+        with self.reading() as db, closing(sqlite3.connect(target)) as copy:
+            try:
+                db.backup(copy)
+            except sqlite3.Error as error:
+                if error.sqlite_errorcode == sqlite3.SQLITE_FULL:
+                    raise DiskFull(f"the disk that holds {target.parent} is full") from error
+                raise
 
     def _settle(self, db: sqlite3.Connection) -> None:
         """Give freed pages back, and empty the write-ahead log, which also still holds what was deleted."""
@@ -172,7 +222,8 @@ class LocalStore(Store):
             if db.execute("PRAGMA freelist_count").fetchone()[0]:
                 db.executescript("PRAGMA incremental_vacuum")
             # A long read holds this up. The next write then empties the log.
-            db.executescript(f"PRAGMA busy_timeout = {_SETTLE_MS}; PRAGMA wal_checkpoint(TRUNCATE)")
+            db.execute(f"PRAGMA busy_timeout = {_SETTLE_MS}")
+            self._unsettled = bool(db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()[0][0])
         except sqlite3.Error as error:
             if not isinstance(self._explain(error), DiskFull):  # The write itself is committed.
                 raise
@@ -306,6 +357,11 @@ def salvage(damaged: Path, target: Path) -> bool:
         raise
 
 
+def _begin(db: sqlite3.Connection) -> None:
+    if not db.in_transaction:
+        db.execute("BEGIN")
+
+
 class LocalSpace(Backend):
     def __init__(self, store: LocalStore, name: str) -> None:
         self._store = store
@@ -325,7 +381,7 @@ class LocalSpace(Backend):
 
     def get_blob(self, name: str, start: int = 0, length: int | None = None) -> bytes:
         with self._store.reading() as db:
-            db.execute("BEGIN")
+            _begin(db)
             found = db.execute(
                 "SELECT id, size FROM blob WHERE space = ? AND name = ?", (self._space, name)
             ).fetchone()
@@ -370,7 +426,7 @@ class LocalSpace(Backend):
     def get_rows(self, partition: str, keys: Collection[str]) -> dict[str, bytes]:
         query = "SELECT key, value FROM row WHERE space = ? AND part = ? AND key = ?"
         with self._store.reading() as db:
-            db.execute("BEGIN")
+            _begin(db)
             found = (row for key in keys for row in db.execute(query, (self._space, partition, key)))
             return {key: b"" + value for key, value in found}  # The sum fails unless the value is bytes.
 
@@ -378,6 +434,11 @@ class LocalSpace(Backend):
         query = "SELECT key FROM row WHERE space = ? AND part = ? ORDER BY key"
         with self._store.reading() as db:
             return [key for (key,) in db.execute(query, (self._space, partition))]
+
+    def partitions(self) -> list[str]:
+        query = "SELECT DISTINCT part FROM row WHERE space = ? ORDER BY part"
+        with self._store.reading() as db:
+            return [name for (name,) in db.execute(query, (self._space,))]
 
     def delete_rows(self, partition: str, keys: Collection[str]) -> None:
         with self._store.writing() as db:

@@ -23,6 +23,13 @@ class S3Store(Store):
     def space(self, name: str) -> Backend:
         return S3Space(self._bucket, self._prefix + checked(name), self._pace)
 
+    def space_names(self, prefix: str = "") -> list[str]:
+        return self._bucket.folders(self._prefix, prefix)
+
+    @property
+    def requests(self) -> int:
+        return self._bucket.requests
+
     def pause(self, poll: float) -> float:
         return self._pace.pause(poll)
 
@@ -67,6 +74,9 @@ class S3Space(Backend):
 
     def list_rows(self, partition: str) -> list[str]:
         return sorted(key for key in self._bucket.sizes(self._partition(partition)) if "/" not in key)
+
+    def partitions(self) -> list[str]:
+        return self._bucket.folders(f"{self._root}/rows/")
 
     def delete_rows(self, partition: str, keys: Collection[str]) -> None:
         folder = self._partition(partition)
