@@ -103,11 +103,13 @@ post_office:
   key:                          # The certificate's PEM key, if that is in another file.
   behind_proxy: false           # Take the client's address from the end of X-Forwarded-For.
   lmtp:                         # A loopback address at which your MTA hands over ordinary mail.
+  metrics:                      # A loopback address at which /health and /metrics are served.
   registration: token           # open, or token: `hashpost post-office token` makes tokens.
   organisations: []             # Key fingerprints of organisations whose members need no token.
   name_difficulty: 22           # Bits of proof of work to register a name. Each bit doubles the time.
   store: {kind: local}          # As above, but not hosted. Local is data_dir/postoffice/store.sqlite.
   poll: 2s                      # How soon a waiting client learns of mail that another process took in.
+  expire_after:                 # Delete a drop box whose owner has stayed away this long. Never, by default.
   limits:
     box_size: 1 GiB             # Waiting in one drop box.
     box_envelopes: 20000        # The same, in number.
@@ -119,4 +121,4 @@ post_office:
     requests_per_minute: 12000  # From one IP address.
     drops_per_minute: 1200      # From one IP address.
     forwards_per_hour: 2000     # Envelopes and look-ups that one user sends to other offices.
-    registrations_per_hour: 60  # Attempts from one IP address.
+    registrations_per_hour: 60  # From one IP address.

@@ -1,7 +1,7 @@
 """Drop boxes. Anyone may drop; only the key's holder may list, fetch or delete."""
 
-import hashlib
 import logging
+import math
 from functools import partial
 from typing import IO
 
@@ -15,10 +15,12 @@ from delivery.transport.scratch import scratch_file, size_of
 from delivery.wire import requests
 from delivery.wire.addresses import Address, Tag
 from delivery.wire.envelope import MAX_ENVELOPE
-from delivery.wire.errors import OverQuota, Throttled
-from delivery.wire.notices import Move
+from delivery.wire.errors import OverQuota
+from postoffice.changelog import BOX, Change
+from postoffice.contents import COLLECTED, Contents, added, removed, space_of
 from postoffice.office import Office
-from postoffice.watches import Watches
+from postoffice.rates import Limited
+from postoffice.roll import Standing
 from postoffice.web import Call
 from storage.errors import HashpostError, Invalid, NotFound, TooLarge
 from storage.keys import PublicKeys
@@ -28,9 +30,11 @@ from storage.turns import Turns
 log = logging.getLogger(__name__)
 
 MAX_WAITERS = 32  # For one box.
-_COLLECTED = "collected"
 _REMEMBER_IDS = 14 * 86400  # Longer than any sender retries. The recipient remembers for good.
 _SWEEP_EVERY = 86400
+_SHORTEST_POLL = 1  # A request that waits for less is treated like one that does not wait.
+_RECOUNT = 60  # Before a drop is refused, in case a deletion was never logged.
+_SMALL = 64 << 10
 _PASSING_ON = 10  # Seconds; less than another office waits for us.
 
 
@@ -39,8 +43,10 @@ class Boxes:
         self._office, self._limits = office, office.settings.limits
         self._rate = office.rate_limit(self._limits.drops_per_minute, 60, "envelopes")
         self._passing = office.rate_limit(self._limits.forwards_per_hour, 3600, "envelopes to pass on")
-        self._watches = Watches(office.reactor, office.settings.poll)
+        self._waiting, self._changes = office.waiting, office.changes
+        self._arriving: dict[str, dict[str, int]] = {}  # By box and id, the sizes of what is being written.
         self._swept: dict[str, float] = {}
+        self._seen: dict[str, float] = {}
         self._turns = Turns()
         self.intake = Intake(office.folder, self._recipient, self.deposit, self._hybrid_key)
         office.route(requests.DROP, self._drop, limit=MAX_ENVELOPE, spooled=True, screen=self._screen)
@@ -64,18 +70,25 @@ class Boxes:
 
     async def _screen(self, call: Call) -> None:
         self._rate.take(call.client)
-        await self._office.users.record(_tags(call)[0])
+        await self._office.users.recipient(_tags(call)[0], remembered=True)
 
     async def _drop(self, call: Call) -> None:
         # One hop at most, since two offices may each hold a record that names the other.
-        take = self._keep if call.header(requests.PASSED_ON_HEADER) else self.deposit
-        await take(*_tags(call), call.file)
+        await self.deposit(*_tags(call), call.file, pass_on=not call.header(requests.PASSED_ON_HEADER))
 
-    async def deposit(self, box: str, envelope_id: str, envelope: IO[bytes]) -> None:
-        """For a user. Returns once the envelope is durable, or known to have been."""
-        moved = (await self._office.users.moved_away([box])).get(box)
-        if not (moved and await self._pass_on(Move.opened(moved)[0].home, box, envelope_id, envelope)):
-            await self._keep(box, envelope_id, envelope)
+    async def deposit(self, box: str, envelope_id: str, envelope: IO[bytes], *, pass_on: bool = True) -> None:
+        """Returns once the envelope is durable, or known to have been.
+
+        Raises `NotFound` for a stranger's box.
+        """
+        member = await self._office.users.recipient(box)
+        home = pass_on and self._office.users.new_home(member.move)
+        if home and await self._pass_on(home, box, envelope_id, envelope):
+            self._office.envelopes["passed_on"] += 1
+            return
+        async with self._turns.take(f"{box} {envelope_id}"):
+            kept = await self._keep(member.standing, box, envelope_id, envelope)
+        self._office.envelopes["dropped" if kept else "repeated"] += 1
 
     async def _pass_on(self, home: str, box: str, envelope_id: str, envelope: IO[bytes]) -> bool:
         """One attempt is enough: a user who has moved still collects here."""
@@ -83,48 +96,110 @@ class Boxes:
             self._passing.take(box)
             dropping = self._office.client.drop(home, box, envelope_id, envelope, passed_on=True)
             await defer.Deferred.fromCoroutine(dropping).addTimeout(_PASSING_ON, self._office.reactor)
-        except (HashpostError, defer.TimeoutError):
+        except (HashpostError, defer.TimeoutError) as error:
+            if isinstance(error, Limited):
+                self._office.web.throttling.note(error.what, "", box)
             log.info("an envelope stays here, since its recipient's new home did not take it")
             return False
         return True
 
-    async def _keep(self, box: str, envelope_id: str, envelope: IO[bytes]) -> None:
-        async with self._turns.take(box):
-            await in_thread(self._put, self._box(box), envelope_id, envelope)
-        self._watches.changed(box)
+    async def _keep(self, standing: Standing, box: str, envelope_id: str, envelope: IO[bytes]) -> bool:
+        """False for an id that has been here before."""
+        space, size = space_of(box), size_of(envelope)
+        contents = await self._waiting.get(space)
+        if name := contents.ids.get(envelope_id):
+            # Memory alone is never the reason to throw mail away.
+            if await in_thread(self._holds, box, name):
+                await self._changes.announce(Change(BOX, space, added=(name,)))  # The first try may not have.
+                return False
+            contents = await self._waiting.get(space, 0)
+        if self._refusal(standing, box, contents, size):
+            if await in_thread(self._was_collected, box, envelope_id):
+                return False
+            if refusal := self._refusal(standing, box, await self._waiting.get(space, _RECOUNT), size):
+                self._office.envelopes["refused"] += 1
+                raise refusal
 
-    def _put(self, box: DropBox, envelope_id: str, envelope: IO[bytes]) -> None:
-        waiting, size = box.items(), size_of(envelope)
-        if any(item.id == envelope_id for item in waiting) or box.backend.get_rows(_COLLECTED, [envelope_id]):
-            return
+        def put() -> Item | None:
+            return (
+                None if self._was_collected(box, envelope_id) else self._box(box).put(envelope_id, envelope)
+            )
+
+        arriving = self._arriving.setdefault(box, {})
+        arriving[envelope_id] = size
+        try:
+            item = await self._changes.write(
+                put, lambda item: added(space, item) if item else None, small=size <= _SMALL
+            )
+        finally:
+            del arriving[envelope_id]
+            if not arriving:
+                del self._arriving[box]
+        return item is not None
+
+    def _refusal(self, standing: Standing, box: str, contents: Contents, size: int) -> HashpostError | None:
+        room, most = standing.size or self._limits.box_size, standing.envelopes or self._limits.box_envelopes
+        arriving = self._arriving.get(box, {})
         if not size:
-            raise Invalid("the envelope is empty")
-        if size > self._limits.box_size:
-            raise TooLarge(f"a drop box here holds at most {self._limits.box_size} bytes")
-        used = sum(item.size for item in waiting)
-        if len(waiting) >= self._limits.box_envelopes or used + size > self._limits.box_size:
-            raise OverQuota("the recipient's drop box is full")
-        box.put(envelope_id, envelope)
+            return Invalid("the envelope is empty")
+        if size > room:
+            return TooLarge(f"the recipient's drop box holds at most {room} bytes")
+        if (
+            len(contents.names) + len(arriving) >= most
+            or contents.size + sum(arriving.values()) + size > room
+        ):
+            return OverQuota("the recipient's drop box is full")
+        return None
+
+    def _holds(self, box: str, name: str) -> bool:
+        try:
+            self._box(box).route(items([name])[0])
+        except NotFound:
+            return False
+        return True
+
+    def _was_collected(self, box: str, envelope_id: str) -> bool:
+        return bool(self._box(box).backend.get_rows(COLLECTED, [envelope_id]))
 
     # Collecting
 
     async def _list(self, call: Call) -> requests.Listing:
-        box, request = await self._office.users.signer(call), call.decode(requests.List)
-        reactor = self._office.reactor
-        if reactor.seconds() - self._swept.get(box, 0) > _SWEEP_EVERY:
-            self._swept[box] = reactor.seconds()
-            self._office.tasks.start(in_thread(self._sweep, self._box(box)))
-        if self._watches.waiting(box) >= MAX_WAITERS:
-            raise Throttled("too many devices wait on this drop box")
-        read = partial(in_thread, self._listing, box, request.after)
-        wait = min(request.wait, requests.LONGEST_WAIT)
-        return await self._watches.until([box], read, lambda listing: listing.state != request.known, wait)
+        request, users = call.decode(requests.List), self._office.users
+        if not (request.known and request.wait >= _SHORTEST_POLL):
+            first_page = not request.after
+            box = await users.signer(call, afresh=first_page)
+            await self._waiting.get(space_of(box), 0 if first_page else math.inf)
+            return await self._await_news(box, request)
+        box, end_poll = await users.poller(call)
+        listing = await self._await_news(box, request)
+        news = listing.state != request.known
+        await end_poll(news)  # With news, this also catches up with the other processes.
+        return await self._listing(box, request) if news else listing
 
-    def _listing(self, box: str, after: str) -> requests.Listing:
-        names = [item.name for item in self._box(box).items()]
-        state = hashlib.sha256(" ".join(names).encode()).digest()
-        later = [name for name in names if name > after]
-        return requests.Listing(later[: requests.MAX_LISTED], state, len(later) > requests.MAX_LISTED)
+    async def _await_news(self, box: str, request: requests.List) -> requests.Listing:
+        self._visited(box)
+        space, watches = space_of(box), self._waiting.watches
+        if watches.waiting(space) >= MAX_WAITERS:
+            raise Limited("devices that wait on this drop box")
+        # One who waits is seen again in time, however short `expire_after` is.
+        wait = min(request.wait, requests.LONGEST_WAIT, self._office.settings.seen_every)
+        read = partial(self._listing, box, request)
+        return await watches.until([space], read, lambda listing: listing.state != request.known, wait)
+
+    async def _listing(self, box: str, request: requests.List) -> requests.Listing:
+        return (await self._waiting.get(space_of(box))).listing(request.after)
+
+    def _visited(self, box: str) -> None:
+        now = self._office.reactor.seconds()
+        if now - self._seen.get(box, 0) >= self._office.settings.seen_every:
+            self._seen[box] = now
+            self._office.tasks.start(self._see(box, now))
+
+    async def _see(self, box: str, now: float) -> None:
+        try:
+            await self._changes.write(partial(self._office.users.roll.see, [box], now), lambda _: None)
+        except HashpostError:
+            self._seen.pop(box, None)
 
     async def _fetch(self, call: Call) -> IO[bytes]:
         box = await self._office.users.signer(call)
@@ -132,28 +207,43 @@ class Boxes:
         envelope = scratch_file(self._office.folder)
         try:
             await in_thread(self._box(box).get, item, envelope)
-        except BaseException:
+        except BaseException as error:
             envelope.close()
+            if isinstance(error, NotFound) and item.name in await self._waiting.get(space_of(box)):
+                await self._waiting.review(space_of(box))
             raise
         return envelope
 
     async def _delete(self, call: Call) -> None:
         box = await self._office.users.signer(call)
-        await in_thread(self._remove, self._box(box), _named(call.decode(requests.Delete).names))
-        self._watches.changed(box)
+        named, space = set(_named(call.decode(requests.Delete).names)), space_of(box)
+        contents = await self._waiting.get(space)
+        if not all(item.name in contents for item in named):
+            contents = await self._waiting.get(space, 0)
+        gone = [item for item in named if item.name in contents]
+        if named:  # Even if they have gone: the process that deleted them may have died before it said so.
+            small = all(item.size <= _SMALL for item in gone)
+            remove = partial(self._remove, self._box(box), gone)
+            await self._changes.write(
+                remove, lambda _: removed(space, gone) if gone else Change(BOX, space), small=small
+            )
+        self._office.envelopes["collected"] += len(gone)
+        if (now := self._office.reactor.seconds()) - self._swept.get(box, 0) > _SWEEP_EVERY:
+            self._swept[box] = now
+            self._office.tasks.start(in_thread(self._sweep, self._box(box)))
 
-    def _remove(self, box: DropBox, named: list[Item]) -> None:
-        if gone := set(named).intersection(box.items()):
+    def _remove(self, box: DropBox, gone: list[Item]) -> None:
+        if gone:
             now = int(self._office.reactor.seconds()).to_bytes(8)
-            box.backend.put_rows(_COLLECTED, {item.id: now for item in gone})
+            box.backend.put_rows(COLLECTED, {item.id: now for item in gone})
             box.delete(gone)
 
     def _sweep(self, box: DropBox) -> None:
         box.sweep()
-        collected = box.backend.get_rows(_COLLECTED, box.backend.list_rows(_COLLECTED))
+        collected = box.backend.get_rows(COLLECTED, box.backend.list_rows(COLLECTED))
         limit = self._office.reactor.seconds() - _REMEMBER_IDS
         if old := [name for name, at in collected.items() if int.from_bytes(at) < limit]:
-            box.backend.delete_rows(_COLLECTED, old)
+            box.backend.delete_rows(COLLECTED, old)
 
 
 def _tags(call: Call) -> tuple[str, str]:

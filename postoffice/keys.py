@@ -32,6 +32,7 @@ class Keys:
         request = call.decode(requests.Publish)
         record = KeyRecord.checked(request.record)
         if not await self._office.users.records([record.box]):
+            (await self._office.users.member(record.box)).standing.check_not_removed()
             await self._office.registration.allow(call.client, request.token, "key", record.box)
         await self._office.users.admit(record.signed)
         if request.hybrid:

@@ -10,15 +10,18 @@ from delivery.wire import names
 from delivery.wire.errors import Forbidden
 from delivery.wire.names import EMPTY, Admission, Filing, Holding, Membership, NameRecord, NameState, Order
 from delivery.wire.versions import unversioned, versioned
+from postoffice.changelog import NAME
+from postoffice.mirror import Mirror
 from postoffice.office import Office
-from postoffice.watches import Watches
 from postoffice.web import Call
 from postoffice.writeonce import decide
+from storage.backends.base import Backend
 from storage.errors import AlreadyExists, Invalid, NotFound
 from storage.keys import fingerprint
 from storage.threads import in_thread
 
 VERSION = 1
+SPACE = "names"
 CHANGES_PER_HOUR = 1000  # From one IP address.
 _RESERVED = {names.part_hash(name) for name in names.RESERVED}
 
@@ -26,8 +29,9 @@ _RESERVED = {names.part_hash(name) for name in names.RESERVED}
 class KeyServer:
     def __init__(self, office: Office) -> None:
         self._office, self._domain = office, office.domain
-        self._backend = office.store.space("names")
-        self._watches = Watches(office.reactor, max(office.settings.poll, names.MAX_WAIT / 5))
+        self._backend = office.store.space(SPACE)
+        room = 4 * office.settings.limits.connections
+        self._states = Mirror(office.changes, NAME, lambda key: self._entry(bytes.fromhex(key)), room)
         self._changes = office.rate_limit(CHANGES_PER_HOUR, 3600, "changes of names")
         self._lookups = office.rate_limit(office.settings.limits.requests_per_minute, 60, "look-ups of names")
         office.route(names.TERMS, self._terms, limit=names.MAX_REQUEST)
@@ -43,25 +47,24 @@ class KeyServer:
     async def _lookup(self, call: Call) -> list[NameState]:
         lookup = call.decode(names.Lookup)
         self._lookups.take(call.client, len(lookup.hashes))
-        return await self._watches.until(
-            lookup.hashes,
-            lambda: in_thread(lambda: [self._entry(each) for each in lookup.hashes]),
-            lambda entries: [entry.serial for entry in entries] != lookup.known,
+        return await self._states.until(
+            [each.hex() for each in lookup.hashes],
+            lambda states: [state.serial for state in states] != lookup.known,
             lookup.wait,
         )
 
     async def _history(self, call: Call) -> list[NameState]:
         request = call.decode(names.History)
         self._lookups.take(call.client, names.MAX_LOOKUP)
-        return await in_thread(self._entries, request.hash, request.first, names.MAX_LOOKUP)
+        return await in_thread(entries, self._backend, request.hash, request.first, names.MAX_LOOKUP)
 
     async def _file(self, call: Call) -> None:
         self._changes.take(call.client)
-        self._watches.changed(await in_thread(self._take_filing, call.decode(Filing)))
+        await self._states.changed((await in_thread(self._take_filing, call.decode(Filing))).hex())
 
     async def _order(self, call: Call) -> None:
         self._changes.take(call.client)
-        self._watches.changed(await in_thread(self._take_order, call.decode(names.Ordering)))
+        await self._states.changed((await in_thread(self._take_order, call.decode(names.Ordering))).hex())
 
     async def _admit(self, call: Call) -> None:
         self._changes.take(call.client)
@@ -70,19 +73,7 @@ class KeyServer:
     # All that follows blocks.
 
     def _entry(self, hash: bytes) -> NameState:
-        return next(iter(self._entries(hash, 0, 1)), NameState())
-
-    def _entries(self, hash: bytes, first: int, most: int) -> list[NameState]:
-        serials = [serial for serial in self._backend.list_rows(hash.hex())[-most:] if int(serial) >= first]
-        rows = self._backend.get_rows(hash.hex(), serials) if serials else {}
-        return [unversioned(VERSION, rows[serial], NameState, "the name's entry") for serial in serials]
-
-    def _replace(self, hash: bytes, old: NameState, new: NameState) -> None:
-        if new.serial != old.serial + 1:
-            raise Invalid(f"the request has serial {new.serial}, but the next is {old.serial + 1}")
-        stored = versioned(VERSION, new)
-        if decide(self._backend, hash.hex(), f"{new.serial:012d}", stored) != stored:
-            raise AlreadyExists("another request for that name came first")
+        return next(iter(entries(self._backend, hash)), NameState())
 
     def _standing(
         self, request: Filing | names.Ordering, hash: bytes
@@ -121,7 +112,7 @@ class KeyServer:
             raise Forbidden("only the organisation can change a member's route")
         if membership and not held:
             _check_token(filing.token, record, membership)
-        self._replace(record.hash, old, new)
+        succeed(self._backend, record.hash, old, new)
         return record.hash
 
     def _take_order(self, ordering: names.Ordering) -> bytes:
@@ -136,7 +127,9 @@ class KeyServer:
         if not by_organisation and not (held and signer == held.key and order.action == "remove"):
             raise Forbidden("the order is not signed by a key that may give it")
         rerouted = NameState(order.serial, old.record, ordering.order)
-        self._replace(order.hash, old, rerouted if order.action == "route" else NameState(order.serial))
+        succeed(
+            self._backend, order.hash, old, rerouted if order.action == "route" else NameState(order.serial)
+        )
         return order.hash
 
     def _check_admission(self, admission: Admission) -> bytes:
@@ -165,6 +158,22 @@ class KeyServer:
         if decide(self._backend, "tokens", hashlib.sha256(admission.token).hexdigest(), key) != key:
             raise Forbidden("the token has been used by another account")
         return record.key_record
+
+
+def entries(backend: Backend, hash: bytes, first: int = 0, most: int = 1) -> list[NameState]:
+    """The last `most` of a name's, from serial `first` on. Blocks."""
+    serials = [serial for serial in backend.list_rows(hash.hex())[-most:] if int(serial) >= first]
+    rows = backend.get_rows(hash.hex(), serials) if serials else {}
+    return [unversioned(VERSION, rows[serial], NameState, "the name's entry") for serial in serials]
+
+
+def succeed(backend: Backend, hash: bytes, old: NameState, new: NameState) -> None:
+    """Blocks."""
+    if new.serial != old.serial + 1:
+        raise Invalid(f"the request has serial {new.serial}, but the next is {old.serial + 1}")
+    stored = versioned(VERSION, new)
+    if decide(backend, hash.hex(), f"{new.serial:012d}", stored) != stored:
+        raise AlreadyExists("another request for that name came first")
 
 
 def _check_token(signed: bytes | None, record: NameRecord, membership: Membership) -> None:

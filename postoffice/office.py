@@ -1,5 +1,6 @@
 """What every part of the office is given."""
 
+from collections import Counter
 from pathlib import Path
 
 import msgspec
@@ -7,6 +8,8 @@ import msgspec
 from delivery.transport.client import OfficeClient
 from delivery.transport.tasks import Tasks
 from delivery.wire import requests
+from postoffice.changes import Changes
+from postoffice.contents import Waiting
 from postoffice.rates import RateLimit
 from postoffice.registration import Registration
 from postoffice.settings import OfficeSettings
@@ -26,9 +29,15 @@ class Office:
         self.reactor, self.store, self.settings, self.domain = reactor, store, settings, settings.domain
         self.folder, self.client = folder, client
         self.web = Web(reactor, settings, folder)
-        self.users = Users(reactor, store, self.domain)
+        self.changes = Changes(reactor, store)
+        self.users, self.waiting = (
+            Users(reactor, store, self.domain, self.changes),
+            Waiting(self.changes, store),
+        )
+        self.envelopes = Counter[str]()  # By what became of them.
         self.registration = Registration(reactor, store, settings)
         self.tasks = Tasks()
+        self.tasks.start(self.changes.run(settings.poll))
         self.web.routes[requests.WELL_KNOWN] = Route(self._describe, limit=0, method="GET")
 
     def route(

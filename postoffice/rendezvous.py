@@ -12,8 +12,9 @@ import msgspec
 from delivery.transport.tasks import Signal
 from delivery.wire import channels
 from delivery.wire.channels import DAY, Channel, Command, Day
+from postoffice.changelog import CHANNEL
+from postoffice.mirror import Mirror
 from postoffice.office import Office
-from postoffice.watches import Watches
 from postoffice.web import Call
 from postoffice.writeonce import decide
 from storage.errors import AlreadyExists, HashpostError, Invalid, NewerFormat, NotFound
@@ -22,6 +23,7 @@ from storage.threads import in_thread
 log = logging.getLogger(__name__)
 
 VERSION = 1
+SPACE = "rendezvous"
 CHANNELS_PER_HOUR = 120  # From one IP address.
 _SWEEP_EVERY = 3600
 _DAYS, _INDEX, _END = "days", "channels", "end"
@@ -37,8 +39,8 @@ class _Message(msgspec.Struct, frozen=True):
 class Rendezvous:
     def __init__(self, office: Office) -> None:
         self._reactor, self._domain = office.reactor, office.domain
-        self._backend = office.store.space("rendezvous")
-        self._watches = Watches(office.reactor, office.settings.poll)
+        self._backend = office.store.space(SPACE)
+        self._channels = Mirror(office.changes, CHANNEL, self._rows, 2 * office.settings.limits.connections)
         self._openings = office.rate_limit(CHANNELS_PER_HOUR, 3600, "invitations")
         office.route(channels.DAYS, self._days, limit=channels.MAX_REQUEST)
         office.route(channels.COMMAND, self._command, limit=channels.MAX_REQUEST, waits=True)
@@ -53,16 +55,16 @@ class Rendezvous:
             raise Invalid("the command is meant for another rendezvous server")
         name = f"{command.day:06d}.{key.hex()}"
         if command.action == "read":
-            return await self._watches.until(
-                [key],
-                lambda: in_thread(self._read, name),
-                lambda channel: channel.state != "open" or len(channel.messages) != command.number,
-                command.wait,
-            )
+
+            def is_news(found: list[dict[str, bytes]]) -> bool:
+                channel = self._channel(found[0])
+                return channel.state != "open" or len(channel.messages) != command.number
+
+            return self._channel((await self._channels.until([name], is_news, command.wait))[0])
         if command.action == "append" and command.number == 1:
             self._openings.take(call.client)
         await in_thread(self._append if command.action == "append" else self._destroy, name, command)
-        self._watches.changed(key)
+        await self._channels.changed(name)
         return await in_thread(self._read, name)
 
     async def _keep_swept(self) -> None:
@@ -86,8 +88,13 @@ class Rendezvous:
             values[keys[0]] = decide(self._backend, _DAYS, keys[0], os.urandom(32))
         return channels.Days([Day(int(key), values[key]) for key in keys if key in values])
 
+    def _rows(self, name: str) -> dict[str, bytes]:
+        return self._backend.get_rows(name, [*_NUMBERS, _END])
+
     def _read(self, name: str) -> Channel:
-        rows = self._backend.get_rows(name, [*_NUMBERS, _END])
+        return self._channel(self._rows(name))
+
+    def _channel(self, rows: dict[str, bytes]) -> Channel:
         if _END in rows:
             return Channel("expired" if rows[_END] == b"expired" else "destroyed")
         held = []

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from delivery.transport.client import OfficeClient
 from postoffice.boxes import Boxes
+from postoffice.expiry import keep_expiring
 from postoffice.forwarding import Forwarding
 from postoffice.hosting.routes import Hosting
 from postoffice.keys import Keys
@@ -39,8 +40,10 @@ class PostOffice(Office):
         store = open_office_store(settings, data_dir)
         super().__init__(reactor, store, settings, data_dir / "postoffice", client)
         self.intake = Boxes(self).intake
-        Forwarding(self, self.intake)
+        self.forwarding = Forwarding(self, self.intake)
         self.parts = [part(self) for part in (Keys, Hosting, KeyServer, Rendezvous)]
+        if settings.expire_after:
+            self.tasks.start(keep_expiring(self, settings.expire_after))
 
     async def stop(self) -> None:
         await super().stop()

@@ -26,7 +26,7 @@ class Limits(msgspec.Struct, frozen=True, kw_only=True):
     requests_per_minute: Count = 12_000  # From one IP address.
     drops_per_minute: Count = 1200  # From one IP address.
     forwards_per_hour: Count = 2000  # Envelopes and look-ups that one user sends to other offices.
-    registrations_per_hour: Count = 60  # Attempts from one IP address.
+    registrations_per_hour: Count = 60  # From one IP address.
 
 
 class OfficeSettings(msgspec.Struct, kw_only=True):
@@ -37,12 +37,19 @@ class OfficeSettings(msgspec.Struct, kw_only=True):
     key: Path | None = None  # The certificate's PEM key, if that is in another file.
     behind_proxy: bool = False  # Take the client's address from the end of X-Forwarded-For.
     lmtp: str | None = None  # A loopback address at which your MTA hands over ordinary mail.
+    metrics: str | None = None  # A loopback address for /health and /metrics.
     registration: Literal["open", "token"] = "token"  # `hashpost post-office token` makes tokens.
     store: LocalSettings | S3Settings | GarageSettings = LocalSettings()  # Local: postoffice/store.sqlite.
     poll: Seconds = 2.0  # How soon a waiting client learns of mail that another process took in.
+    expire_after: Seconds | None = None  # Delete a drop box whose owner has stayed away this long.
     limits: Limits = Limits()
     name_difficulty: Annotated[int, msgspec.Meta(ge=0, le=32)] = 22  # Bits of proof of work for a name.
     organisations: tuple[str, ...] = ()  # Key fingerprints of organisations whose members need no token.
+
+    @property
+    def seen_every(self) -> float:
+        """How often a user's visits are written down."""
+        return min(86400, self.expire_after / 8) if self.expire_after else 86400
 
     def __post_init__(self) -> None:
         self.domain = self.domain and office_domain("domain", self.domain)

@@ -1,15 +1,19 @@
 """The office's users: their key records, and the requests that they sign."""
 
 import hashlib
-import os
-from collections.abc import Collection
+from collections.abc import Awaitable, Callable, Collection
+from functools import partial
 
-from delivery.transport.directory import Directory
 from delivery.wire import requests
 from delivery.wire.addresses import box_of
 from delivery.wire.errors import WrongTime
 from delivery.wire.notices import Move
 from delivery.wire.records import KeyRecord
+from postoffice.changelog import USER, Change
+from postoffice.changes import Changes
+from postoffice.mirror import Mirror
+from postoffice.nonces import Nonces
+from postoffice.roll import MOVES, Member, Roll
 from postoffice.web import Call
 from storage.backends.base import Store
 from storage.errors import Invalid, LoginFailed, NotFound
@@ -17,25 +21,38 @@ from storage.keys import fingerprint
 from storage.reactor import Reactor
 from storage.threads import in_thread
 
-_SWEEP_AT = 32
-_MOVES = "moves"
+_ROOM = 100_000
+_AGE = 300  # For changes that were never logged.
 
 
 class Users:
-    def __init__(self, reactor: Reactor, store: Store, domain: str) -> None:
+    def __init__(self, reactor: Reactor, store: Store, domain: str, changes: Changes | None = None) -> None:
         self._reactor, self._domain = reactor, domain
-        self._directory = Directory(store)
-        self._nonces = store.space("nonces")
-        self._moves = store.space("directory")
+        self._changes = changes = changes or Changes(reactor, store)
+        self.roll, self._nonces = Roll(store), Nonces(changes, store)
+        self._members = Mirror(changes, USER, self.roll.member, _ROOM, lambda member: bool(member.record))
+
+    async def member(self, box: str) -> Member:
+        """As they are now. All else that is remembered is brought up to date too."""
+        await self._changes.catch_up()
+        return await self._members.get(box, _AGE)
+
+    async def recipient(self, box: str, *, remembered: bool = False) -> Member:
+        """With `remembered`, one who has just been removed may pass."""
+        member = await (self._members.get(box) if remembered else self.member(box))
+        if member.standing.state == "removed":
+            raise NotFound("that address has been removed from this post office")
+        if member.record is None:
+            raise NotFound("there is no such address at this post office")
+        return member
 
     async def records(self, boxes: Collection[str]) -> dict[str, bytes]:
-        return await in_thread(self._directory.get, boxes)
+        return await in_thread(self.roll.directory.get, boxes)
 
     async def record(self, box: str) -> KeyRecord:
-        found = await self.records([box])
-        if box not in found:
-            raise NotFound("there is no such address at this post office")
-        return KeyRecord.checked(found[box])
+        record = (await self.recipient(box)).record
+        assert record
+        return record
 
     async def admit(self, signed: bytes) -> None:
         """Make a key a user, or update its record. The caller has checked that it may register."""
@@ -43,34 +60,66 @@ class Users:
         known = (await self.records([record.box])).get(record.box)
         if known == signed:
             return
+        (await in_thread(self.roll.standing, record.box)).check_not_removed()
         if known and KeyRecord.checked(known).serial >= record.serial:
             raise Invalid("the post office has a newer record of this key")
-        await in_thread(self._directory.put, record)
+
+        def put() -> None:
+            self.roll.see([record.box], self._reactor.seconds())
+            self.roll.directory.put(record)
+
+        await self._changes.write(put, lambda _: Change(USER, record.box))
 
     async def keep_move(self, record: KeyRecord, signed: bytes | None) -> bytes | None:
         """Returns the forwarding record from before, which tells a restored account of homes it has lost."""
-        before = (await in_thread(self._moves.get_rows, _MOVES, [record.box])).get(record.box)
+        before = (await in_thread(self.roll.backend.get_rows, MOVES, [record.box])).get(record.box)
         if signed and signed != before:
             move = Move.checked(signed, record.fingerprint)
             if before is None or move.time >= Move.opened(before)[0].time:
-                await in_thread(self._moves.put_rows, _MOVES, {record.box: signed})
+                await in_thread(self.roll.backend.put_rows, MOVES, {record.box: signed})
+                await self._members.changed(record.box)
         return before
 
     async def moved_away(self, boxes: Collection[str]) -> dict[str, bytes]:
         """The forwarding records of those who have left this office."""
-        found = await in_thread(self._moves.get_rows, _MOVES, boxes)
-        return {
-            box: signed for box, signed in found.items() if self._domain in Move.opened(signed)[0].earlier
-        }
+        found = await in_thread(self.roll.backend.get_rows, MOVES, boxes)
+        return {box: signed for box, signed in found.items() if self.new_home(signed)}
+
+    def new_home(self, signed: bytes | None) -> str | None:
+        """Where a forwarding record leads, if that is away from here."""
+        move = Move.opened(signed)[0] if signed else None
+        return move.home if move and self._domain in move.earlier else None
 
     async def box_of_user(self, identity: bytes) -> str:
+        """Raises unless that key may use the office."""
         box = box_of(fingerprint(identity))
-        if not await self.records([box]):
-            raise LoginFailed("this key is not registered at this post office")
+        _check(await self.member(box))
         return box
 
-    async def signer(self, call: Call) -> str:
+    async def signer(self, call: Call, *, afresh: bool = False) -> str:
         """The drop box of the user who signed `call`. A signature passes only once."""
+        signature, box = self._signature(call)
+        await self._changes.catch_up()
+        _check(await self._members.get(box, 0 if afresh else _AGE))
+        await self._nonces.spend(box, signature)
+        return box
+
+    async def poller(self, call: Call) -> tuple[str, Callable[[bool], Awaitable[None]]]:
+        """`signer` for a long poll, with no request to the store.
+
+        Before the poll is answered, call the second result with whether it brings news.
+        """
+        signature, box = self._signature(call)
+        member = await self._members.get(box)
+        _check(await self.member(box) if member.standing.state == "suspended" else member)
+        self._nonces.begin_poll(box, signature)
+        return box, partial(self._end_poll, box, signature)
+
+    async def _end_poll(self, box: str, signature: requests.Signature, news: bool) -> None:
+        _check(await (self.member(box) if news else self._members.get(box)))
+        await self._nonces.end_poll(box, signature, news=news)
+
+    def _signature(self, call: Call) -> tuple[requests.Signature, str]:
         try:
             signed = requests.from_header(call.header(requests.SIGNATURE_HEADER))
             signature, identity = requests.Signature.opened(signed)
@@ -82,18 +131,11 @@ class Users:
         now = self._reactor.seconds()
         if abs(signature.time - now) > requests.CLOCK_SKEW:
             raise WrongTime("the request's time is wrong; check the clock", now)
-        box = await self.box_of_user(identity)
-        await in_thread(self._spend, box, signature, now)
-        return box
+        call.user = box_of(fingerprint(identity))
+        return signature, call.user
 
-    def _spend(self, box: str, signature: requests.Signature, now: float) -> None:
-        """Write, then look for others: of two processes shown one request, at least one sees both rows."""
-        use = f"{signature.time:012d}.{signature.nonce}."
-        self._nonces.put_rows(box, {use + os.urandom(8).hex(): b""})
-        rows = self._nonces.list_rows(box)
-        if sum(row.startswith(use) for row in rows) > 1:
-            raise LoginFailed("the request was made before")
-        # Twice the window leaves room for another process's clock.
-        expired = [row for row in rows if int(row[:12]) < now - 2 * requests.CLOCK_SKEW]
-        if len(expired) >= _SWEEP_AT:
-            self._nonces.delete_rows(box, expired)
+
+def _check(member: Member) -> None:
+    member.standing.check()
+    if member.record is None:
+        raise LoginFailed("this key is not registered at this post office")

@@ -1,4 +1,4 @@
-"""Long polls on things that this process, or another on the same store, may change."""
+"""Long polls on things that may change."""
 
 from collections.abc import Awaitable, Callable, Collection, Hashable
 from typing import TypeVar
@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class Watches:
-    """A change made here wakes a poll at once. One made by another process shows within `poll` seconds."""
+    """`changed` wakes a poll at once. Without that, it reads again every `poll` seconds."""
 
     def __init__(self, reactor: Reactor, poll: float) -> None:
         self._reactor, self._poll = reactor, poll
@@ -22,6 +22,14 @@ class Watches:
 
     def waiting(self, key: Hashable) -> int:
         return len(self._waiting.get(key, ()))
+
+    @property
+    def keys(self) -> Collection[Hashable]:
+        return self._waiting.keys()
+
+    @property
+    def polls(self) -> int:
+        return len(set().union(*self._waiting.values()))
 
     async def until(
         self,

@@ -20,8 +20,8 @@ from twisted.internet.defer import CancelledError, Deferred
 from delivery.transport.scratch import pieces, scratch_file, size_of, write_all
 from delivery.transport.stream import Closed, Stalled, Stream, StreamServer
 from delivery.wire import requests
-from delivery.wire.errors import Forbidden, Throttled, reply_to
-from postoffice.rates import RateLimit, Room, network_of
+from delivery.wire.errors import Forbidden, reply_to
+from postoffice.rates import Limited, RateLimit, Room, Throttling, network_of
 from postoffice.settings import OfficeSettings
 from storage.errors import HashpostError, Invalid, NotFound, TooLarge, Unavailable
 from storage.reactor import Reactor
@@ -35,7 +35,7 @@ _IDLE_SECONDS = 30
 _SLOWEST = 4096  # Bytes a second.
 _PIECE = 128 << 10
 _DRAIN_SECONDS = 2
-_BUSY = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\r\n"
+BUSY = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\r\n"
 
 
 class Call:
@@ -44,6 +44,7 @@ class Call:
     def __init__(self, path: str, client: str, headers: dict[str, str]) -> None:
         self.path, self.client, self._headers = path, client, headers
         self.file: IO[bytes] = io.BytesIO()
+        self.user = ""  # The drop box of whoever signed it, once that is known.
 
     def header(self, name: str) -> str | None:
         return self._headers.get(name.lower())
@@ -72,17 +73,34 @@ class Route(msgspec.Struct, frozen=True):
 
 class Web(StreamServer):
     def __init__(self, reactor: Reactor, settings: OfficeSettings, scratch: Path) -> None:
-        super().__init__(reactor, settings.limits.connections, _BUSY)
+        super().__init__(reactor, settings.limits.connections, BUSY)
         self.routes: dict[str, Route] = {}
         self._scratch, self._behind_proxy = scratch, settings.behind_proxy
         self._rate = RateLimit(reactor, settings.limits.requests_per_minute, 60, "requests")
         self._room = Room()
         self._connections, self._most_each = Counter[str](), settings.limits.connections_per_address
+        self._most = settings.limits.connections
+        self.throttling = Throttling(reactor)
+        self.answers = Counter[tuple[str, int]]()  # By route and status.
+
+    @property
+    def connections(self) -> int:
+        return len(self._streams)
+
+    def _accept(self, stream: Stream) -> None:
+        if self.connections >= self._most:
+            self.throttling.note("connections to this process", network_of(stream.host))
+        super()._accept(stream)
+
+    async def shutdown(self) -> None:
+        await super().shutdown()
+        self.throttling.flush()
 
     async def serve(self, stream: Stream) -> None:
         client, http = network_of(stream.host), h11.Connection(h11.SERVER, _MAX_HEAD)
         if self._connections[client] >= self._most_each and not self._behind_proxy:
-            stream.close(_BUSY)
+            self.throttling.note("connections from one address", client)
+            stream.close(BUSY)
             return
         self._connections[client] += 1
         try:
@@ -90,63 +108,73 @@ class Web(StreamServer):
                 http.start_next_cycle()
         finally:
             self._room.free(stream)
-            self._connections -= Counter([client])
+            self._connections[client] -= 1
+            if not self._connections[client]:
+                del self._connections[client]
 
     async def _exchange(self, stream: Stream, http: h11.Connection) -> bool:
         """Whether the connection can take another request."""
         call, status, kind = None, 200, requests.CONTENT_TYPE
         answer: IO[bytes] = io.BytesIO()
         try:
-            request = await _next_event(stream, http, self.reactor.seconds() + _IDLE_SECONDS)
-            call, route = self._route(stream, request)
+            request = await next_event(stream, http, self.reactor.seconds() + _IDLE_SECONDS)
+            call = self._call(stream, request)
+            route = self._route(call, request.method)
             if route.screen:
                 await route.screen(call)
             await self._read_body(stream, http, call, route)
             answer = _as_file(await self._handle(stream, call, route))
             if not self._room.take(stream, call.client, not isinstance(answer, io.BytesIO), size_of(answer)):
+                self.throttling.note("large answers at once", call.client, call.user)
                 raise Unavailable("too many large answers at once")
             kind = "application/json" if route.method == "GET" else kind
         except (Closed, CancelledError):
             raise
         except Exception as error:
             answer.close()
+            if call and isinstance(error, Limited):
+                self.throttling.note(error.what, call.client, call.user)
             status, problem = reply_to(_explained(error))
             answer, kind = io.BytesIO(problem), "application/json"
         finally:
             if call:
                 call.file.close()
-        log.debug("%s %d", call.path if call else "-", status)
+        path = call.path if call and call.path in self.routes else "-"  # Any other is a stranger's text.
+        self.answers[path, status] += 1
+        log.debug("%s %d", path, status)
         whole = http.their_state in (h11.DONE, h11.MUST_CLOSE)
         with answer:
-            await _respond(stream, http, status, kind, answer, close=not whole)
+            await respond(stream, http, status, kind, answer, close=not whole)
         if not whole:
             await _drain(stream)
         self._room.free(stream)
         return http.our_state is h11.DONE and http.their_state is h11.DONE
 
-    def _route(self, stream: Stream, request: h11.Request) -> tuple[Call, Route]:
+    def _call(self, stream: Stream, request: h11.Request) -> Call:
         headers = {name.decode(): value.decode("latin-1") for name, value in request.headers}
         forwarded = headers.get("x-forwarded-for") if self._behind_proxy else None
         client = network_of(forwarded.rpartition(",")[2] if forwarded else stream.host)
-        self._rate.take(client)
-        path = request.target.decode("latin-1")
-        route = self.routes.get(path)
-        if route is None or route.method.encode() != request.method:
+        return Call(request.target.decode("latin-1"), client, headers)
+
+    def _route(self, call: Call, method: bytes) -> Route:
+        self._rate.take(call.client)
+        route = self.routes.get(call.path)
+        if route is None or route.method.encode() != method:
             raise NotFound("this post office has no such request")
         # A page cannot send this type to another origin without a preflight, and always names its own.
         if route.method == "POST" and (
-            "origin" in headers or headers.get("content-type") != requests.CONTENT_TYPE
+            call.header("origin") is not None or call.header("content-type") != requests.CONTENT_TYPE
         ):
             raise Forbidden(f"a request has the type {requests.CONTENT_TYPE}, and comes from no web page")
-        if "transfer-encoding" in headers or "content-encoding" in headers:
+        if call.header("transfer-encoding") is not None or call.header("content-encoding") is not None:
             raise Invalid("a request has a Content-Length, and no transfer or content coding")
-        if int(headers.get("content-length", 0)) > route.limit:
+        if int(call.header("content-length") or 0) > route.limit:
             raise TooLarge(f"this request has at most {route.limit} bytes")
-        return Call(path, client, headers), route
+        return route
 
     async def _read_body(self, stream: Stream, http: h11.Connection, call: Call, route: Route) -> None:
         if not self._room.take(stream, call.client, route.spooled, int(call.header("content-length") or 0)):
-            raise Throttled("too many large requests at once; try again later")
+            raise Limited("large requests at once")
         if route.spooled:
             call.file = scratch_file(self._scratch)
         if http.they_are_waiting_for_100_continue:
@@ -154,7 +182,7 @@ class Web(StreamServer):
                 http.send(h11.InformationalResponse(status_code=100, headers=[])), _IDLE_SECONDS
             )
         deadline = self.reactor.seconds() + _IDLE_SECONDS
-        while isinstance(event := await _next_event(stream, http, deadline), h11.Data):
+        while isinstance(event := await next_event(stream, http, deadline), h11.Data):
             write_all(call.file, event.data)
             deadline = min(deadline + len(event.data) / _SLOWEST, self.reactor.seconds() + _IDLE_SECONDS)
         call.file.seek(0)
@@ -168,7 +196,7 @@ class Web(StreamServer):
             stream.on_end = None
 
 
-async def _next_event(stream: Stream, http: h11.Connection, deadline: float) -> Any:
+async def next_event(stream: Stream, http: h11.Connection, deadline: float) -> Any:
     while (event := http.next_event()) is h11.NEED_DATA:
         http.receive_data(await stream.read(deadline - stream.reactor.seconds()))
     return event
@@ -190,7 +218,7 @@ def _as_file(answer: Any) -> IO[bytes]:
     return io.BytesIO(answer if isinstance(answer, bytes) else msgspec.msgpack.encode(answer))
 
 
-async def _respond(
+async def respond(
     stream: Stream, http: h11.Connection, status: int, kind: str, body: IO[bytes], close: bool
 ) -> None:
     headers = [("content-type", kind), ("content-length", str(size_of(body))), ("cache-control", "no-store")]

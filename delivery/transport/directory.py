@@ -26,6 +26,10 @@ class Directory:
     def put(self, record: KeyRecord) -> None:
         self._backend.put_rows(_KEYS, {record.box: record.signed})
 
+    def delete(self, box: str) -> None:
+        self._backend.delete_rows(_NEWER, rows_of(box))
+        self._backend.delete_rows(_KEYS, [box])
+
     def look_up(self, names: Collection[str]) -> dict[str, bytes]:
         """The newest record for each box, and the pieces of hybrid keys."""
         found = self.get(names)
@@ -55,6 +59,11 @@ class Directory:
         except Invalid:
             raise Damaged("the recipient's post-quantum key is damaged in the store") from None
         return found.key
+
+
+def rows_of(box: str) -> list[str]:
+    """The names under which its records and the pieces of its hybrid key are kept."""
+    return [box, *pieces_of(box)]
 
 
 def _serial(signed: bytes) -> int:

@@ -51,6 +51,10 @@ def fingerprint(certificate: Path) -> str:
     return _read_chain(certificate)[0].fingerprint(hashes.SHA256()).hex(":").upper()
 
 
+def expiry(certificate: Path) -> datetime.datetime:
+    return _read_chain(certificate)[0].not_valid_after_utc
+
+
 def server_options(certificate: Path, key: Path) -> CertificateOptions:
     leaf, *chain = map(crypto.X509.from_cryptography, _read_chain(certificate))
     try:

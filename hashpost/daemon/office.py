@@ -3,6 +3,7 @@
 import logging
 import os
 import resource
+import signal
 import threading
 from contextlib import suppress
 from typing import Any, cast
@@ -11,16 +12,17 @@ from twisted.internet import reactor as installed_reactor
 from twisted.internet.defer import Deferred
 from twisted.internet.error import CannotListenError
 from twisted.internet.interfaces import IReactorTCP
-from twisted.protocols.tls import TLSMemoryBIOFactory
+from twisted.internet.task import LoopingCall
 
+from delivery.transport.stream import StreamServer
 from hashpost import logs
-from hashpost.daemon import certificate
 from hashpost.daemon.notify import notify
+from hashpost.daemon.renewal import RenewedTls
 from hashpost.settings import Settings
 from hashpost.settings.listen import Listen
+from hashpost.settings.office import domain_of, listeners
 from hashpost.settings.reader import BadSetting
 from postoffice.server import PostOffice
-from postoffice.settings import OfficeSettings
 from smtpsubmit.lmtp import LmtpFactory
 from storage.reactor import Reactor
 
@@ -29,50 +31,41 @@ reactor = cast(Reactor, installed_reactor)
 
 _THREADS = 32  # Most of them wait for a bucket.
 _EXIT_SECONDS = 3
+_CERTIFICATE_SECONDS = 2  # Between looks at its files.
 
 
 def serve(settings: Settings) -> None:
-    """Serve until SIGTERM or SIGINT."""
+    """Serve until SIGTERM or SIGINT. SIGHUP reloads the certificate."""
     logs.start(settings.log_level)
     own = settings.post_office
-    if not own.domain:
-        raise BadSetting("post_office.domain is not set; it is the domain of the addresses to serve")
-    web, lmtp = _address("listen", own.listen), _address("lmtp", own.lmtp) if own.lmtp else None
-    if not (own.certificate or web.ip.is_loopback):
-        raise BadSetting(
-            "post_office.listen: plain HTTP is served on loopback only; set post_office.certificate"
-        )
-    if lmtp and not lmtp.ip.is_loopback:
-        raise BadSetting("post_office.lmtp must be a loopback address, since LMTP has no login")
-    tls = _tls(own)
+    domain, (web, lmtp, metrics) = domain_of(own), listeners(own)
     _allow_open_files(3 * own.limits.connections)
     reactor.suggestThreadPoolSize(_THREADS)
     office = PostOffice(reactor, own, settings.data_dir, settings.peers, settings.ca_file)
-    intake = LmtpFactory(reactor, office.intake)
-    _listen("listen", web, TLSMemoryBIOFactory(tls, False, office.web) if tls else office.web)
+    tls = RenewedTls(office.web, own.certificate, own.key or own.certificate) if own.certificate else None
+    signal.signal(signal.SIGHUP, lambda *_: reactor.callFromThread(tls.reload if tls else _nothing_to_reload))
+    if tls:
+        LoopingCall(tls.reload_if_changed).start(_CERTIFICATE_SECONDS, now=False)
+    others: list[StreamServer] = []
     if lmtp:
-        _listen("lmtp", lmtp, intake)
+        others.append(LmtpFactory(reactor, office.intake))
+        _listen("lmtp", lmtp, others[-1])
         log.info("LMTP on %s", lmtp)
-    log.info("the post office of %s is on %s://%s", own.domain, "https" if tls else "http", web)
-    reactor.addSystemEventTrigger("before", "shutdown", lambda: Deferred.fromCoroutine(_stop(office, intake)))
+    if metrics:
+        from postoffice.monitor import Monitor
+
+        others.append(Monitor(office, lambda: tls.expiry.timestamp() if tls else None))
+        _listen("metrics", metrics, others[-1])
+        log.info("health and metrics on http://%s", metrics)
+    _listen("listen", web, tls or office.web)
+    log.info("the post office of %s is on %s://%s", domain, "https" if tls else "http", web)
+    reactor.addSystemEventTrigger("before", "shutdown", lambda: Deferred.fromCoroutine(_stop(office, others)))
     reactor.callLater(0, notify, "READY=1")
     reactor.run()
 
 
-def _address(key: str, text: str) -> Listen:
-    try:
-        return Listen(text)
-    except ValueError as error:
-        raise BadSetting(f"post_office.{key} {error}") from None
-
-
-def _tls(own: OfficeSettings) -> Any:
-    if own.certificate is None:
-        return None
-    try:
-        return certificate.server_options(own.certificate, own.key or own.certificate)
-    except BadSetting as error:
-        raise BadSetting(str(error).replace("tls.", "post_office.", 1)) from None
+def _nothing_to_reload() -> None:
+    log.info("there is no certificate to reload; other settings take a restart")
 
 
 def _allow_open_files(count: int) -> None:
@@ -90,12 +83,13 @@ def _listen(key: str, address: Listen, factory: Any) -> None:
         raise BadSetting(f"cannot listen on {address}: {cause}; change post_office.{key}") from None
 
 
-async def _stop(office: PostOffice, intake: LmtpFactory) -> None:
+async def _stop(office: PostOffice, others: list[StreamServer]) -> None:
     notify("STOPPING=1")
     # Whatever was acknowledged is durable already, so no client or store need be waited for.
     deadline = threading.Timer(_EXIT_SECONDS, os._exit, [0])
     deadline.daemon = True
     deadline.start()
-    await intake.shutdown()
+    for server in others:
+        await server.shutdown()
     await office.stop()
     log.info("stopped")

@@ -1,4 +1,4 @@
-"""Definitions that have systemd or launchd run the daemon."""
+"""Definitions that have systemd or launchd run the daemon or a post office."""
 
 import plistlib
 from collections.abc import Mapping, Sequence
@@ -38,16 +38,70 @@ WantedBy=default.target
 """
 
 
+# It writes only to its data directory, and of root's powers has only that to listen on a low port.
+_OFFICE_UNIT = """\
+[Unit]
+Description=Hashpost post office for {domain}
+Wants=network-online.target
+After=network-online.target
+
+[Service]
+Type=notify
+User={user}
+ExecStart={command}
+ExecReload=/bin/kill -HUP $MAINPID
+EnvironmentFile=-/etc/hashpost/environment
+Restart=on-failure
+RestartSec=5
+TimeoutStopSec=15
+UMask=0077
+LimitCORE=0
+LimitNOFILE=524288
+AmbientCapabilities=CAP_NET_BIND_SERVICE
+CapabilityBoundingSet=CAP_NET_BIND_SERVICE
+NoNewPrivileges=yes
+ProtectSystem=strict
+ProtectHome=read-only
+ReadWritePaths={writable}
+PrivateDevices=yes
+ProtectClock=yes
+ProtectControlGroups=yes
+ProtectHostname=yes
+ProtectKernelLogs=yes
+ProtectKernelModules=yes
+ProtectKernelTunables=yes
+LockPersonality=yes
+RestrictNamespaces=yes
+RestrictRealtime=yes
+RestrictSUIDSGID=yes
+RestrictAddressFamilies=AF_UNIX AF_INET AF_INET6 AF_NETLINK
+SystemCallArchitectures=native
+SystemCallFilter=@system-service
+SystemCallErrorNumber=EPERM
+
+[Install]
+WantedBy=multi-user.target
+"""
+
+
 def systemd_unit(command: Sequence[str], environment: Mapping[str, str]) -> str:
-    program, *arguments = command
-    # Variables are expanded in arguments only (systemd.service(5), "Command lines").
-    words = [program, *(argument.replace("$", "$$") for argument in arguments)]
     return _UNIT.format(
-        command=" ".join(map(_quoted, words)),
+        command=_command_line(command),
         environment="".join(
             f"Environment={_quoted(f'{name}={value}')}\n" for name, value in environment.items()
         ),
     )
+
+
+def office_unit(domain: str, user: str, command: Sequence[str], writable: Sequence[Path]) -> str:
+    folders = " ".join(_quoted(str(folder)) for folder in writable)
+    return _OFFICE_UNIT.format(domain=domain, user=user, command=_command_line(command), writable=folders)
+
+
+def _command_line(command: Sequence[str]) -> str:
+    program, *arguments = command
+    # Variables are expanded in arguments only (systemd.service(5), "Command lines").
+    return " ".join(map(_quoted, [program, *(argument.replace("$", "$$") for argument in arguments)]))
 
 
 def _quoted(word: str) -> str:

@@ -10,7 +10,7 @@ from storage.errors import AlreadyExists, Invalid, LoginFailed, NewerFormat, Too
 VERSION = 1
 MAX_LOGINS = 64
 
-_LOGINS, _CLAIMS = "logins", "claims"
+PARTITIONS = _LOGINS, _CLAIMS = "logins", "claims"
 
 
 class _Login(msgspec.Struct, frozen=True):
@@ -33,6 +33,10 @@ def _slot(row: bytes) -> str:
 class Logins:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
+
+    def any(self) -> bool:
+        """Whether the account exists."""
+        return bool(self._backend.list_rows(_LOGINS))
 
     def check(self, login: bytes) -> None:
         """An unknown account and a wrong password are the same one look-up."""

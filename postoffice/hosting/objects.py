@@ -23,26 +23,35 @@ _TRACKED = 10_000
 class Quota:
     def __init__(self, size: int) -> None:
         self._size = size
+        self._own_sizes: dict[str, int] = {}  # Of the accounts that the operator has given another.
         self._used: dict[str, tuple[int, float]] = {}
         self._lock = threading.Lock()
         self._turns = [threading.Lock() for _ in range(64)]
+
+    def resize(self, account: str, size: int | None) -> None:
+        """None is the usual size."""
+        if size:
+            self._own_sizes[account] = size
+        else:
+            self._own_sizes.pop(account, None)
 
     def turn(self, account: str) -> threading.Lock:
         """Held from a charge until its write has ended, since a measurement would miss the write."""
         return self._turns[hash(account) % len(self._turns)]
 
-    def usage(self, backend: Backend) -> Usage:
-        return Usage(_weight(backend.list_blobs("").values()), self._size)
+    def usage(self, backend: Backend, account: str = "") -> Usage:
+        return Usage(_weight(backend.list_blobs("").values()), self._own_sizes.get(account, self._size))
 
     def charge(self, account: str, backend: Backend, sizes: dict[str, int], *, reserved: bool) -> None:
-        allowed = self._size + int(self._size * RESERVE) * reserved
+        size = self._own_sizes.get(account, self._size)
+        allowed = size + int(size * RESERVE) * reserved
         used, measured = self._used.get(account, (0, None))
         used += _weight(sizes.values())
         # The running sum knows nothing of deletions and replacements, so it is never the reason to refuse.
         if measured is None or used > allowed or time.monotonic() - measured > REMEASURE_SECONDS:
             used, measured = _weight((backend.list_blobs("") | sizes).values()), time.monotonic()
         if used > allowed:
-            raise OverQuota(f"the account is full at {self._size / (1 << 20):,.0f} MiB; expunge some mail")
+            raise OverQuota(f"the account is full at {size / (1 << 20):,.0f} MiB; expunge some mail")
         with self._lock:
             if len(self._used) > _TRACKED:
                 self._used.clear()
@@ -60,7 +69,7 @@ class HostedObjects:
         self._quota = quota
 
     def measure(self, request: wire.Measure) -> Usage:
-        return self._quota.usage(self._backend)
+        return self._quota.usage(self._backend, self._account)
 
     def put_blob(self, request: wire.PutBlob) -> None:
         if len(request.data) > wire.MAX_BLOB:

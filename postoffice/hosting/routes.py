@@ -2,26 +2,28 @@
 
 import re
 from collections.abc import Awaitable, Callable
-from functools import partial
 from typing import TypeVar
 
 import msgspec
 
+from postoffice.changelog import HOSTED
 from postoffice.hosting.logins import Logins
 from postoffice.hosting.objects import HostedObjects, Quota
+from postoffice.mirror import Mirror
 from postoffice.office import Office
-from postoffice.watches import Watches
+from postoffice.roll import HOSTED_PREFIX
 from postoffice.web import SMALL_BODY, Call
 from storage.backends import hostedwire as wire
 from storage.backends import remote
 from storage.backends.base import KEY_BOX, Backend
-from storage.errors import LoginFailed
+from storage.errors import HashpostError, LoginFailed
 from storage.threads import in_thread
 
 R = TypeVar("R", bound=wire.Request)
 
 GUESSES, GUESS_SECONDS = 30, 600  # For one account from one network.
 
+_REMEMBERED_KEYS = 400_000
 _LOGIN = re.compile("([0-9a-z]{1,64}) ([0-9a-f]{64})")
 _NAMES_BODY = wire.MAX_NAMES * (remote.MAX_NAME + 8) + SMALL_BODY
 
@@ -38,7 +40,8 @@ class Hosting:
         self._office = office
         self._quota = Quota(office.settings.limits.hosted_size)
         self._guesses = office.rate_limit(GUESSES, GUESS_SECONDS, "wrong passwords")
-        self._watches = Watches(office.reactor, office.settings.poll)
+        self._keys = Mirror(office.changes, HOSTED, self._list, _REMEMBERED_KEYS, lambda keys: len(keys) + 2)
+        self._passed: set[tuple[str, bytes]] = set()  # Logins that were right when they were last checked.
         office.route(wire.path(wire.Enrol), self._enrol)
         office.route(wire.path(wire.Evict), self._evict, screen=self._check)
         self._route(wire.SignIn, self._sign_in)
@@ -51,7 +54,7 @@ class Hosting:
         self._route(wire.DeleteBlobs, self._blocking(HostedObjects.delete_blobs), _NAMES_BODY)
         self._route(wire.PutRows, self._put_rows, wire.ROW_BYTES + _NAMES_BODY)
         self._route(wire.GetRows, self._blocking(HostedObjects.get_rows), _NAMES_BODY)
-        self._route(wire.ListRows, self._list_rows)
+        office.route(wire.path(wire.ListRows), self._list_rows, waits=True, screen=self._check_unless_passed)
         self._route(wire.DeleteRows, self._delete_rows, _NAMES_BODY)
 
     def _route(
@@ -60,15 +63,13 @@ class Hosting:
         async def handle(call: Call) -> bytes:
             return msgspec.msgpack.encode(await serve(_credentials(call)[0], call.decode(kind)))
 
-        self._office.route(
-            wire.path(kind), handle, limit=limit, waits=kind is wire.ListRows, screen=self._check
-        )
+        self._office.route(wire.path(kind), handle, limit=limit, screen=self._check)
 
     def _blocking(self, work: Callable[[HostedObjects, R], object]) -> Callable[[str, R], Awaitable[object]]:
         return lambda account, request: in_thread(work, self._objects(account), request)
 
     def _space(self, account: str) -> Backend:
-        return self._office.store.space(f"hosted-{account}")
+        return self._office.store.space(HOSTED_PREFIX + account)
 
     def _objects(self, account: str) -> HostedObjects:
         return HostedObjects(account, self._space(account), self._quota)
@@ -79,17 +80,37 @@ class Hosting:
         guesser, wrong = f"{call.client} {account}", False
         self._guesses.take(guesser)
         try:
-            await in_thread(Logins(self._space(account)).check, login)
-        except LoginFailed:
-            wrong = True
+            size = await in_thread(self._admit, account, login)
+        except HashpostError as error:
+            wrong = isinstance(error, LoginFailed)
+            self._passed.discard((account, login))
             raise
         finally:
             if not wrong:
                 self._guesses.take(guesser, -1)
+        if len(self._passed) > 4 * self._office.settings.limits.connections:
+            self._passed.clear()
+        self._passed.add((account, login))
+        self._quota.resize(account, size)
+
+    def _admit(self, account: str, login: bytes) -> int | None:
+        """Blocks. Returns the account's own quota, if it has one."""
+        Logins(self._space(account)).check(login)
+        standing = self._office.users.roll.standing(HOSTED_PREFIX + account)
+        standing.check()
+        return standing.size
+
+    async def _check_unless_passed(self, call: Call) -> None:
+        account, login = _credentials(call)
+        if (account, login) not in self._passed:
+            return await self._check(call)
+        for events in (1, -1):  # Past the limit, a right guess is refused here too.
+            self._guesses.take(f"{call.client} {account}", events)
 
     async def _enrol(self, call: Call) -> None:
         account, login = _credentials(call)
         self._guesses.take(f"{call.client} {account}")  # Its answer tells a right password from a wrong one.
+        (await in_thread(self._office.users.roll.standing, HOSTED_PREFIX + account)).check_not_removed()
         await self._office.registration.allow(call.client, call.decode(wire.Enrol).token, "hosted", account)
         await in_thread(Logins(self._space(account)).enrol, login)
 
@@ -108,18 +129,28 @@ class Hosting:
 
     async def _put_rows(self, account: str, request: wire.PutRows) -> None:
         await in_thread(self._objects(account).put_rows, request)
-        self._watches.changed((account, request.partition))
+        await self._keys.changed(f"{account}/{request.partition}")
 
     async def _delete_rows(self, account: str, request: wire.DeleteRows) -> None:
         if request.partition == KEY_BOX:  # A device that stops before its `revoke` leaves no login behind.
             await in_thread(Logins(self._space(account)).revoke, request.keys)
         await in_thread(self._objects(account).delete_rows, request)
-        self._watches.changed((account, request.partition))
+        await self._keys.changed(f"{account}/{request.partition}")
 
-    async def _list_rows(self, account: str, request: wire.ListRows) -> list[str] | None:
-        def is_news(keys: list[str]) -> bool:
-            return wire.digest(keys) != request.unless
+    def _list(self, key: str) -> list[str]:
+        account, _, partition = key.partition("/")
+        return self._objects(account).list_rows(partition)
 
-        read = partial(in_thread, self._objects(account).list_rows, request.partition)
-        keys = await self._watches.until([(account, request.partition)], read, is_news, remote.POLL_SECONDS)
-        return keys if is_news(keys) else None
+    async def _list_rows(self, call: Call) -> list[str] | None:
+        """A poll without news costs the store nothing: its login is checked again only before news."""
+        account, request = _credentials(call)[0], call.decode(wire.ListRows)
+
+        def is_news(found: list[list[str]]) -> bool:
+            return wire.digest(found[0]) != request.unless
+
+        wait = remote.POLL_SECONDS if request.unless else 0
+        found = await self._keys.until([f"{account}/{request.partition}"], is_news, wait)
+        if not is_news(found):
+            return None
+        await self._check(call)
+        return found[0]

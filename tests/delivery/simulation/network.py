@@ -15,6 +15,7 @@ from postoffice.keys import Keys
 from postoffice.office import Office
 from postoffice.settings import Limits, OfficeSettings
 from postoffice.web import Call, _as_file
+from storage.backends import base
 from storage.errors import HashpostError
 
 NEVER = 1e9
@@ -43,15 +44,12 @@ class Space:
         return {}
 
 
-class Store:
+class Store(base.Store):
     def __init__(self):
         self.spaces = defaultdict(Space)
 
     def space(self, name):
         return self.spaces[name]
-
-    def pause(self, poll):
-        return poll
 
     def copy(self):
         twin = Store()

@@ -1,0 +1,172 @@
+"""`hashpost post-office init`."""
+
+import os
+import pwd
+import re
+import shlex
+import sys
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import click
+import msgspec
+
+from hashpost import console
+from hashpost.daemon.service import office_unit
+from hashpost.settings import Settings, default_file, load_data_dir, writer
+from hashpost.settings.office import listeners
+from postoffice.settings import OfficeSettings
+from storage import files
+from storage.errors import Invalid
+
+UNIT = "hashpost-office.service"
+_USER, _DATA_DIR = "hashpost", Path("/var/lib/hashpost")
+# For a thousand people with two or three devices each.
+_CONNECTIONS = 8000
+
+_path = click.Path(path_type=Path)
+
+
+@click.command()
+@click.argument("domain")
+@click.option("--certificate", type=_path, help="PEM, with its chain. [fullchain.pem beside the settings]")
+@click.option(
+    "--key", type=_path, help="Its key, if that is in another file. [privkey.pem beside the settings]"
+)
+@click.option("--behind-proxy", is_flag=True, help="Speak plain HTTP on loopback, to a proxy that does TLS.")
+@click.option("--listen", metavar="ADDRESS", help="[0.0.0.0:443, or behind a proxy 127.0.0.1:8440]")
+@click.option("--url", help="Where clients reach it. [https://DOMAIN]")
+@click.option("--data-dir", type=_path, help=f"[the one in force, or for root {_DATA_DIR}]")
+@click.option("--user", help=f"The system user that it runs as. [you, or for root {_USER}]")
+@click.option("--unit", type=_path, help=f"Where to write the unit. [{UNIT} beside the settings]")
+@click.option("--force", is_flag=True, help="Replace the post_office settings and the unit, if they exist.")
+@console.options()
+def init(
+    domain: str,
+    certificate: Path | None,
+    key: Path | None,
+    behind_proxy: bool,
+    listen: str | None,
+    url: str | None,
+    data_dir: Path | None,
+    user: str | None,
+    unit: Path | None,
+    force: bool,
+) -> None:
+    """Write an office's settings, into the file that --config names, and a systemd system unit."""
+    config, is_root = (console.config_file() or default_file()).absolute(), os.geteuid() == 0
+    unit, present = (unit or config.with_name(UNIT)).absolute(), writer.written(config)
+    if not force and ("post_office" in present or unit.exists()):
+        what = f"{config} has post_office settings" if "post_office" in present else f"{unit} exists"
+        raise Invalid(f"{what} already; use --force to replace them")
+    user = user or (_USER if is_root else pwd.getpwuid(os.geteuid()).pw_name)
+    if not re.fullmatch(r"[A-Za-z_][\w.-]{0,31}", user, re.ASCII):
+        raise Invalid("--user takes the name of a system user, such as hashpost")
+    if data_dir is None and "data_dir" in present:
+        data_dir = load_data_dir(config)
+    data_dir = (data_dir or (_DATA_DIR if is_root else Settings().data_dir)).absolute()
+    if not (certificate or behind_proxy):
+        certificate, key = config.with_name("fullchain.pem"), key or config.with_name("privkey.pem")
+    chosen: dict[str, object] = {
+        "listen": listen or ("127.0.0.1:8440" if behind_proxy else "0.0.0.0:443"),
+        "url": url,
+        "certificate": certificate and str(certificate.absolute()),
+        "key": key and str(key.absolute()),
+        "behind_proxy": behind_proxy,
+        "registration": "token",
+        "limits": {"connections": _CONNECTIONS},
+    }
+    chosen = {name: value for name, value in chosen.items() if value}
+    own = _checked({"domain": domain} | chosen)
+    assert own.domain
+    command = [sys.executable, "-P", "-m", "hashpost", "--config", str(config), "post-office", "serve"]
+    _make_folder(config.parent)
+    writer.write(config, {"data_dir": str(data_dir), "post_office": {"domain": own.domain} | chosen})
+    files.replace(unit, os.fsencode(office_unit(own.domain, user, command, [data_dir])))
+    unit.chmod(0o644)
+    steps = _steps(own, config, unit, data_dir, user)
+    console.report(
+        {
+            "domain": own.domain,
+            "settings": config,
+            "unit": unit,
+            "data_dir": data_dir,
+            "user": user,
+            "steps": steps,
+        },
+        "\n".join(
+            [
+                f"Wrote {config}",
+                f"Wrote {unit}",
+                "",
+                *_needs(own),
+                "Then, as root:",
+                *(f"  {step}" for step in steps),
+            ]
+        ),
+    )
+
+
+def _checked(values: dict[str, object]) -> OfficeSettings:
+    try:
+        own = msgspec.convert(values, OfficeSettings, dec_hook=lambda kind, value: kind(value))
+    except msgspec.ValidationError as error:
+        raise Invalid(str(error)) from None
+    if not own.domain:
+        raise Invalid("a domain has letters, digits, hyphens and dots, as in example.org")
+    listeners(own)
+    return own
+
+
+def _make_folder(folder: Path) -> None:
+    """The office's user must get through it, and this program's files are otherwise their owner's alone."""
+    if not folder.is_dir():
+        _make_folder(folder.parent)
+        folder.mkdir()
+        folder.chmod(0o755)
+
+
+def _needs(own: OfficeSettings) -> list[str]:
+    host = urlsplit(own.url).hostname if own.url else own.domain
+    needs = [f"Point {host} at this machine in DNS."]
+    if own.certificate:
+        needs.append(
+            f"Put a certificate for it in {own.certificate}, and its key in {own.key or 'the same file'}."
+        )
+    if own.behind_proxy:
+        needs.append(f"Have your proxy pass its requests to {own.listen}.")
+    if host != own.domain:
+        needs.append(
+            f'Have https://{own.domain}/.well-known/hashpost serve {{"version": 1, "url": "{own.url}"}}.'
+        )
+    return needs
+
+
+def _steps(own: OfficeSettings, config: Path, unit: Path, data_dir: Path, user: str) -> list[str]:
+    installed = Path("/etc/systemd/system", UNIT)
+    readable = [config, *filter(None, (own.certificate, own.key))]
+    steps: list[list[object]] = [
+        ["install", "-d", "-m", "700", "-o", user, data_dir],
+        ["chown", user, *readable],
+        *([] if unit == installed else [["install", "-m", "644", unit, installed]]),
+        ["systemctl", "enable", "--now", UNIT],
+        [
+            "runuser",
+            "-u",
+            user,
+            "--",
+            sys.executable,
+            "-P",
+            "-m",
+            "hashpost",
+            "--config",
+            config,
+            "post-office",
+            "check",
+        ],
+    ]
+    try:
+        pwd.getpwnam(user)
+    except KeyError:
+        steps.insert(0, ["useradd", "--system", "--home-dir", data_dir, "--shell", "/usr/sbin/nologin", user])
+    return [shlex.join(map(str, step)) for step in steps]
