@@ -340,7 +340,7 @@ class Account:
     async def compact(self) -> None:
         """Fold the log into a checkpoint now, so that replaced and deleted records leave the store."""
         await self.flush()
-        await self._job(self._engine.checkpoint)
+        await self._job(self._engine.fold)
 
     async def audit(self) -> None:
         await self._job(self._engine.audit)

@@ -5,17 +5,17 @@ listing shows all that is new. A head sorts after everything it covers, so a lis
 are deleted cannot miss both.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
 import msgspec
 
 from storage.backends.base import Backend
 from storage.errors import Damaged, Unavailable
-from storage.log import checkpoints
+from storage.log import checkpoints, layers, preview, tokens
 from storage.log.checkpoints import HEAD, PART_SIZE, PARTITION, Checkpoints
-from storage.log.stamps import covers, includes, is_stamp, join, writer_of
-from storage.log.state import Batch, Ledger, State
+from storage.log.stamps import Marks, covers, includes, is_stamp, join, writer_of
+from storage.log.state import Batch, Checkpoint, Ledger, State
 from storage.sealing import Sealer
 
 _BATCH_SIZE = 512 << 10
@@ -42,6 +42,39 @@ class Log:
         self._backend, self._sealer, self._state = backend, sealer, state
         self._checkpoints = Checkpoints(backend, sealer)
         self.listing: list[str] = []  # The store's rows, as far as this device knows.
+        self.on_read: Callable[[int, int], None] = lambda done, total: (
+            None
+        )  # Parts and batches. It may raise.
+        self._previewed: dict[str, bytes] = {}  # Batches that the next pull need not fetch again.
+        self._done = self._total = 0
+
+    def preview(self, listing: list[str], small: int, take: preview.Take) -> bool:
+        """Unless the log is `small`, give `take` its outline and its batches, and return True.
+
+        Nothing is noted as applied. Raises `Damaged` if any of it cannot be read.
+        """
+        heads = self._heads(checkpoints.heads(listing))
+        keys = [key for key in listing if is_stamp(key)]
+        self._previewed = {}
+        for at in range(0, len(keys), _ROWS_AT_ONCE):
+            self._previewed |= self._backend.get_rows(PARTITION, keys[at : at + _ROWS_AT_ONCE])
+        size = sum(preview.size_of(head) for _, head in preview.distinct(heads))
+        if size + sum(map(len, self._previewed.values())) < small:
+            return False
+        if not {*heads, *(head.twin for head in heads.values())}.issuperset(checkpoints.heads(listing)):
+            raise Damaged("a checkpoint cannot be read")
+        preview.outline(self._checkpoints, heads, take)
+        for key in keys:
+            take(self._batch(key, self._previewed).operations, False)
+        return True
+
+    def _heads(self, stamps: Sequence[str]) -> dict[str, Checkpoint]:
+        """Those that can be read."""
+        found = {}
+        for stamp in stamps:
+            with suppress(Damaged):
+                found[stamp] = self._checkpoints.head(stamp)
+        return found
 
     def pull(self, listing: list[str] | None = None) -> Findings:
         """Apply all that the store has. A fault counts only if it shows twice: a listing is no snapshot."""
@@ -68,19 +101,26 @@ class Log:
         for stamp in absent:
             if includes(cover, stamp):
                 del ledger.batches[stamp]
+                ledger.weight = 0
         if msgspec.msgpack.encode(ledger) != saved:
             self._state.merge([], ledger)
         lost = any(stamp in ledger.batches for stamp in absent) or not covers(cover, ledger.folded)
         return Findings(unreadable, ledger.gaps(), lost)
 
     def _read_new(self, ledger: Ledger, heads: list[str]) -> list[str]:
-        unreadable = []
-        for stamp in reversed(heads):
-            if stamp not in ledger.checkpoints:
-                try:
-                    self._read_checkpoint(stamp, ledger)
-                except Damaged:
-                    unreadable.append(stamp + HEAD)
+        previewed, self._previewed = self._previewed, {}
+        unknown = [stamp for stamp in heads if stamp not in ledger.checkpoints]
+        found, held = self._heads(unknown), None if ledger.is_hollow else dict(ledger.applied)
+        unreadable = [stamp + HEAD for stamp in unknown if stamp not in found]
+        self._done, self._total = 0, sum(head.parts for _, head in preview.distinct(found))
+        self._total += sum(is_stamp(key) and key not in ledger.batches for key in self.listing)
+        # Of those that hold everything, the newest may do alone. Layers go in the order they came in.
+        plain = [stamp for stamp in reversed(found) if not found[stamp].token]
+        for stamp in plain + [stamp for stamp in found if found[stamp].token]:
+            try:
+                self._read_checkpoint(stamp, found[stamp], ledger, held)
+            except Damaged:
+                unreadable.append(stamp + HEAD)
         if unreadable:
             self._stand_in_for_twins(ledger)
             unreadable = [key for key in unreadable if key[:32] not in ledger.checkpoints]
@@ -88,14 +128,20 @@ class Log:
         new = [k for k in self.listing if is_stamp(k) and k not in ledger.batches and not includes(cover, k)]
         for at in range(0, len(new), _ROWS_AT_ONCE):
             keys = new[at : at + _ROWS_AT_ONCE]
-            rows, batches = self._backend.get_rows(PARTITION, keys), []
+            rows, batches = {key: previewed.pop(key) for key in keys if key in previewed}, []
+            if len(rows) < len(keys):
+                rows |= self._backend.get_rows(PARTITION, [key for key in keys if key not in rows])
             for key in keys:
                 try:
                     batches.append(self._batch(key, rows))
                 except Damaged:
                     unreadable.append(key)
             self._apply(batches, ledger)
-        return unreadable
+        return sorted(unreadable)
+
+    def _advance(self, count: int) -> None:
+        self._done += count
+        self.on_read(self._done, max(self._done, self._total))
 
     def _stand_in_for_twins(self, ledger: Ledger) -> None:
         for stamp, marks in list(ledger.checkpoints.items()):
@@ -111,6 +157,7 @@ class Log:
                 self._renew(ledger)
             ledger.note(batch)
             operations += batch.operations
+            self._advance(1)
             if sum(map(len, operations)) >= PART_SIZE:
                 self._flush(operations, ledger)
         if batches:
@@ -134,16 +181,18 @@ class Log:
     def _batch(self, key: str, rows: Mapping[str, bytes]) -> Batch:
         return self._sealer.open(f"{PARTITION}/{key}", rows.get(key, b""), Batch)
 
-    def _read_checkpoint(self, stamp: str, ledger: Ledger) -> None:
-        head = self._checkpoints.head(stamp)
+    def _read_checkpoint(self, stamp: str, head: Checkpoint, ledger: Ledger, held: Marks | None) -> None:
+        """`held` is how far this device had all the batches, before it read any of the new checkpoints."""
         if self._ahead_of_us(head.seen, ledger):
             self._flush([], ledger)
             self._renew(ledger)
         ledger.claimed = join(ledger.claimed, head.seen)
-        if not covers(ledger.applied, head.marks):
+        is_held = head.token and held is not None and covers(held, head.upto)
+        if not is_held and not covers(ledger.applied, head.marks):
             for operations in self._checkpoints.parts(stamp, head):
                 self._state.merge(operations, ledger)
-            ledger.applied = join(ledger.applied, head.marks)
+                self._advance(1)
+        ledger.applied = join(ledger.applied, head.marks)
         ledger.checkpoints[stamp] = head.marks
         self._flush([], ledger)
 
@@ -156,7 +205,8 @@ class Log:
                 if not queued:
                     return
                 previous = ledger.applied.get(ledger.writer, "")
-                ledger.unsent = Batch(self._state.stamp(), previous, dict(ledger.applied), [*queued.values()])
+                seen = tokens.without(ledger.applied)
+                ledger.unsent = Batch(self._state.stamp(), previous, seen, [*queued.values()])
                 ledger.note(ledger.unsent)
                 ledger.advance()
                 self._state.dequeue(list(queued), ledger)
@@ -167,25 +217,57 @@ class Log:
             self._state.merge([], ledger)
 
     def checkpoint(self, upload: Callable[[], None]) -> None:
-        """Fold the state into a checkpoint, and delete what that covers. `upload` sends what is queued."""
-        marks = self._state.ledger().applied
-        parts = checkpoints.parts_of(self._state.dump())
-        # The dump holds queued operations too. Sending them first lets `seen` bound what the parts hold.
+        """Write the whole state anew, and delete what that covers. `upload` sends what is queued."""
+        self._write(layers.whole(self._state), upload)
+
+    def fold(self, upload: Callable[[], None]) -> bool:
+        """Like `checkpoint`, but leave what has not changed. Call it after a pull that found nothing wrong.
+
+        Returns False, with nothing written, if what that pull saw cannot be read any more.
+        """
+        ledger = self._state.ledger()
+        try:
+            draft = layers.layer(self._state, self._checkpoints, ledger, self._unfolded(ledger))
+        except Damaged:
+            return False
+        self._write(draft or layers.whole(self._state), upload)
+        return True
+
+    def _unfolded(self, ledger: Ledger) -> Iterator[list[bytes]]:
+        cover = join(*ledger.checkpoints.values())
+        keys = sorted(k for k in ledger.batches if includes(ledger.applied, k) and not includes(cover, k))
+        for at in range(0, len(keys), _ROWS_AT_ONCE):
+            rows = self._backend.get_rows(PARTITION, keys[at : at + _ROWS_AT_ONCE])
+            yield from (self._batch(key, rows).operations for key in keys[at : at + _ROWS_AT_ONCE])
+
+    def _write(self, draft: layers.Draft, upload: Callable[[], None]) -> None:
+        # The draft holds queued operations too. Sending them first lets `seen` bound what the parts hold.
         upload()
         # No batch of ours may follow these stamps until the heads are written: parts would look abandoned.
-        ledger, stamps = self._state.ledger(), (self._state.stamp(), self._state.stamp())
-        self._checkpoints.write(stamps, marks, ledger.claimed, parts)
+        ledger, written = self._state.ledger(), {}
+        for head, parts in draft.checkpoints(self._state.stamp(), ledger.claimed):
+            twins = self._state.stamp(), self._state.stamp()
+            self._checkpoints.put(twins, head, parts)
+            written |= dict.fromkeys(twins, head.marks)
+        marks, kept = join(*written.values()), {stamp for one in draft.kept for stamp in one.stamps}
         # Only checkpoints known before this one was begun go, so two of them never delete each other.
-        older = [other for other, its in ledger.checkpoints.items() if covers(marks, its)]
-        # One of our own held nothing that this one lacks, even if it can no longer be read to show that.
-        older += [other for other in checkpoints.heads(self.listing) if writer_of(other) == ledger.writer]
+        older = [
+            other for other, its in ledger.checkpoints.items() if covers(marks, its) and other not in kept
+        ]
+        if not kept:
+            # One of our own held nothing that this one lacks, even if it can no longer be read to show that.
+            older += [other for other in checkpoints.heads(self.listing) if writer_of(other) == ledger.writer]
         stale = [k for k in self.listing if is_stamp(k) and includes(marks, k)] + [k + HEAD for k in older]
-        ledger.checkpoints |= dict.fromkeys(stamps, marks)
-        ledger.folded = join(ledger.folded, marks)
+        ledger.checkpoints |= written
+        ledger.applied, ledger.claimed = join(ledger.applied, marks), join(ledger.claimed, marks)
+        ledger.folded, ledger.weight = join(ledger.folded, marks), 0
         ledger.batches = {k: previous for k, previous in ledger.batches.items() if k in self.listing}
         self._state.merge([], ledger)
         self._backend.delete_rows(PARTITION, stale)
-        self.listing = sorted({*self.listing, *(stamp + HEAD for stamp in stamps)}.difference(stale))
+        self.listing = sorted({*self.listing, *(stamp + HEAD for stamp in written)}.difference(stale))
+        # Otherwise a fold that comes before the next pull would look for them.
+        ledger.checkpoints = {k: its for k, its in ledger.checkpoints.items() if k not in older}
+        self._state.merge([], ledger)
         self._delete_headless_parts(ledger, older)
 
     @property

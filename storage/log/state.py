@@ -5,6 +5,7 @@ from typing import Protocol
 
 import msgspec
 
+from storage.log import tokens
 from storage.log.stamps import Marks, includes, join, marks_of, writer_of
 
 
@@ -20,6 +21,10 @@ class Checkpoint(msgspec.Struct):
     seen: Marks  # Nothing past these is.
     parts: int
     twin: str = ""  # The stamp of the other copy. Level 1 writes none.
+    # Only where the state is spread over several checkpoints:
+    token: str = ""
+    upto: Marks = {}  # It adds nothing to the batches up to these.
+    size: int = 0  # Of its parts, compressed.
 
 
 class Ledger(msgspec.Struct):
@@ -32,9 +37,11 @@ class Ledger(msgspec.Struct):
     batches: dict[str, str] = {}  # Applied batches that the store should have, each with its `previous`.
     checkpoints: dict[str, Marks] = {}  # Those in the store that add nothing to what is applied.
     unsent: Batch | None = None
+    weight: int = 0  # About how many bytes of operations have come since batches were last folded.
 
     def note(self, batch: Batch) -> None:
         self.batches[batch.stamp] = batch.previous
+        self.weight += sum(map(len, batch.operations))
         self.claimed = join(self.claimed, batch.seen, marks_of([batch.stamp]))
 
     def advance(self) -> None:
@@ -43,7 +50,15 @@ class Ledger(msgspec.Struct):
                 self.applied[writer_of(stamp)] = stamp
 
     def gaps(self) -> list[str]:
-        return sorted(stamp for stamp in self.claimed.values() if not includes(self.applied, stamp))
+        return sorted({tokens.attributed(stamp, self.claimed) for stamp in self._unapplied()})
+
+    def _unapplied(self) -> Iterator[str]:
+        return (stamp for stamp in self.claimed.values() if not includes(self.applied, stamp))
+
+    @property
+    def is_hollow(self) -> bool:
+        """Whether a layer is missing, so that the marks of real writers may claim too much."""
+        return any(map(tokens.is_token, self._unapplied()))
 
 
 class State(Protocol):
@@ -66,6 +81,15 @@ class State(Protocol):
 
     def dump(self) -> Iterator[bytes]:
         """Operations that rebuild the whole state, from one snapshot."""
+
+    def outline(self) -> Iterator[bytes]:
+        """The small share of the state that is wanted first, and that holds all of its secrets."""
+
+    def bulk(self) -> Iterator[bytes]:
+        """The rest of `dump`."""
+
+    def sift(self, operations: Sequence[bytes]) -> list[bytes]:
+        """What `bulk` still owes to these operations, all of which have been applied."""
 
     def renew(self) -> None:
         """Take a new writer id, because another copy of this state has written under the present one."""

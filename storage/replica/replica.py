@@ -11,7 +11,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 from storage import files
 from storage.errors import DiskFull, Locked, ReplicaDamaged
 from storage.log.state import Ledger
-from storage.replica import founding, lineage, merge, numbering, places, schema, strays, verbatim
+from storage.replica import founding, lineage, merge, numbering, outline, places, schema, strays, verbatim
 from storage.replica.database import Database
 from storage.replica.dump import dump
 from storage.replica.operations import Add, decode, encode
@@ -266,6 +266,19 @@ class Replica:
             for operation in dump(reader.db):
                 yield encode([operation])
             yield from verbatim.dump(reader.db)
+
+    def outline(self) -> Iterator[bytes]:
+        with self.reading() as reader:
+            yield from outline.dump(reader.db)
+
+    def bulk(self) -> Iterator[bytes]:
+        with self.reading() as reader:
+            yield from (encode([operation]) for operation in dump(reader.db) if not outline.has(operation))
+            yield from (group for group in verbatim.dump(reader.db) if not outline.has(decode(group)[0]))
+
+    def sift(self, groups: Sequence[bytes]) -> list[bytes]:
+        with self.reading() as reader:
+            return list(outline.sift(reader.db, groups))
 
     def renew(self) -> None:
         with self.writing() as tx:

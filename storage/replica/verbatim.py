@@ -21,7 +21,7 @@ def keep(db: Connection, group: bytes, decoded: Sequence[Operation]) -> None:
             db.execute("INSERT OR IGNORE INTO verbatim VALUES (?, ?)", (digest, alone))
 
 
-def _stands(db: Connection, operation: Operation) -> bool:
+def stands(db: Connection, operation: Operation) -> bool:
     """Whether anything is left of what it did. A replaced record, above all, must leave the store."""
     match operation:
         case Put():
@@ -38,7 +38,7 @@ def _stands(db: Connection, operation: Operation) -> bool:
 
 def _kept(db: Connection, standing: bool) -> Iterator[tuple[bytes, bytes]]:
     for digest, group in db.execute("SELECT * FROM verbatim"):
-        if _stands(db, operations.decode(group)[0]) == standing:
+        if stands(db, operations.decode(group)[0]) == standing:
             yield digest, group
 
 

@@ -11,7 +11,7 @@ from storage.log import checkpoints
 from storage.log.log import Findings
 from storage.log.stamps import is_stamp
 from storage.options import Options
-from storage.replica import numbering, places
+from storage.replica import lineage, numbering, places
 from storage.replica.replica import Replica
 from storage.sync import devices, problems, slots
 from storage.sync.adoption import Adoption
@@ -22,7 +22,9 @@ from storage.sync.repair import Repair
 
 __all__ = ["Engine", "Progress"]
 
-CHECKPOINT_AFTER = 200  # Batches.
+# Batches. Well below the 200 at which a device of level 1 would write the whole state.
+CHECKPOINT_AFTER = 128
+_HEAVY = 8 << 20  # Bytes of operations. A new device reads all batches before it answers a login.
 
 
 class Engine(Exchange):
@@ -83,10 +85,20 @@ class Engine(Exchange):
         with self.replica.reading() as reader:
             lacks = {key: device.lacks for key, device in devices.active(reader).items() if device.lacks}
             lacks.pop(reader.meta("writer"), None)
-        long = sum(map(is_stamp, self.log.listing)) >= self.checkpoint_after and not self.findings.lacks
-        if long or self.findings.rolled_back or not lacks.items() <= self._served.items():
+        if self.findings.rolled_back or not lacks.items() <= self._served.items():
             self.checkpoint()
             self._served = lacks
+        elif self._is_long():
+            self.fold(self._is_long)
+
+    def _is_long(self) -> bool:
+        """Devices take different limits, so that two seldom fold at once."""
+        with self.replica.reading() as reader:
+            ledger = lineage.load_ledger(reader)
+            rank = min(3, sum(writer < ledger.writer for writer in devices.active(reader)))
+        batches = sum(map(is_stamp, self.log.listing))
+        fullness = max(batches / self.checkpoint_after, ledger.weight / _HEAVY)
+        return fullness >= 1 + rank / 8 and not self.findings.lacks
 
     def _exchange(self) -> bool:
         self.check()

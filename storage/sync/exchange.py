@@ -23,6 +23,7 @@ from storage.sync.ownership import Ownership
 Progress = Callable[[int, int], None]  # Done, and the total.
 
 _DAY = 86400
+_FOLD_ATTEMPTS = 3
 
 
 class Exchange:
@@ -86,7 +87,9 @@ class Exchange:
                 devices.publish(tx, device)
 
     def _news(self, reader: Reader) -> devices.Device | None:
-        others, applied = devices.active(reader), lineage.load_ledger(reader).applied
+        others, ledger = devices.active(reader), lineage.load_ledger(reader)
+        # Without one of its layers, this device has not seen all that its marks say.
+        applied = {} if ledger.is_hollow and self.unexcused(ledger.gaps()) else ledger.applied
         own = others.pop(reader.meta("writer"), None)
         device = msgspec.structs.replace(
             own or devices.Device("", 0),
@@ -128,10 +131,30 @@ class Exchange:
             self.log.push(end)
 
     def checkpoint(self) -> None:
+        """Write the whole state anew, which mends whatever is wrong with the log."""
+        self._prune()
+        with self.log_lock:
+            self.log.checkpoint(self.push)
+            self.findings.rolled_back = False
+
+    def fold(self, is_due: Callable[[], bool] = lambda: True) -> None:
+        """Replace the batches, and with them every record that is no longer current, at the least cost."""
+        for _ in range(_FOLD_ATTEMPTS):
+            self._prune()
+            with self.log_lock:
+                if self.findings != Findings():
+                    break
+                if self.log.fold(self.push):
+                    return
+            # Most likely another device has just folded the same batches.
+            self.push()
+            self.pull()
+            if not is_due():
+                return
+        self.checkpoint()
+
+    def _prune(self) -> None:
         self.ownership.require()
         with self.replica.writing(durable=False) as tx:
             expunged.prune(tx.db, tx.now - self._grace)
             verbatim.prune(tx.db)
-        with self.log_lock:
-            self.log.checkpoint(self.push)
-            self.findings.rolled_back = False

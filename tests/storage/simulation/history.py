@@ -14,6 +14,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 from storage.errors import Invalid, Unavailable
+from storage.log import layers
 from storage.log.stamps import is_stamp
 from storage.replica import messages, operations
 from storage.replica.transaction import Transaction
@@ -27,7 +28,7 @@ from tests.storage.simulation.memory import Link, Memory
 NAMES = ["a", "b", "a/c", "Trash"]
 FLAGS = ["\\Seen", "\\Flagged", "work"]
 DEEDS = ["append"] * 4 + ["flag", "move", "copy", "expunge"] * 3 + ["create", "rename", "delete", "subscribe"]
-CHORES = ["sync"] * 6 + ["collect"] * 3 + ["checkpoint", "audit", "read", "prefetch", "trim", "trim"]
+CHORES = ["sync"] * 6 + ["collect", "fold"] * 3 + ["checkpoint", "audit", "read", "prefetch", "trim", "trim"]
 
 
 class Crash(BaseException):
@@ -137,11 +138,12 @@ class History:
 
     def work(self, device):
         chore, engine = self.random.choice(CHORES), device.engine
-        if chore in ("sync", "collect", "checkpoint"):
+        if chore in ("sync", "collect", "checkpoint", "fold"):
             device.sync()
-        if chore in ("collect", "checkpoint"):
+        if chore in ("collect", "checkpoint", "fold"):
             getattr(engine, chore)()
             self.counts[chore] += 1
+            self.counts["layers"] += len(device.replica.ledger().checkpoints) > 4
         elif chore == "audit":
             audit.audit(engine)
         elif chore in ("prefetch", "trim"):
@@ -345,6 +347,9 @@ def run(seed, steps=60, crash_at=None, kind=History):
 
         stack.enter_context(mock.patch.object(operations, "os", SimpleNamespace(urandom=ids.randbytes)))
         stack.enter_context(mock.patch.object(collect, "JOIN_AFTER", 4))
+        # These accounts are tiny. In most histories they are treated as large ones are.
+        stack.enter_context(mock.patch.object(layers, "PLAIN_SIZE", [0, 0, 900, 1 << 20][seed % 4]))
+        stack.enter_context(mock.patch.object(layers, "RATIO", [0.5, 1, 2][seed % 3]))
         stack.enter_context(mock.patch.object(Transaction, "finish", fault_then_finish))
         history.run(steps, stack)
         return history.counts
