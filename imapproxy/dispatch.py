@@ -4,7 +4,7 @@ import logging
 import re
 from typing import Any
 
-from imapproxy import limits, updates
+from imapproxy import limits, updates, waiting
 from imapproxy.commands.login import capabilities
 from imapproxy.errors import Bad, Goodbye, reply_to
 from imapproxy.state.session import Session
@@ -86,6 +86,8 @@ async def _run(session: Session, command: Command[Any], rest: bytes) -> str | No
     if not command.streams:
         scanner.end()
     session.holds_numbers = command.holds_numbers
+    if command.when in (When.LOGGED_IN, When.SELECTED):
+        await waiting.for_stage(session, command.needs)
     if command.when is When.SELECTED:
         await session.refresh()
         if command.sees_arrivals:

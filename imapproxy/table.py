@@ -17,6 +17,7 @@ from imapproxy.wire import messages as message_syntax
 from imapproxy.wire import notify as notify_syntax
 from imapproxy.wire import search as search_syntax
 from imapproxy.wire.scanner import Scanner
+from storage.readiness import Stage
 
 T = TypeVar("T")
 
@@ -37,6 +38,7 @@ class Command(Generic[T]):
     sees_arrivals: bool = False  # New mail is announced first, since the command only reads and takes UIDs.
     streams: bool = False  # It reads its own literals.
     refused: Callable[[Session, Scanner], None] | None = None  # Runs with its first line before any NO.
+    needs: Stage = Stage.FOLDERS  # On a new device, it waits for this much of the account.
 
 
 def _nothing(scanner: Scanner) -> None:
@@ -64,18 +66,18 @@ COMMANDS: dict[str, Command[Any]] = {
     "STARTTLS": Command(When.BEFORE_LOGIN, _nothing, login.starttls),
     "LOGIN": Command(When.BEFORE_LOGIN, login_syntax.login, login.login),
     "AUTHENTICATE": Command(When.BEFORE_LOGIN, login_syntax.authenticate, login.authenticate),
-    "ENABLE": Command(When.LOGGED_IN, login_syntax.enable, login.enable),
+    "ENABLE": Command(When.LOGGED_IN, login_syntax.enable, login.enable, needs=Stage.RECORDS),
     "SELECT": _selecting(readonly=False),
     "EXAMINE": _selecting(readonly=True),
     "CREATE": Command(When.LOGGED_IN, mailbox_syntax.create, mailboxes.create),
-    "DELETE": Command(When.LOGGED_IN, mailbox_syntax.name, mailboxes.delete),
-    "RENAME": Command(When.LOGGED_IN, mailbox_syntax.rename, mailboxes.rename),
+    "DELETE": Command(When.LOGGED_IN, mailbox_syntax.name, mailboxes.delete, needs=Stage.LISTED),
+    "RENAME": Command(When.LOGGED_IN, mailbox_syntax.rename, mailboxes.rename, needs=Stage.LISTED),
     "SUBSCRIBE": Command(When.LOGGED_IN, mailbox_syntax.name, mailboxes.subscribe),
     "UNSUBSCRIBE": Command(When.LOGGED_IN, mailbox_syntax.name, mailboxes.unsubscribe),
     "LIST": Command(When.LOGGED_IN, mailbox_syntax.list_, listing.list_),
     "LSUB": Command(When.LOGGED_IN, mailbox_syntax.lsub, listing.lsub),
     "STATUS": Command(When.LOGGED_IN, mailbox_syntax.status, listing.status),
-    "NAMESPACE": Command(When.LOGGED_IN, _nothing, listing.namespace),
+    "NAMESPACE": Command(When.LOGGED_IN, _nothing, listing.namespace, needs=Stage.RECORDS),
     "GETQUOTA": Command(When.LOGGED_IN, mailbox_syntax.quota_root, quota.get),
     "GETQUOTAROOT": Command(When.LOGGED_IN, mailbox_syntax.name, quota.get_root),
     "SETQUOTA": Command(When.LOGGED_IN, mailbox_syntax.quota_limits, quota.set_),

@@ -62,6 +62,8 @@ class SubmissionSession(Session[Recipient]):
     def _courier(self) -> Courier:
         if self._lease is None:
             raise Refused("530 5.7.0", "authentication required")
+        if learning := self._lease.account.readiness.progress:
+            raise Refused("451 4.3.2", f"this device is still learning the account ({learning}); try later")
         return self._delivery.courier(self._lease.account)
 
     async def _ehlo(self, name: str) -> bytes:
@@ -94,7 +96,7 @@ class SubmissionSession(Session[Recipient]):
             raise Refused("503 5.5.1", "already authenticated" if self._lease else "greet first")
         user, password = await self._credentials(argument)
         try:
-            self._lease = await self._accounts.login(user, password)
+            self._lease = await self._accounts.login(user, password, early=True)
         except LoginFailed as error:
             self._failed_logins += 1
             log.info("a login from %s failed", self.stream.host)

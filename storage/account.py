@@ -22,6 +22,7 @@ from storage.home import Home, Status
 from storage.keys import Keys
 from storage.options import Options
 from storage.reactor import Reactor
+from storage.readiness import Readiness
 from storage.replica import bodies, folders, lineage
 from storage.replica.messages import Draft
 from storage.replica.reader import Reader
@@ -85,6 +86,7 @@ class Account:
         self.mailboxes, self._recent = self._replica.mending(
             lambda: self.peek(lambda reader: (reader.mailboxes(), reader.first_recent()))
         )
+        self.readiness = self._replica.mending(lambda: Readiness(reactor, self._engine, self.flush))
         self._replica.on_commit = self._committed
         self._replica.on_damage = self._worker.poke
         self._engine.problems.on_new = self._worker.on_problem = lambda problem: reactor.callFromThread(
@@ -233,6 +235,7 @@ class Account:
     async def fetch(self, nums: Sequence[int]) -> None:
         """Make bodies local for the next seconds at least. Raises `Unavailable` or `Damaged`."""
         try:
+            await self.readiness.describe(nums)
             await self.mending(lambda: in_thread(self._engine.cache.fetch, nums))
         except errors.LoginFailed:
             raise errors.Unavailable(
@@ -369,6 +372,7 @@ class Account:
         return msgspec.structs.replace(
             status,
             open=True,
+            learning=self.readiness.progress,
             last_sync=self._worker.last_sync,
             last_error=self._worker.last_error,
             explained=self._worker.last_problem is not None,

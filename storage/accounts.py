@@ -32,6 +32,7 @@ from storage.keys import FINGERPRINT_LENGTH
 from storage.leases import Lease, OpenAccount, Service, within
 from storage.options import Options
 from storage.reactor import Reactor
+from storage.readiness import Stage
 from storage.search.index import Indexer
 from storage.sync import ownership, slots
 from storage.threads import in_thread
@@ -223,8 +224,20 @@ class Accounts:
                 log.warning("the new account could not be opened yet: %s", error)
         return Created(name, opened.keys.public, code)
 
-    async def login(self, user: str, password: str) -> Lease:
-        """Raises `LoginFailed`, slowly, or an error of the store."""
+    async def login(self, user: str, password: str, early: bool = False) -> Lease:
+        """Raises `LoginFailed`, slowly, or an error of the store.
+
+        On a new device it waits for all of the account. An `early` caller must mind `Account.readiness`.
+        """
+        lease = await self._login(user, password)
+        try:
+            await lease.account.readiness.reach(Stage.RECORDS if early else Stage.WHOLE)
+        except BaseException:
+            lease.release()
+            raise
+        return lease
+
+    async def _login(self, user: str, password: str) -> Lease:
         async with self._slowed():
             space = await self._space(user)
             # While a wrong password is being tried, the right one waits its turn too. Otherwise a guesser
@@ -275,18 +288,23 @@ class Accounts:
             await account.mending(lambda: self._confirm(account, opened, source, password is not None))
             if password is not None and opened.slot not in passwords.revoked(account):
                 held.admit(opened.slot, password)
-            if not held.serving:
-                held.serving = True
-                held.services = [start(held.account) for start in self._starters]
+            held.entered, account.readiness.on_whole = True, partial(self._serve, held)
+            if account.readiness.is_whole:
+                self._serve(held)
         except BaseException:
             lease.release()
             raise
         return lease
 
+    def _serve(self, held: OpenAccount) -> None:
+        if not held.serving and self._open.get(held.account.home.space) is held:
+            held.serving = True
+            held.services = [start(held.account) for start in self._starters]
+
     async def _confirm(self, account: Account, opened: keybox.Opened, source: Source, keep: bool) -> None:
         """Catch up with the log, which has the last word on whether the secret is still good."""
-        if not account.ready:
-            await account.flush()
+        if account.readiness.stage < Stage.RECORDS:
+            await account.readiness.reach(Stage.RECORDS)
         elif source is Source.DISPUTED or opened.slot in passwords.revoked(account):
             with suppress(NotInStore):  # Then the store has no say, and the replica serves alone.
                 await account.receive()
@@ -354,6 +372,7 @@ class Accounts:
         async with self._slowed(), self._turns.take(space):
             lease, opened = await self._unlock(space, kind, secret)
             try:
+                await lease.account.readiness.reach(Stage.WHOLE)
                 yield lease.account, opened
             finally:
                 lease.release()
@@ -389,7 +408,10 @@ class Accounts:
         locking.addErrback(lambda failure: log.error("locking failed", exc_info=failure.value))
 
     async def _lock_idle(self, held: OpenAccount) -> None:
-        # The keys outlast `lock_after` for as long as an upload is getting somewhere.
+        # The keys outlast `lock_after` for as long as an upload, or a new replica, is getting somewhere.
+        if held.entered:
+            with suppress(HashpostError):
+                await held.account.readiness.reach(Stage.WHOLE)
         with suppress(Locked):
             await held.flush(patience=None)
         async with self._turns.take(held.account.home.space):

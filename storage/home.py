@@ -6,7 +6,7 @@ import socket
 import threading
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import msgspec
 
@@ -26,6 +26,23 @@ class Known(msgspec.Struct, frozen=True):
     public: PublicKeys
 
 
+class Learning(msgspec.Struct, frozen=True):
+    """How far a new device has come with one step of learning the account."""
+
+    step: Literal["log", "messages", "summaries"]
+    done: int = 0
+    total: int = 0
+
+    @property
+    def label(self) -> str:
+        return {"log": "Reading the log", "messages": "Listing messages", "summaries": "Fetching headers"}[
+            self.step
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.label.lower()}, {100 * self.done // max(self.total, 1)}%"
+
+
 class Status(msgspec.Struct):
     open: bool = False
     last_sync: float | None = None
@@ -39,6 +56,7 @@ class Status(msgspec.Struct):
     exact: bool = True  # False if the account was never locked in order, so that these figures are older.
     last_backup: float | None = None
     explained: bool = False  # `problems` has `last_error`, with a remedy of its own.
+    learning: Learning | None = None  # Until this device has all of the account.
 
 
 class Copy(msgspec.Struct):

@@ -39,7 +39,8 @@ class OpenAccount:
     def __init__(self, account: Account, lock_after: float, expired: Callable[["OpenAccount"], None]) -> None:
         self.account = account
         self.services: list[Service] = []
-        self.serving = False  # Whether a login has succeeded, and the services run.
+        self.entered = False  # Whether a login has succeeded.
+        self.serving = False  # Whether the services run, which they do only on the whole of the account.
         self._leases = 0
         self._lock_after, self._expired = lock_after, expired
         self._timer: IDelayedCall | None = None
@@ -75,7 +76,7 @@ class OpenAccount:
     def released(self) -> None:
         self._leases -= 1
         if not self._leases and not self._ended:
-            delay = self._lock_after if self.serving else 0
+            delay = self._lock_after if self.entered else 0
             self._timer = self.account.reactor.callLater(delay, self._expired, self)
 
     @property

@@ -53,7 +53,7 @@ class CardDavFactory(StreamServer):
             raise Refusal(403, "This address book is for mail clients on this machine.")
         if target.rstrip("/") == "/.well-known/carddav":  # RFC 6764, 5
             raise Refusal(301, "The address book is below /.", location="/")
-        lease = await self._accounts.login(*_credentials(headers.get("authorization", "")))
+        lease = await self._accounts.login(*_credentials(headers.get("authorization", "")), early=True)
         try:
             name, listed = lease.account.name, await lease.account.read(cards.listed)
         finally:

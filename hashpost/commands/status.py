@@ -14,6 +14,7 @@ from hashpost.control.operation import Call, operation
 from hashpost.units import counted, format_duration, format_size
 from storage.backends.settings import BucketSettings, HostedSettings, StoreSettings
 from storage.errors import Problem
+from storage.home import Learning
 
 _LOW_DISK = 256 << 20
 _OUTBOX_LINES = 3
@@ -34,6 +35,7 @@ class AccountStatus(msgspec.Struct):
     problems: list[Problem]
     last_backup: float | None = None
     forwarded: list[Waiting] = []
+    learning: Learning | None = None
 
 
 class DeviceStatus(msgspec.Struct):
@@ -123,6 +125,7 @@ async def _account(call: Call, name: str) -> AccountStatus:
         forwarded=mail.forwarded,
         problems=problems,
         last_backup=stored.last_backup,
+        learning=stored.learning,
     )
 
 
@@ -171,6 +174,9 @@ def _account_rows(account: AccountStatus, now: float) -> list[tuple[str, str]]:
         ("  Cache", cache),
         ("  Outbox", f"{len(account.outbox):,} waiting" if account.outbox else "empty"),
     ]
+    if account.learning:
+        paused = "" if account.open else "; it goes on at the next login"
+        rows.insert(1, ("  Learning", f"{account.learning}{paused}"))
     rows += _waiting_rows(account.outbox, now)
     if account.forwarded:
         rows.append(("  Forwarded", f"{len(account.forwarded):,} waiting at your post office"))

@@ -59,10 +59,13 @@ class Call:
         return self.node.serving
 
     async def open(self, name: str, password: str) -> Account:
-        """Log in, and keep the account open until the operation ends."""
+        """Log in, wait until this device has all of the account, and keep it open for the operation."""
         self.account_name = name
-        lease = await self.node.accounts.login(name, password)
+        lease = await self.node.accounts.login(name, password, early=True)
         self._releases.append(lease.release)
+        await lease.account.readiness.wait(
+            lambda so_far: self.progress(so_far.label, so_far.done, so_far.total)
+        )
         return lease.account
 
     def known(self, name: str) -> Known:

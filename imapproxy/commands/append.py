@@ -103,6 +103,7 @@ class _Upload(ExitStack):
             found = session.account.peek(lambda reader: listing.entries(reader, mailbox, [url.uid]))
             if not found or url.validity not in (None, mailbox):
                 raise Invalid("the URL names no message")
+            await session.account.readiness.describe([found[0].message])
             source = Source(session.account, found[0].message)
             if sections.locate(source.root, url.section.path, url.section.piece) is None:
                 raise Invalid("the URL names no part of the message")

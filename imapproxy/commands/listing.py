@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Sequence, Set
 
+from imapproxy import waiting
 from imapproxy.state import index
 from imapproxy.state.session import Session
 from imapproxy.wire import replies
@@ -70,6 +71,7 @@ async def list_(session: Session, command: List) -> None:
     if not command.patterns and not command.extended:
         session.send(b'* LIST (\\Noselect) "/" ""\r\n')
         return
+    await waiting.for_lost_folders(session)
     wants_subscribed = "SUBSCRIBED" in command.selection | command.returns
     subscribed = session.account.peek(Reader.subscriptions) if wants_subscribed else set()
     tree = Tree(session, subscribed)
@@ -91,6 +93,7 @@ async def list_(session: Session, command: List) -> None:
 
 
 async def lsub(session: Session, pattern: str) -> None:
+    await waiting.for_lost_folders(session)
     subscribed, tree = session.account.peek(Reader.subscriptions), Tree(session)
     names = await _matching([pattern], subscribed)
     if pattern.endswith("%"):  # RFC 3501 §6.3.9

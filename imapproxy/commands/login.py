@@ -56,14 +56,14 @@ def _require_privacy(session: Session) -> None:
 async def login(session: Session, credentials: wire.Credentials) -> str:
     _require_privacy(session)
     try:
-        session.enter(await session.accounts.login(credentials.user, credentials.password))
+        session.enter(await session.accounts.login(credentials.user, credentials.password, early=True))
     except LoginFailed:
         log.info("an IMAP login from %s failed", session.connection.transport.getPeer().host)
         session.failed_logins += 1
         if session.failed_logins >= limits.MAX_FAILED_LOGINS:
             session.connection.end("too many failed logins")
         raise
-    if session.ready:
+    if session.ready and session.account.readiness.is_whole:
         await session.ready(session.account)
     return capabilities(session)
 

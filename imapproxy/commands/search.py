@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence, Set
 from functools import partial
 
-from imapproxy import limits
+from imapproxy import limits, waiting
 from imapproxy.errors import Bad
 from imapproxy.state.session import Session
 from imapproxy.state.view import Context, View
@@ -67,6 +67,7 @@ async def search(session: Session, command: Search) -> str | None:
     returns = command.returns or ({"ALL"} if session.rev2 and not command.order else set())
     if "UPDATE" in returns and session.tag in view.contexts:
         raise Bad("a search with this tag is already kept up to date")
+    await waiting.for_search(session, command.steps, (one.field for one in command.order))
     key = _key(view, command.steps)
     # `$` inside a search that is kept up to date keeps the meaning it has now, and so do sequence numbers.
     fixed: list[Step] = [_resolve(view, s) if isinstance(s, sets.MessageSet) else s for s in command.steps]
@@ -150,6 +151,7 @@ def _extended(
 async def thread(session: Session, command: Thread) -> str | None:
     view = session.view
     _prepare(session, command.search)
+    await waiting.for_search(session, command.search.steps, ["SUBJECT"])
     forest = await _scope(session).thread(_key(view, command.search.steps), command.algorithm)
     lists = forest.written(partial(view.numbers, by_uid=command.search.by_uid))
     written = await view.work(partial(b"".join, lists), len(forest.uids.values))
@@ -205,6 +207,7 @@ async def report_matches(session: Session) -> None:
     among, view.unsearched = masks.less(view.unsearched, view.gone), bytearray()
     for tag, context in list(view.contexts.items()) if among else ():
         try:
+            await waiting.for_search(session, context.steps)
             found = await _scope(session, among).search(_key(view, context.steps))
         except HashpostError as error:
             del view.contexts[tag]

@@ -50,6 +50,7 @@ class Plan:
         self.needs_body = any(not item.section.is_top_header for item in self.contents)
         self.decodes = any(item.decoded for item in self.contents)
         self._columns = {_STORED[name] for name in self.names if name in _STORED}
+        self.needs_summary = bool(self._columns or self.contents)
         # What a client asks in order to show a message, or to keep a copy of it.
         self.opens = (
             not self._columns and [(i.section, i.partial, i.decoded) for i in self.contents] == _OPENING

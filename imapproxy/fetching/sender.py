@@ -6,6 +6,7 @@ from functools import partial
 
 from twisted.internet.defer import Deferred, succeed
 
+from imapproxy import waiting
 from imapproxy.fetching import content, flags
 from imapproxy.fetching.plan import Batch, Plan, plan_for
 from imapproxy.state.session import Session
@@ -50,6 +51,8 @@ class Sender:
                 read = partial(listing.entries, mailbox=view.id, uids=[view.index.uids[at] for at in some])
                 entries = await session.read(read, small=len(some) <= _FEW_ROWS)
                 self.missed |= len(entries) < len(some)
+                if self._plan.needs_summary:
+                    await waiting.for_summaries(session, entries)
                 for batch, weight in self._batches(entries):
                     await self._begin(await self._local(batch), weight)
                     # Two threads make a batch each, unless making one changes what the other reads.

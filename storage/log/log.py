@@ -42,9 +42,8 @@ class Log:
         self._backend, self._sealer, self._state = backend, sealer, state
         self._checkpoints = Checkpoints(backend, sealer)
         self.listing: list[str] = []  # The store's rows, as far as this device knows.
-        self.on_read: Callable[[int, int], None] = lambda done, total: (
-            None
-        )  # Parts and batches. It may raise.
+        # Is told how many parts and batches a pull has read. It may raise, to end the pull.
+        self.on_read: Callable[[int, int], None] = lambda done, total: None
         self._previewed: dict[str, bytes] = {}  # Batches that the next pull need not fetch again.
         self._done = self._total = 0
 
@@ -244,7 +243,7 @@ class Log:
         # The draft holds queued operations too. Sending them first lets `seen` bound what the parts hold.
         upload()
         # No batch of ours may follow these stamps until the heads are written: parts would look abandoned.
-        ledger, written = self._state.ledger(), {}
+        ledger, written = self._state.ledger(), dict[str, Marks]()
         for head, parts in draft.checkpoints(self._state.stamp(), ledger.claimed):
             twins = self._state.stamp(), self._state.stamp()
             self._checkpoints.put(twins, head, parts)

@@ -17,7 +17,7 @@ import msgspec
 
 from storage import files
 from storage.log.state import Ledger
-from storage.replica import numbering, sweeps
+from storage.replica import numbering, stages, sweeps
 from storage.replica.levels import RETIRED
 from storage.replica.operations import random_id
 from storage.replica.reader import Reader
@@ -25,7 +25,7 @@ from storage.replica.sql import scalar
 from storage.replica.transaction import Transaction
 from storage.replica.uidindex import Mailbox
 
-PARTIAL = "partial"  # In `meta`, from a rebuild that may have lost rows until the log has been read again.
+PARTIAL = stages.PARTIAL
 _WITNESS = "witness-"
 _PROGRESS = "progress"
 

@@ -1,16 +1,23 @@
 """From replicated folders to this device's mailboxes, and from waiting entries to UIDs."""
 
+from array import array
+from collections.abc import Sequence
+
 import msgspec
 
+from storage.replica import stages
 from storage.replica.levels import RETIRED
 from storage.replica.sql import AMONG, Connection, among, column, scalar, select, slices
+from storage.replica.stages import Stage
 from storage.replica.transaction import Transaction
-from storage.replica.uidindex import KEPT, WAITING, load_rows
+from storage.replica.uidindex import KEPT, WAITING, Row, load_rows
 
 SLICE = 2000
 _NUMBERING = "numbering"
+_OBTAINABLE = "(described OR pack NOT NULL)"  # A summary, that is.
 _MAX_VALIDITY = (1 << 32) - 1  # RFC 9051, section 2.3.1.1.
 _LATEST_CLOCK = 15 << 28  # A clock past 2097 is wrong, and would leave too few values after it.
+_LEAST_LEAP = 1 << 16
 
 
 class _Folder(msgspec.Struct, array_like=True):
@@ -21,13 +28,16 @@ class _Folder(msgspec.Struct, array_like=True):
     shown: int
 
 
-def arrange(tx: Transaction) -> None:
-    """Give each name in use one mailbox. A mailbox keeps its id through a rename."""
+def arrange(tx: Transaction, behind: bool = False) -> None:
+    """Give each name in use one mailbox. A mailbox keeps its id through a rename.
+
+    The replica is `behind` if clients may know of mail that it lacks.
+    """
     folders = select(
         tx.db,
         _Folder,
-        f"""num, name, use, mailbox, live OR EXISTS (
-            SELECT 1 FROM entry WHERE entry.mailbox IN ({WAITING}, folder.mailbox) AND entry.folder = num)""",
+        f"""num, name, use, mailbox, live OR num IN (SELECT folder FROM entry WHERE mailbox = {WAITING})
+            OR EXISTS (SELECT 1 FROM entry WHERE entry.mailbox = folder.mailbox AND entry.folder = num)""",
         f"folder WHERE mailbox IS NOT {KEPT}",
     )
     by_name: dict[str, list[_Folder]] = {}
@@ -47,7 +57,7 @@ def arrange(tx: Transaction) -> None:
         use = " ".join(sorted({word for folder in group for word in folder.use.split()}))
         if name not in chosen:
             chosen[name] = next((f.mailbox for f in group if f.mailbox in spare), None) or _create(
-                tx, name, use
+                tx, name, use, behind
             )
             spare.discard(chosen[name])
         before = present.get(chosen[name])
@@ -60,7 +70,7 @@ def arrange(tx: Transaction) -> None:
         tx.index.drop(mailbox)
 
 
-def _create(tx: Transaction, name: str, use: str) -> int:
+def _create(tx: Transaction, name: str, use: str, behind: bool) -> int:
     """A replica must not repeat the values of one before it, which may have had more than it recorded.
 
     So its first value, and any that follows a retired replica's, leaps by an amount of its own.
@@ -74,6 +84,10 @@ def _create(tx: Transaction, name: str, use: str) -> int:
         mailbox += int(writer[:4], 16)
     tx.set_meta("validity", mailbox)
     tx.index.create(mailbox, name, use)
+    if behind or stages.of(tx) < Stage.WHOLE or tx.meta(stages.PARTIAL):
+        # mbsync overlooks a new UIDVALIDITY if 20 messages have the UIDs that it knows them by, and then
+        # deletes its copies of all that are missing. So a mailbox that has yet to fill starts elsewhere.
+        tx.index.touch(mailbox).uidnext = _LEAST_LEAP + int(writer[4:10], 16)
     _announce(tx)
     return mailbox
 
@@ -110,22 +124,47 @@ def is_due(db: Connection) -> bool:
 
 def settle(tx: Transaction) -> None:
     """Bring the mailboxes up to date, and number the entries that can now be shown, oldest first."""
-    if not tx.meta("ready"):
+    if (stage := stages.of(tx)) >= Stage.READ:
+        arrange(tx)
+    if stage < Stage.LISTED:
         return
-    arrange(tx)
+    showable = "described" if stage is Stage.WHOLE else _OBTAINABLE
     ready: dict[int, list[int]] = {}
     for mailbox, uid in select(
         tx.db,
         tuple[int, int],
         "folder.mailbox, uid",
         "entry CROSS JOIN message ON message.num = entry.message"
-        f" CROSS JOIN folder ON folder.num = entry.folder WHERE entry.mailbox = {WAITING} AND described",
+        f" CROSS JOIN folder ON folder.num = entry.folder WHERE entry.mailbox = {WAITING} AND {showable}",
     ):
         ready.setdefault(mailbox, []).append(uid)
     for mailbox, uids in ready.items():
         _renumber(tx, WAITING, uids, mailbox)
     if ready:
         _announce(tx)
+
+
+def waiting_by_date(db: Connection) -> "array[int]":
+    """The entries that a new replica can show ahead of their summaries, by their UIDs while they wait."""
+    source = f"entry CROSS JOIN message ON num = message WHERE mailbox = {WAITING} AND {_OBTAINABLE}"
+    found, uids = db.execute(f"SELECT uid FROM {source} ORDER BY received, uid"), array("I")
+    while rows := found.fetchmany(SLICE):
+        uids.extend(uid for (uid,) in rows)
+    return uids
+
+
+def show(tx: Transaction, waiting: Sequence[int]) -> None:
+    """Number these entries, in this order."""
+    homes = dict(select(tx.db, tuple[int, int], "num, mailbox", "folder WHERE mailbox NOT NULL"))
+    for some in slices(waiting, SLICE):
+        rows = {row.uid: row for row in load_rows(tx.db, WAITING, some)}
+        tx.index.take(WAITING, list(rows.values()))
+        by_mailbox: dict[int, list[Row]] = {}
+        for row in filter(None, map(rows.get, some)):
+            by_mailbox.setdefault(homes[row.folder], []).append(row)
+        for mailbox, housed in by_mailbox.items():
+            tx.index.place(mailbox, housed)
+    _announce(tx)
 
 
 def hide(tx: Transaction, messages: list[int]) -> None:
@@ -152,4 +191,6 @@ def start_afresh(tx: Transaction, mailboxes: list[int]) -> None:
         _renumber(tx, mailbox, column(tx.db, "SELECT uid FROM entry WHERE mailbox = ?", mailbox), WAITING)
         tx.index.drop(mailbox)
     tx.db.execute(f"UPDATE folder SET mailbox = NULL WHERE mailbox {AMONG}", (among(mailboxes),))
+    if stages.of(tx) > Stage.NOTHING:
+        arrange(tx, behind=True)
     settle(tx)

@@ -6,7 +6,7 @@ import msgspec
 
 from storage.replica.messages import EXPUNGED, UNUSED
 from storage.replica.sql import AMONG, Connection, among, column, scalar, select
-from storage.replica.uidindex import WAITING
+from storage.replica.uidindex import KEPT, WAITING
 
 _LEFT = "(SELECT count(*) FROM message WHERE message.pack = pack.id)"
 _FILLED = "EXISTS (SELECT 1 FROM message WHERE message.pack = pack.id)"
@@ -149,6 +149,31 @@ def awaited_packs(db: Connection) -> list[str]:
         "SELECT pack FROM entry CROSS JOIN message ON num = entry.message"
         f" WHERE mailbox = {WAITING} AND NOT described AND pack NOT NULL GROUP BY pack ORDER BY min(uid)",
     )
+
+
+def undescribed_shown(db: Connection) -> list[int]:
+    """Messages that a new replica has put in a mailbox ahead of their summaries."""
+    shown = f"SELECT 1 FROM entry WHERE entry.message = message.num AND mailbox > {KEPT}"
+    return column(db, f"SELECT num FROM message WHERE NOT described AND EXISTS ({shown})")
+
+
+def packs_to_describe(db: Connection) -> dict[str, int]:
+    """Those with summaries that any entry lacks, oldest first, each with how many."""
+    source = f"message WHERE pack NOT NULL AND NOT described AND NOT {UNUSED} GROUP BY pack"
+    query = f"(SELECT min(num) AS first, pack, count(*) AS lacking FROM {source})"
+    return {pack: n for _, pack, n in sorted(select(db, tuple[int, str, int], "first, pack, lacking", query))}
+
+
+def packs_describing(db: Connection, nums: Iterable[int]) -> list[str]:
+    """Those with the summaries that these messages lack."""
+    lacking = f"num {AMONG} AND NOT described AND pack NOT NULL"
+    return column(db, f"SELECT DISTINCT pack FROM message WHERE {lacking}", among(nums))
+
+
+def packs_describing_mailbox(db: Connection, mailbox: int) -> list[str]:
+    """Newest first, to meet the background work half way."""
+    source = "entry CROSS JOIN message ON num = message WHERE mailbox = ? AND NOT described AND pack NOT NULL"
+    return column(db, f"SELECT DISTINCT pack FROM {source}", mailbox)[::-1]
 
 
 # Messages by their replicated ids, as packs list them

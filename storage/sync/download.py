@@ -1,6 +1,6 @@
 """Bringing summaries and bodies from the store into the replica."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from storage.backends.base import Backend
@@ -9,6 +9,7 @@ from storage.replica import bodies, merge, messages, numbering, places
 from storage.replica.operations import Distrust
 from storage.replica.places import Wanted
 from storage.replica.replica import Replica
+from storage.replica.sql import Connection
 from storage.sealing import Sealer
 from storage.sync import problems
 from storage.sync.packs import PackReader
@@ -34,22 +35,25 @@ class Downloader:
 
     def describe(self, advance: Callable[[], None]) -> None:
         """Get the summaries that entries wait for."""
-        tried: set[str] = set()
         try:
-            # A pack may be replaced while we read, which moves its messages to one that was not on the list.
-            while wanted := self._awaited_packs(but=tried | self.hopeless):
-                tried.update(wanted)
-                for pack in wanted:
-                    advance()
-                    self.describe_pack(pack)
+            self.describe_packs(places.awaited_packs, advance)
         finally:
             # Once, at the end, so that UIDs follow the order of the log and not that of the packs.
             if self._replica.query(numbering.is_due):
                 with self._replica.writing() as tx:
                     numbering.settle(tx)
 
-    def _awaited_packs(self, but: set[str]) -> list[str]:
-        return [pack for pack in self._replica.query(places.awaited_packs) if pack not in but]
+    def describe_packs(
+        self, wanted: Callable[[Connection], Iterable[str]], advance: Callable[[], None]
+    ) -> None:
+        tried: set[str] = set()
+        # A pack may be replaced while we read, which moves its messages to one that was not on the list.
+        while packs := [p for p in self._replica.query(wanted) if p not in tried and p not in self.hopeless]:
+            tried.update(packs)
+            for pack in packs:
+                advance()
+                if self._replica.query(places.undescribed, pack):  # Another thread may have been quicker.
+                    self.describe_pack(pack)
 
     def describe_pack(self, pack: str) -> None:
         try:

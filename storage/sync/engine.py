@@ -11,13 +11,15 @@ from storage.log import checkpoints
 from storage.log.log import Findings
 from storage.log.stamps import is_stamp
 from storage.options import Options
-from storage.replica import lineage, numbering, places
+from storage.replica import lineage, places
 from storage.replica.replica import Replica
+from storage.replica.stages import Stage
 from storage.sync import devices, problems, slots
 from storage.sync.adoption import Adoption
 from storage.sync.cache import Cache
 from storage.sync.collect import GarbageCollector, has_garbage
 from storage.sync.exchange import Exchange, Progress
+from storage.sync.joining import Joining
 from storage.sync.repair import Repair
 
 __all__ = ["Engine", "Progress"]
@@ -42,6 +44,7 @@ class Engine(Exchange):
         super().__init__(replica, backend, keys, options, name, account)
         self.cache = Cache(replica, self.downloader, options.cache_size)
         self.adoption = Adoption(replica, backend, self.sealer, self.check)
+        self.joining = Joining(self)
         self.repair = Repair(self, self.adoption, options.scrub, self.make_room)
         self._collector = GarbageCollector(
             replica, backend, options.grace, self._repack, self._exchange, self.adoption
@@ -65,16 +68,9 @@ class Engine(Exchange):
         if self.is_ready():
             self.pull(listing)
             self.downloader.describe(self.check)
-            return
-        # A device says that it exists before it looks, so that nothing it sees is collected from under it.
-        self.speak()
-        self.push()
-        self.pull()
-        self.downloader.describe(self.check)
-        with self.replica.writing() as tx:
-            tx.set_meta("ready", 1)
-            devices.retire_others_at(tx, self.site)
-            numbering.settle(tx)
+            self.joining.on_stage(Stage.WHOLE)  # One that was rebuilt half way gets there like this.
+        else:
+            self.joining.run()
 
     def send(self) -> None:
         """Make the store hold all that this device does. Call it after `receive`."""

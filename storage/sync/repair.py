@@ -12,6 +12,7 @@ from storage.sync.adoption import Adoption
 from storage.sync.exchange import Exchange
 from storage.sync.scrub import Scrubber
 
+_DAY, _AUDITED = 86400, "audited"
 _ROW_SIZE = 4 << 10  # A guess, since listings do not give the size of a row.
 
 
@@ -35,6 +36,19 @@ class Repair:
         if self._replica.query(places.lost):
             self._adoption.adopt(listing, unknown_too=False)
         return wrong + self._mend_key_box() + self.mend_log(thorough=False)[1]
+
+    def audit_daily(self) -> float:
+        """Its listings grow with the account, so it is not repeated at each login. Returns the pause."""
+        with self._replica.reading() as reader:
+            age = self._replica.now() - (reader.meta(_AUDITED) or 0)
+        if 0 <= age < _DAY:
+            return float(_DAY - age)
+        self._downloader.hopeless.clear()
+        self.audit()
+        self.rescue()
+        with self._replica.writing(durable=False) as tx:
+            tx.set_meta(_AUDITED, tx.now)
+        return _DAY
 
     def rescue(self) -> None:
         """Move what can still be read out of distrusted packs."""

@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 _LULL, _LONGEST_LINGER = 0.1, 2.0
 _FIRST_RETRY, _LAST_RETRY = 0.5, 30.0
 _CHORES_EVERY, _FIRST_CHORES = 3600.0, 60.0
-_AUDIT_EVERY, _SCRUB_EVERY = 86400.0, 600.0
+_SCRUB_EVERY = 600.0
 
 
 class Worker:
@@ -181,10 +181,7 @@ class Worker:
         """Returns whether any was done, since the log may have moved on meanwhile."""
         engine, now = self._engine, time.monotonic()
         if now >= self._next_audit:
-            engine.downloader.hopeless.clear()
-            engine.audit()
-            engine.repair.rescue()
-            self._next_audit = now + _AUDIT_EVERY
+            self._next_audit = now + engine.repair.audit_daily()
             return True
         if now >= self._next_chores:
             self._next_chores = now + self._chores_every

@@ -2,7 +2,7 @@
 
 from storage.keys import Keys
 from storage.options import Options
-from storage.replica import columns, messages
+from storage.replica import columns, messages, places
 from storage.replica.replica import Replica
 from storage.replica.uidindex import KEPT
 from storage.sync.engine import Engine
@@ -70,6 +70,7 @@ class Device:
         return self.do("append", [name], messages.prepare(mail(label)), **options)
 
     def bodies(self, nums):
+        self.engine.downloader.describe_packs(lambda db: places.packs_describing(db, nums), self.engine.check)
         self.engine.cache.fetch(nums)
         with self.replica.reading() as reader:
             return reader.bodies(nums)

@@ -16,11 +16,12 @@ from unittest import mock
 from storage.errors import Invalid, Unavailable
 from storage.log import layers
 from storage.log.stamps import is_stamp
-from storage.replica import messages, operations
+from storage.replica import messages, operations, stages
+from storage.replica.stages import Stage
 from storage.replica.transaction import Transaction
 from storage.replica.uidindex import KEPT
 from storage.sealing import Sealer
-from storage.sync import audit, collect
+from storage.sync import audit, collect, joining
 from storage.sync.packs import PackReader
 from tests.storage.simulation.device import DAY, KEYS, Device, mail, sweep
 from tests.storage.simulation.memory import Link, Memory
@@ -47,6 +48,7 @@ class Actor(Device):
     def start(self):
         super().start()
         self.engine.checkpoint_after = 8
+        self.engine.joining.on_stage = lambda stage: self.history.counts.update([f"stage {stage.name}"])
         self.replica.on_commit = self.committed
 
     def committed(self, commit):
@@ -161,7 +163,10 @@ class History:
     def act(self, device, deeds=None):
         if boxes := device.mailboxes():
             with suppress(Invalid), device.replica.writing() as writer:
-                self.deed(writer, self.random.choice(deeds or self.deeds), boxes)
+                deed = self.random.choice(deeds or self.deeds)
+                # As IMAP has it.
+                if stages.of(writer) >= (Stage.LISTED if deed in ("rename", "delete") else Stage.FOLDERS):
+                    self.deed(writer, deed, boxes)
 
     def deed(self, writer, deed, boxes):
         def entries(mailbox):
@@ -253,7 +258,7 @@ class History:
         self.devices[0].sync()
         for _ in range(3):
             self.act(self.devices[0], ["append"])
-        for device in self.devices[: self.random.choice([1, 2, 3, 3])]:
+        for device in self.devices[: self.random.choice([1, 2, 2, 3, 3])]:
             device.sync()
         # Each history dwells on a few deeds, which makes conflicts between them likely.
         self.deeds = DEEDS + self.random.sample(DEEDS, 2) * 10
@@ -275,11 +280,27 @@ class History:
         self.collect_everything()
         newcomer = Device(self.directory / "new", Link(self.store), lambda: self.time)
         with closing(newcomer.replica):
-            newcomer.sync()
+            self.join(newcomer)
             self.check([newcomer, self.devices[0]])
         assert not any(device.engine.problems.standing for device in self.devices), (
             "an honest store was blamed"
         )
+
+    def join(self, newcomer):
+        """All that it ever shows must be in the end what it was, and the folders be there from the first."""
+        shown = []
+
+        def look(commit):
+            with newcomer.replica.reading() as reader:
+                if stages.of(reader) >= Stage.FOLDERS:
+                    entries = newcomer.query("SELECT mailbox, uid, id, flags FROM entry WHERE mailbox > 1")
+                    shown.append((newcomer.mailboxes(), set(entries)))
+
+        newcomer.replica.on_commit = look
+        newcomer.sync()
+        for mailboxes, entries in shown:
+            assert mailboxes.items() >= shown[-1][0].items(), "a new device left a folder out"
+            assert entries <= shown[-1][1], "a new device showed mail that it then took back"
 
     def expected(self):
         return {entry: body for entry, body in self.bodies.items() if entry not in self.removed}
@@ -350,6 +371,8 @@ def run(seed, steps=60, crash_at=None, kind=History):
         # These accounts are tiny. In most histories they are treated as large ones are.
         stack.enter_context(mock.patch.object(layers, "PLAIN_SIZE", [0, 0, 900, 1 << 20][seed % 4]))
         stack.enter_context(mock.patch.object(layers, "RATIO", [0.5, 1, 2][seed % 3]))
+        small = [0, joining.SMALL_LOG, 0, 0, joining.SMALL_LOG][seed % 5]
+        stack.enter_context(mock.patch.multiple(joining, SMALL_LOG=small, FIRST_STEP=1, KEEP_UP=0))
         stack.enter_context(mock.patch.object(Transaction, "finish", fault_then_finish))
         history.run(steps, stack)
         return history.counts

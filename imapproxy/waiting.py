@@ -1,0 +1,66 @@
+"""What a command waits for on a new device, which serves clients while it still learns the account."""
+
+from collections.abc import Coroutine, Iterable
+from contextlib import suppress
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from twisted.python.failure import Failure
+
+from imapproxy.state.session import Session
+from imapproxy.wire.search import Step
+from storage.errors import HashpostError
+from storage.leases import within
+from storage.readiness import Stage
+from storage.replica import stages
+from storage.replica.listing import Listed
+from storage.search import query as q
+from storage.search.conditions import leaves
+
+_SIGN_OF_LIFE = 10.0  # Seconds. mbsync gives up after 20 of silence.
+
+
+async def _patiently(session: Session, work: Coroutine[Any, Any, None]) -> None:
+    outcome: list[Failure | None] = []
+    task = Deferred.fromCoroutine(work).addBoth(outcome.append)
+    while not outcome:
+        await within(session.account.reactor, _SIGN_OF_LIFE, task)
+        if not outcome:
+            session.say(
+                "", f"Still learning the account: {session.account.readiness.progress or 'nearly done'}"
+            )
+            await session.connection.drain()
+    if outcome[0] is not None:
+        outcome[0].raiseException()
+
+
+async def for_stage(session: Session, stage: Stage) -> None:
+    if session.account.readiness.stage < stage:
+        await _patiently(session, session.account.readiness.reach(stage))
+
+
+async def for_lost_folders(session: Session) -> None:
+    """A replica that was rebuilt may lack some. Without the store, the mail that is left stays in reach."""
+    if session.account.peek(lambda reader: reader.meta(stages.PARTIAL)):
+        with suppress(HashpostError):
+            await _patiently(session, session.account.receive())
+
+
+async def for_summaries(session: Session, entries: Iterable[Listed]) -> None:
+    readiness = session.account.readiness
+    if not readiness.is_whole:
+        await _patiently(session, readiness.describe([entry.message for entry in entries]))
+
+
+async def for_search(session: Session, steps: Iterable[Step], sorts: Iterable[q.SortField] = ()) -> None:
+    """The summaries of the selected mailbox, unless flags, dates and sizes decide."""
+    readiness = session.account.readiness
+    if not readiness.is_whole and (set(sorts) - {"ARRIVAL", "SIZE"} or any(map(_needs_summary, steps))):
+        await _patiently(session, readiness.describe_mailbox(session.view.id))
+
+
+def _needs_summary(step: Step) -> bool:
+    return isinstance(step, q.Key) and any(
+        isinstance(key, q.Header | q.Body | q.Text) or (isinstance(key, q.Day) and key.of == "sent")
+        for key in leaves(step)
+    )
