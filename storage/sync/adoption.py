@@ -5,6 +5,7 @@ packs that nothing names. Each pack lists its own members, so their mail can be 
 """
 
 from collections.abc import Callable, Collection, Iterator
+from functools import cache
 
 from storage.backends.base import Backend
 from storage.errors import Damaged
@@ -14,6 +15,8 @@ from storage.replica.replica import Replica
 from storage.sealing import Sealer
 from storage.sync import packs
 from storage.sync.packs import Member, PackReader
+
+_FEW_PACKS = 128
 
 
 class Adoption:
@@ -82,12 +85,21 @@ class Adoption:
 
     def superfluous(self, empty: Collection[str]) -> Iterator[str]:
         """Those of these packs that the log is right about: no message has its last copy there."""
-        listing, sizes = packs.listed(self._backend), self._replica.query(places.known_packs)
-        present = packs.named(listing)
-        whole = {pack for pack, size in sizes.items() if packs.is_whole(pack, size, listing)}
+        sizes = self._replica.query(places.known_packs)
+        # A listing of everything grows with the account, so for a few packs only their own are asked for.
+        listing = packs.listed(self._backend) if len(empty) > _FEW_PACKS else None
+        present = empty if listing is None else packs.named(listing)
+
+        @cache
+        def blobs(pack: str) -> dict[str, int]:
+            return packs.listed(self._backend, pack) if listing is None else listing
+
+        def is_whole(pack: str | None) -> bool:
+            return pack is not None and pack in sizes and packs.is_whole(pack, sizes[pack], blobs(pack))
+
         for pack in empty:
             members = self._survey(pack)[1] if pack in present else []
-            if pack in present and not members and self._replica.query(places.lost):
+            if pack in present and not members and self._replica.query(places.lost) and blobs(pack):
                 continue
-            if all(s.is_placed and (not s.is_filed or (s.is_safe and s.pack in whole)) for _, s in members):
+            if all(s.is_placed and (not s.is_filed or (s.is_safe and is_whole(s.pack))) for _, s in members):
                 yield pack
