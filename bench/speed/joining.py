@@ -47,7 +47,7 @@ def _store(count, given):
             for file in given.parent.glob(f"{given.name}*"):
                 shutil.copy(file, f"{path}{file.name.removeprefix(given.name)}")
         else:
-            with hashpost(store={"type": "local", "path": str(path)}) as first, first.connect() as client:
+            with hashpost(store={"kind": "local", "path": str(path)}) as first, first.connect() as client:
                 for start in range(0, count, _STEP):
                     client.load("INBOX", [letter(n) for n in range(start, min(start + _STEP, count))])
                 first.json("sync", "alice", password=PASSWORD)
@@ -61,7 +61,7 @@ def _count(client):
 def first_minutes(count, given=None):
     with (
         _store(count, given) as path,
-        hashpost(create=False, store={"type": "local", "path": str(path)}) as daemon,
+        hashpost(create=False, store={"kind": "local", "path": str(path)}) as daemon,
         ThreadPoolExecutor(1) as beside,
     ):
         settle()
@@ -220,7 +220,10 @@ def _log_bytes(used):
 def traffic(accounts=ACCOUNTS, days=DAYS):
     columns = {}
     for count, removed in accounts:
-        with tempfile.TemporaryDirectory() as folder, closing(Household(Path(folder), count, removed)) as home:
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            closing(Household(Path(folder), count, removed)) as home,
+        ):
             all_days = [home.metered(home.day) for _ in range(days)]
             total, rewrite = sum(all_days, Counter()), home.metered(home.rewrite)
         columns[f"{count:,} messages, {removed:,} removed"] = {

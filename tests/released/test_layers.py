@@ -52,7 +52,7 @@ def test_it_follows_layers_and_joins_from_them_and_its_own_checkpoint_replaces_t
     monkeypatch.setattr(layers, "PLAIN_SIZE", 0)
     path = tmp_path / "store.sqlite"
     early, late = (
-        Daemon(tmp_path / name, program=program.released(), store={"type": "local", "path": str(path)})
+        Daemon(tmp_path / name, program=program.released(), store={"kind": "local", "path": str(path)})
         for name in ("early", "late")
     )
     with early:

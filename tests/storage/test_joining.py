@@ -4,13 +4,13 @@ import re
 import subprocess
 import threading
 import time
-from contextlib import closing
 
 import pytest
 import pytest_twisted
 from pytest_twisted import ensureDeferred
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred
+from twisted.internet.task import deferLater
 from twisted.internet.threads import deferToThread
 
 from imapproxy import waiting
@@ -25,7 +25,7 @@ from storage.sync import joining
 from tests import programs
 from tests.imapproxy.client import Client, literal
 from tests.storage.test_account import append, mail
-from tests.storage.test_accounts import Faulty, until
+from tests.storage.test_accounts import Faulty
 
 PASSWORD = "a good password"
 FOLDERS = {"INBOX", "Sent", "Drafts", "Trash", "Archive", "Work"}
@@ -40,7 +40,7 @@ class Device:
     def __init__(self, directory, store):
         self.accounts, self.held = Accounts(reactor, directory, store, Options(poll=0.05)), None
         self.port = reactor.listenTCP(0, ImapFactory(self.accounts, None, False), interface="127.0.0.1")
-        self.clients, self.served = [], []
+        self.clients, self.served, self.stood = [], [], set()
         self.accounts.attach(lambda account: self.served.append(account.mailbox("INBOX").messages) or self)
         store.alice.pause = self._pause
 
@@ -51,6 +51,7 @@ class Device:
         for held in list(self.accounts._open.values()) if threading.current_thread().name == "sync" else ():
             engine = held.account._engine
             while not engine.stopping and engine.joining.stage is self.held:
+                self.stood.add(self.held)
                 time.sleep(0.02)
 
     async def imap(self, *commands):
@@ -62,13 +63,14 @@ class Device:
     async def at(self, stage):
         self.held = stage
         (held,) = self.accounts._open.values()
-        await held.account.readiness.reach(stage)
+        while stage not in self.stood or held.account.readiness.stage < stage:
+            await deferLater(reactor, 0.02)
         return held.account
 
     async def close(self):
         for client in self.clients:
             client.close()
-        await self.port.stopListening()
+        self.port.stopListening()
         await self.accounts.close()
 
 
@@ -139,8 +141,7 @@ async def test_mail_appears_by_date_and_nothing_is_taken_back_even_by_a_restart(
     assert (await phone.accounts.status("alice")).learning.step == "log"
     whole, first = Deferred.fromCoroutine(phone.accounts.login("alice", PASSWORD)), await validity(client)
 
-    account = await phone.at(Stage.READ)
-    await until(lambda: account.mailbox("INBOX").messages)
+    await phone.at(Stage.READ)
     early = await subjects(client)
     assert list(early.values()) == BY_DATE[:25]
     assert not whole.called and not phone.served
@@ -191,8 +192,7 @@ async def test_mbsync_keeps_its_copies_when_it_meets_a_folder_that_is_half_full(
     phone = device("phone")
     phone.held = Stage.FOLDERS
     assert await sync(phone) == before
-    account = await phone.at(Stage.READ)
-    await until(lambda: account.mailbox("INBOX").messages)
+    await phone.at(Stage.READ)
     assert await sync(phone) == before
 
 
@@ -212,7 +212,9 @@ async def test_folders_are_not_listed_while_a_deleted_one_may_have_mail(device, 
     client.send('t LIST "" *')
     assert (await deferToThread(client.read)).startswith("* OK Still learning the account: reading the log")
     phone.held = None
-    assert {line.split()[-1].strip('"') for line in await deferToThread(client.until) if "LIST" in line} == FOLDERS
+    assert {
+        line.split()[-1].strip('"') for line in await deferToThread(client.until) if "LIST" in line
+    } == FOLDERS
 
 
 @ensureDeferred
