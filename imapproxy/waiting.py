@@ -41,7 +41,7 @@ async def for_stage(session: Session, stage: Stage) -> None:
 
 async def for_lost_folders(session: Session) -> None:
     """A replica that was rebuilt may lack some. Without the store, the mail that is left stays in reach."""
-    if session.account.peek(lambda reader: reader.meta(stages.PARTIAL)):
+    if await session.read(lambda reader: reader.meta(stages.PARTIAL), small=True):
         with suppress(HashpostError):
             await _patiently(session, session.account.receive())
 

@@ -22,8 +22,8 @@ from tests.daemon import PASSWORD
 from tests.storage.simulation.device import DAY, Device
 from tests.storage.simulation.memory import Link, Memory
 
-ACCOUNTS = ((10_000, 0), (100_000, 0), (100_000, 500_000))  # Messages, and entries that were ever removed.
-DAYS = 14
+ACCOUNTS = ((5_000, 0), (50_000, 0), (50_000, 250_000))  # Messages, and entries that were ever removed.
+DAYS = 7
 _ARRIVALS = 100
 _STEP = 1000
 

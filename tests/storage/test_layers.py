@@ -85,14 +85,13 @@ def test_a_device_that_has_the_batches_reads_none_of_their_fold(world, laptop):
 
 
 def test_the_base_is_written_anew_once_the_changes_are_a_fair_part_of_it(world, laptop):
-    base = stack(world)
-    for number in range(20):
+    base, folds = stack(world), 0
+    while stack(world)[:2] == base and folds < 20:
         laptop.do("copy", ["INBOX"], range(1, 41), ["Archive"])
         laptop.sync()
         laptop.engine.fold()
-        if stack(world)[:2] != base:
-            break
-    assert 3 < number < 19 and len(stack(world)) == 2
+        folds += 1
+    assert 4 < folds < 20 and len(stack(world)) == 2
     assert world.device("phone").view() == laptop.view()
 
 
@@ -131,7 +130,8 @@ def test_a_lost_checkpoint_is_missed_by_a_new_device_and_put_back_by_an_old_one(
     laptop.do("copy", ["INBOX"], range(1, 41), ["Archive"])
     flag_and_fold(laptop, 1)
     flag_and_fold(laptop, 2)
-    assert len(order := stack(world)) == 6
+    order = stack(world)
+    assert len(order) == 6
     for stamp in {"base": order[:2], "layer": order[2:4], "outline": heads(world).keys() - order}[lost]:
         del world.store.rows["log", stamp + checkpoints.HEAD]
     phone = world.device("phone")
