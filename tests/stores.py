@@ -79,7 +79,10 @@ def _folder():
 
 def _start(folder, command):
     with open(folder / "log", "wb") as log:
-        process = subprocess.Popen(command, cwd=folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        env = os.environ | {"TMPDIR": str(folder)}  # SeaweedFS leaves logs there.
+        process = subprocess.Popen(
+            command, cwd=folder, env=env, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+        )
     atexit.register(process.wait)
     atexit.register(process.kill)
     return process

@@ -1,5 +1,6 @@
 """`subprocess.Popen` and `subprocess.run` for `python -m hashpost`, by a fork of `template.py`."""
 
+import atexit
 import functools
 import json
 import os
@@ -25,10 +26,18 @@ def _start_up(env):
 
 
 _USUAL = _start_up(os.environ)
+_templates = []
 
 
 def suits(command, env):
     return shortcuts.taken("fork", env) and command[:3] == PROGRAM and _start_up(env) == _USUAL
+
+
+@atexit.register  # Early, so that it runs after the handlers that stop shared servers.
+def _end_templates():
+    for process, requests in _templates:
+        requests.close()
+        process.wait()  # `time` counts only what is waited for.
 
 
 @functools.cache
@@ -45,6 +54,7 @@ def _template(python_path):
             stderr=subprocess.PIPE,
             text=True,
         )
+    _templates.append((process, ours))
     return process, ours
 
 
