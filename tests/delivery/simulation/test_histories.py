@@ -28,14 +28,15 @@ def new_id_each_time(entry, addressee):
     return tag("message id", entry.id, addressee.fingerprint, str(addressee.attempt))
 
 
+# Few histories show some of these. The search starts at one that did, and goes on if it no longer does.
 @pytest.mark.parametrize(
-    ("owner", "name", "broken", "fate"),
+    ("owner", "name", "broken", "fate", "first"),
     [
-        (Receipts, "review", nothing, "missing"),
-        (LostKeys, "ours", discard, "missing"),
-        (homes, "collected", lambda reader: set(), "missing"),
-        (reports, "file_once", lambda *arguments: None, "missing"),
-        (Submitted, "message_id", new_id_each_time, "doubled"),
+        (Receipts, "review", nothing, "missing", 0),
+        (LostKeys, "ours", discard, "missing", 13),
+        (homes, "collected", lambda reader: set(), "missing", 5),
+        (reports, "file_once", lambda *arguments: None, "missing", 0),
+        (Submitted, "message_id", new_id_each_time, "doubled", 0),
     ],
     ids=[
         "no resending",
@@ -45,8 +46,8 @@ def new_id_each_time(entry, addressee):
         "a new id for a resend",
     ],
 )
-def test_a_rule_that_is_broken_on_purpose_is_caught(monkeypatch, owner, name, broken, fate):
+def test_a_rule_that_is_broken_on_purpose_is_caught(monkeypatch, owner, name, broken, fate, first):
     monkeypatch.setattr(owner, name, broken)
     with pytest.raises(AssertionError, match=f"'{fate}'"):
-        for seed in range(400):
+        for seed in range(first, first + 400):
             run(seed)

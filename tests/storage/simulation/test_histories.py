@@ -41,10 +41,11 @@ def test_a_repair_broken_on_purpose_is_caught(monkeypatch, owner, name, broken, 
             history.run(seed, kind=Accidents)
 
 
-def test_a_crash_at_every_write_of_one_history():
+@pytest.mark.parametrize("part", range(4))  # The whole would outlast its time limit on a busy machine.
+def test_a_crash_at_every_write_of_one_history(part):
     writes = history.run(7, steps=25)["writes"]
     assert writes > 40
-    for write in range(1, writes + 1):
+    for write in range(1 + part, writes + 1, 4):
         assert history.run(7, steps=25, crash_at=write)["crashes"] > 0
 
 
@@ -56,17 +57,18 @@ def nothing_stays_removed(tx, ids):
     return set(ids)
 
 
+# Few histories show some of these. The search starts at one that did, and goes on if it no longer does.
 @pytest.mark.parametrize(
-    ("module", "name", "broken", "complaint"),
+    ("module", "name", "broken", "complaint", "first"),
     [
-        (flags, "change", last_to_arrive_wins, "disagree|wrong body or flags"),
-        (merge, "_not_gone", nothing_stays_removed, "disagree|came back"),
-        (merge, "_late_flags", lambda tx, folder, new: [], "wrong body or flags"),
-        (collect, "awaited", lambda reader: [], "lost or altered|disagree|lost, or"),
+        (flags, "change", last_to_arrive_wins, "disagree|wrong body or flags", 20),
+        (merge, "_not_gone", nothing_stays_removed, "disagree|came back", 0),
+        (merge, "_late_flags", lambda tx, folder, new: [], "wrong body or flags", 0),
+        (collect, "awaited", lambda reader: [], "lost or altered|disagree|lost, or", 117),
     ],
 )
-def test_a_rule_broken_on_purpose_is_caught(monkeypatch, module, name, broken, complaint):
+def test_a_rule_broken_on_purpose_is_caught(monkeypatch, module, name, broken, complaint, first):
     monkeypatch.setattr(module, name, broken)
     with pytest.raises(Exception, match=complaint):
-        for seed in range(300):
+        for seed in range(first, first + 300):
             history.run(seed)
