@@ -70,6 +70,7 @@ class Courier:
         self.outbox = Outbox(account, sender, queue, offices, self.book, recipients, copies, notices)
         self.receipts = Receipts(account, lambda: min(offices.checked, self.providers.fetching.checked))
         self.owns, self.recipient, self.publish = recipients.owns, recipients.find, offices.publish
+        self.recipients = recipients.find_all
         self.submission = partial(
             Submission,
             account,

@@ -7,6 +7,8 @@ needs no queue, and a client that never reads holds only the transport's buffers
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from itertools import islice
 from typing import Generic, TypeVar
 
 from twisted.internet.defer import CancelledError
@@ -136,15 +138,22 @@ class Session(ABC, Generic[R]):
 
     async def _rcpt(self, argument: str) -> bytes:
         self.require_sender()
-        path = syntax.path("TO", argument)
-        if not path.address:
-            raise Refused("501 5.1.3", "a recipient cannot be empty")
-        if path.parameters:
-            raise Refused("555 5.5.4", "RCPT takes no parameters")
+        address = _recipient(argument)
         if len(self.recipients) >= MAX_RECIPIENTS:
             raise Refused("452 4.5.3", f"a message has at most {MAX_RECIPIENTS} recipients")
-        self.recipients.append(await self.find(path.address))
+        self.recipients.append(await self.find(address))
         return reply("250 2.1.5", "recipient OK")
+
+    def pipelined_recipients(self) -> list[str]:
+        """Those of the RCPT commands that come right after this one, and have arrived."""
+        found: list[str] = []
+        with suppress(Refused):
+            for line in islice(self.input.ahead(), MAX_RECIPIENTS - len(self.recipients) - 1):
+                verb, argument = syntax.command(line)
+                if verb != "RCPT":
+                    break
+                found.append(_recipient(argument))
+        return found
 
     async def _data(self, argument: str) -> bytes:
         self.require_sender()
@@ -204,6 +213,15 @@ class Session(ABC, Generic[R]):
     async def _quit(self, argument: str) -> bytes:
         self._over = True
         return reply("221 2.0.0", "bye")
+
+
+def _recipient(argument: str) -> str:
+    path = syntax.path("TO", argument)
+    if not path.address:
+        raise Refused("501 5.1.3", "a recipient cannot be empty")
+    if path.parameters:
+        raise Refused("555 5.5.4", "RCPT takes no parameters")
+    return path.address
 
 
 def _too_large() -> TooLarge:

@@ -36,6 +36,7 @@ class SubmissionSession(Session[Recipient]):
         self._accounts, self._delivery, self._tls, self._require_tls = accounts, delivery, tls, require_tls
         self._lease: Lease | None = None
         self._failed_logins = 0
+        self._found: dict[str, Recipient | Exception] = {}  # For RCPT commands that have yet to be read.
         self.commands |= {
             "EHLO": self._ehlo,
             "HELO": self._helo,
@@ -130,7 +131,12 @@ class SubmissionSession(Session[Recipient]):
         super().require_sender()
 
     async def find(self, address: str) -> Recipient:
-        return await self._courier.recipient(address)
+        """Pipelined recipients are found together, so that their keys take one request."""
+        if address not in self._found:
+            self._found = await self._courier.recipients([address, *self.pipelined_recipients()])
+        if isinstance(found := self._found.pop(address), Exception):
+            raise found
+        return found
 
     async def take_message(self) -> bytes:
         submission = self._courier.submission(self.recipients)

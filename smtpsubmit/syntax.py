@@ -2,6 +2,7 @@
 
 import base64
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 
 import msgspec
@@ -46,6 +47,13 @@ class Input:
         del self._buffer[: end + 1]
         self._scanned = 0
         return line.removesuffix(b"\r")
+
+    def ahead(self) -> Iterator[bytes]:
+        """The whole lines that have come, without taking them."""
+        start = 0
+        while (end := self._buffer.find(b"\n", start, start + MAX_LINE)) >= 0:
+            yield bytes(self._buffer[start:end]).removesuffix(b"\r")
+            start = end + 1
 
     def start_text(self) -> None:
         # The line break that ended DATA is the one that a dot on the first line follows.

@@ -49,6 +49,7 @@ class Collector:
         self._held: dict[Item, tuple[float, float, HashpostError]] = {}  # Since when, until when, and why.
         self._discarded, self._cause = 0, ""
         self._error: HashpostError | None = None
+        self._refused: Signal | None = None  # Ends the pause after a refusal.
         self._turn, self._deletions, self._tasks = DeferredLock(), Signal(self._reactor), Tasks()
 
     def start(self, receive: Callable[[IO[bytes]], Awaitable[None]], looked: Callable[[], None]) -> None:
@@ -63,6 +64,8 @@ class Collector:
     async def publish(self) -> None:
         await self.box.publish()
         self._published = True
+        if self._refused:
+            self._refused.set()
 
     async def _keep_published(self) -> None:
         if not self._published or self.box.outdated:
@@ -106,7 +109,18 @@ class Collector:
                 self.checked = self._reactor.seconds() if failing_for >= PERSEVERE else self.checked
                 self.has_looked = True
                 self._looked()
-                await deferLater(self._reactor, retry_delay(failing_for, _LONGEST_PAUSE))
+                if isinstance(error, Forbidden) and step == self._wait_and_collect:
+                    await self._sit_out(min(max(3 * failing_for, _LONGEST_PAUSE), _LONGEST_WAIT))
+                else:
+                    await deferLater(self._reactor, retry_delay(failing_for, _LONGEST_PAUSE))
+
+    async def _sit_out(self, seconds: float) -> None:
+        """Or until `publish` succeeds. An office may count each try against everybody at this IP address."""
+        self._published, self._refused = False, Signal(self._reactor)
+        try:
+            await self._refused.wait(seconds)
+        finally:
+            self._refused = None
 
     async def _wait_and_collect(self) -> None:
         await self._keep_published()

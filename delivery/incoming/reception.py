@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 from typing import IO, TypeVar
 
+from twisted.internet.defer import Deferred
+
 from delivery.book import AddressBook
+from delivery.contacts.blocks import is_blocked
 from delivery.contacts.ratchet import BadLock, NoKey
 from delivery.incoming.filing import RECEIVED, file_message
 from delivery.incoming.lostkeys import Answers, LostKeys
@@ -17,18 +20,32 @@ from delivery.wire.notices import MAX_NOTICE, Notice
 from delivery.wire.requests import MAX_NOTE, Failure, decode
 from storage.account import Account, Reader, Writer
 from storage.errors import Invalid
+from storage.leases import within
 from storage.threads import in_thread
 
 T = TypeVar("T")
+
+_FRESH, _PATIENCE = (
+    5,
+    2,
+)  # Seconds: how old our knowledge of blocks may be, and how long mail waits for newer.
 
 
 class Reception:
     def __init__(self, account: Account, book: AddressBook, answers: Answers) -> None:
         self._account, self._book, self._answers = account, book, answers
         self._lost = LostKeys(account, book, answers)
+        self._caught_up = account.reactor.seconds()  # A login has just done so.
 
     async def receive(self, envelope: IO[bytes]) -> None:
         label, proof = await in_thread(read_label, envelope, self._account.keys)
+        if proof and await self._is_blocked(proof.address.fingerprint):
+            if label.kind == "notice" and not label.lock:  # Their receipts for our own mail still count.
+                notice = await _decoded(
+                    label, contents(envelope, label, label.key), Notice, MAX_NOTICE, "notice"
+                )
+                await self._notice(Notice(notice.received), proof)
+            return
         # With the sender in it, nobody can use up an id that another has chosen.
         token = tag("received", proof.address.fingerprint if proof else "", label.id)
         repeated = self._account.peek(lambda reader: reader.record(RECEIVED, token)) is not None
@@ -40,6 +57,14 @@ class Reception:
         # A repetition gets a receipt too, since the first may be what was lost.
         if proof and label.about and label.about.notices:
             self._answers.acknowledge(proof.address.fingerprint, label.id)
+
+    async def _is_blocked(self, peer: str) -> bool:
+        """Another device may have decided it, and mail comes more promptly than news from the store."""
+        reactor = self._account.reactor
+        if reactor.seconds() > self._caught_up + _FRESH:
+            await within(reactor, _PATIENCE, Deferred.fromCoroutine(self._account.receive()))
+            self._caught_up = reactor.seconds()
+        return self._account.peek(lambda reader: is_blocked(reader, peer))
 
     async def _hear(self, label: Label, proof: Proof) -> None:
         peer, hybrid = proof.address.fingerprint, label.about.hybrid if label.about else None

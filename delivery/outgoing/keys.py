@@ -9,6 +9,7 @@ from delivery.incoming.offices import Offices
 from delivery.state import keyring, peers
 from delivery.transport.client import OfficeClient
 from delivery.transport.directory import Directory
+from delivery.transport.lookups import LookUps
 from delivery.transport.tasks import survivable
 from delivery.wire.addresses import BY_MAIL, LOCAL, Address
 from delivery.wire.errors import one_line
@@ -32,6 +33,7 @@ class KeyLookup:
         self._account, self._client, self._local, self._offices = account, client, local, offices
         self._slow_until: dict[str, float] = {}
         self._caught_up = 0.0
+        self._look_ups = LookUps(account.reactor)
 
     async def key_of(self, address: Address) -> KeyRecord:
         return self._known(address) or await self._fetch(address)
@@ -43,7 +45,9 @@ class KeyLookup:
         address, reactor = self._present(address), self._account.reactor
         if address.domain != BY_MAIL and reactor.seconds() >= self._slow_until.get(address.domain, 0):
             try:
-                await defer.Deferred.fromCoroutine(self._fetch(address)).addTimeout(_PATIENCE, reactor)
+                await defer.Deferred.fromCoroutine(self._fetch(address, apart=True)).addTimeout(
+                    _PATIENCE, reactor
+                )
             except defer.TimeoutError:
                 self._slow_until[address.domain] = reactor.seconds() + _REST
             except HashpostError as error:
@@ -91,9 +95,9 @@ class KeyLookup:
     def _present(self, address: Address) -> Address:
         return self._account.peek(lambda reader: peers.present(reader, address))
 
-    async def _fetch(self, address: Address) -> KeyRecord:
+    async def _fetch(self, address: Address, apart: bool = False) -> KeyRecord:
         place = "this store" if address.domain == LOCAL else address.domain
-        (found,) = await self._look_up(address.domain, [address.box])
+        (found,) = await self._look_up(address.domain, [address.box], apart)
         if found.record is None and found.trouble is not None:
             raise Unavailable(f"the key cannot be fetched now: {one_line(found.trouble)}")
         if found.record is None:
@@ -112,7 +116,8 @@ class KeyLookup:
             await self._account.write(keep)
         return record
 
-    async def _look_up(self, domain: str, boxes: list[str]) -> list[Found]:
+    async def _look_up(self, domain: str, boxes: list[str], apart: bool = False) -> list[Found]:
+        """Look-ups at one moment share a request. One that is `apart` waits for no other domain."""
         if domain == LOCAL:
             held = await in_thread(self._local.look_up, boxes)
             return [Found(held.get(box)) for box in boxes]
@@ -121,7 +126,8 @@ class KeyLookup:
         direct = domain in own or not own
         for office in [domain] if direct else own:
             try:
-                return await (self._client.look_up if direct else self._ask)(office, wanted)
+                ask = partial(self._client.look_up if direct else self._ask, office)
+                return await self._look_ups.ask((office, domain if apart or direct else ""), wanted, ask)
             except HashpostError as error:
                 troubles.append(str(error))
         return [Found(trouble=troubles[0])] * len(boxes)

@@ -2,10 +2,11 @@
 
 import enum
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from typing import Any, cast
 
 import msgspec
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import Deferred, DeferredList
 
 from delivery.addressing.kinds import canonical, is_near_miss
 from delivery.book import AddressBook
@@ -16,7 +17,7 @@ from delivery.state import keyring
 from delivery.wire.addresses import LOCAL, Address, is_alt
 from delivery.wire.records import KeyRecord
 from storage.account import Account
-from storage.errors import Invalid, NotFound
+from storage.errors import HashpostError, Invalid, NotFound
 from storage.keys import FINGERPRINT_LENGTH
 from storage.leases import within
 
@@ -89,6 +90,29 @@ class Recipients:
 
     async def find(self, typed: str) -> Recipient:
         """Raises `Unavailable` if there may be an answer later, and otherwise why mail cannot go there."""
+        return await self._with_key(await self._meant(typed))
+
+    async def find_all(self, typed: Iterable[str]) -> dict[str, Recipient | Exception]:
+        """What `find` gives or raises for each. Their keys are all asked for at one moment."""
+        found: dict[str, Recipient | Exception] = {}
+        for text in dict.fromkeys(typed):
+            try:
+                found[text] = await self._meant(text)
+            except HashpostError as error:
+                found[text] = error
+        meant = {text: one for text, one in found.items() if isinstance(one, Recipient)}
+        asking = [Deferred.fromCoroutine(self._with_key(one)) for one in meant.values()]
+        for text, (_, result) in zip(meant, await DeferredList(asking, consumeErrors=True), strict=True):
+            found[text] = result if isinstance(result, Recipient) else cast(Any, result).value
+        return found
+
+    async def _with_key(self, meant: Recipient) -> Recipient:
+        if meant.address is None:
+            return meant
+        return Recipient(meant.typed, meant.address, await self._keys.current(meant.address, meant.record))
+
+    async def _meant(self, typed: str) -> Recipient:
+        """With a record only if the name or the contact has one."""
         plain = canonical(typed)
         meaning = classify(plain, {*self._own, *self._peers})
         contact = await self._contact_at(plain) if meaning is Kind.ORDINARY else None
@@ -97,10 +121,10 @@ class Recipients:
             self._relay.check()
             return Recipient(typed)
         if isinstance(meaning, Address):
-            return Recipient(typed, meaning, await self._keys.current(meaning))
+            return Recipient(typed, meaning)
         resolved = contact or await self._book.resolve(plain)
         address = Address.parse(resolved.address)
         if address is None:
             raise Invalid("the name leads to no hash address")
         record = KeyRecord.checked(resolved.record, address.fingerprint) if resolved.record else None
-        return Recipient(typed, address, await self._keys.current(address, record))
+        return Recipient(typed, address, record)

@@ -9,6 +9,7 @@ import msgspec
 from delivery.contacts import formats
 from delivery.contacts.formats import Card
 from hashpost import console
+from hashpost.commands import blocking
 from hashpost.commands.names import open_book
 from hashpost.control.operation import Call, operation
 from hashpost.units import counted
@@ -62,7 +63,7 @@ async def remove_contact(call: Call, account: str, password: str, name: str) -> 
     await (await open_book(call, account, password)).remove(name)
 
 
-@click.group()
+@click.group(commands=[blocking.block, blocking.unblock, blocking.blocked])
 def contact() -> None:
     """The address book. A contact is PETNAME@contact.hashpost.alt."""
 
