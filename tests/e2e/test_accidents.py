@@ -180,8 +180,8 @@ def test_a_bad_bit_in_a_cached_body_stops_nothing(tmp_path):
         fill(daemon, [large, MAIL[0]])
         with session(daemon, "alice") as client:
             validity = client.selected[b"UIDVALIDITY"]
-    (path,) = daemon.data_dir.glob("accounts/*/replica.db")
-    path.write_bytes(flipped(path.read_bytes(), 60 * 8192 + 99))  # A page in the middle of the large body.
+    (path,) = daemon.data_dir.glob("accounts/*/bodies/*")
+    path.write_bytes(flipped(path.read_bytes(), path.stat().st_size // 2))
     with daemon:
         assert daemon.messages("alice") == [large, MAIL[0]]
         with session(daemon, "alice") as client:
@@ -306,13 +306,16 @@ def test_a_lower_cache_size_gives_the_disk_back(tmp_path, maker):
         fill(daemon, mail)
         with session(daemon, "alice") as client:
             before = client.selected[b"UIDVALIDITY"], held(client), client.search(["TEXT", "image/png"])
-    (path,) = daemon.data_dir.glob("accounts/*/replica.db")
-    size = path.stat().st_size
+
+    def used():
+        return sum(file.stat().st_size for file in daemon.data_dir.glob("accounts/**/*"))
+
+    size = used()
     daemon.use(None)
     daemon.configure(cache_size=0)
     with daemon:
         daemon.run("sync", "alice", password=PASSWORD)
-        assert sum(file.stat().st_size for file in path.parent.iterdir()) < size / 4
+        assert used() < size / 4
         with session(daemon, "alice") as client:
             assert (
                 client.selected[b"UIDVALIDITY"],

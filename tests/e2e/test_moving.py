@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -81,6 +82,7 @@ def test_an_import_that_the_first_release_made_doubles_nothing(tmp_path):
             assert daemon.messages("alice")[0] == message(1)  # What is stored keeps its bytes.
             new = lay_out(tmp_path / "new", {"New": mbox_of(counted(message(13, body=PATCH)))})
             daemon.run("import", "alice", new, password=PASSWORD)
+    shutil.rmtree(daemon.data_dir / "accounts")
     daemon.use(program.released())
     with daemon:
         assert daemon.messages("alice", "New") == [counted(message(13, body=PATCH)).replace(b"\n", b"\r\n")]

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from storage.errors import AlreadyExists, Invalid, NewerFormat, NoSuchMailbox
-from storage.replica import operations
+from storage.replica import operations, schema
 from storage.replica.dump import dump
 from tests.storage.simulation.device import DAY
 
@@ -226,7 +226,7 @@ class TestACopiedReplica:
 def test_a_replica_of_a_newer_format_is_left_untouched(pair):
     laptop = pair[0]
     with laptop.replica.writing() as tx:
-        tx.db.execute("PRAGMA user_version = 2")
+        tx.db.execute(f"PRAGMA user_version = {schema.VERSION + 1}")
     laptop.replica.close()
     before = {path: path.read_bytes() for path in laptop.directory.iterdir()}
     with pytest.raises(NewerFormat):

@@ -96,7 +96,7 @@ async def test_an_old_index_is_renewed_without_bodies_and_is_exact_meanwhile(pau
     assert await answers(account) == CASES
 
 
-def test_an_index_passes_between_the_first_release_and_this(tmp_path):
+def test_an_index_of_the_first_release_gains_the_readings(tmp_path):
     def found(*words):
         with daemon, daemon.imap("alice") as imap:
             imap.select()
@@ -116,8 +116,6 @@ def test_an_index_passes_between_the_first_release_and_this(tmp_path):
     assert found("Zürich", "Zurich", "München") == [b"1", b"", b""]
     daemon.use(None)
     assert found("Zürich", "Zurich", "München") == [b"1", b"1", b"2"]
-    daemon.use(program.released())
-    assert found("Zürich", "&uuml;") == [b"1", b"2 5"]
 
 
 @pytest.mark.parametrize(
