@@ -41,12 +41,19 @@ def test_a_repair_broken_on_purpose_is_caught(monkeypatch, owner, name, broken, 
             history.run(seed, kind=Accidents)
 
 
+@pytest.fixture(scope="module")
+def middling():
+    """A seed and its writes. Any change to sync may double a history's length, which costs its square."""
+    lengths = ((seed, history.run(seed, steps=25)["writes"]) for seed in range(7, 100))
+    return next((seed, writes) for seed, writes in lengths if 150 <= writes <= 200)
+
+
 @pytest.mark.parametrize("part", range(4))  # The whole would outlast its time limit on a busy machine.
-def test_a_crash_at_every_write_of_one_history(part):
-    writes = history.run(7, steps=25)["writes"]
+def test_a_crash_at_every_write_of_one_history(middling, part):
+    seed, writes = middling
     assert writes > 40
     for write in range(1 + part, writes + 1, 4):
-        assert history.run(7, steps=25, crash_at=write)["crashes"] > 0
+        assert history.run(seed, steps=25, crash_at=write)["crashes"] > 0
 
 
 def last_to_arrive_wins(text, stamps, stamp, on, off, change=flags.change):
