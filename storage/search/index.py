@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 MAX_TEXT = 2 << 20  # A message with more text would hold up other writes, so each search reads it instead.
 
-_BATCH, _BATCH_BYTES = 48, 256 << 10  # About 20 ms of the write lock.
+_BATCH, _BATCH_BYTES = 192, 256 << 10  # About 20 ms of the write lock.
 _QUIET = 0.25  # Seconds without a change after which clients count as idle.
 _MOST_PATIENCE = 20  # Waits for that in a row, before one batch goes ahead anyway.
 _POLLS = (2.0, 60.0)  # Nothing announces a downloaded body, so an idle indexer looks, less and less often.

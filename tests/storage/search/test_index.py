@@ -44,9 +44,9 @@ def no_prefetch(monkeypatch):
 
 @ensureDeferred
 async def test_new_mail_is_indexed_in_the_background(account):
-    await fill(account, [b"\r\nword%d." % number for number in range(120)])
+    await fill(account, [b"\r\nword%d." % number for number in range(250)])
     await until(account, lambda reader: index.lag(reader.db) == 0)
-    assert len(await values(account, "SELECT message FROM search_text")) == 120
+    assert len(await values(account, "SELECT message FROM search_text")) == 250
     assert await find(account, Body("word7.")) == [8]
 
 
