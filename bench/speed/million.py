@@ -73,7 +73,7 @@ def _load(server, count):
 
 @contextmanager
 def loaded(folder, count):
-    ours = Hashpost(folder / "hashpost", log_level="info")
+    ours = Hashpost(folder / "hashpost", log_level="info", scrub=0)
     if not ours.data_dir.exists():
         ours.create("alice")
     mdbox = folder / "mdbox"
@@ -83,7 +83,6 @@ def loaded(folder, count):
         shutil.chown(mdbox, owner.st_uid, owner.st_gid)
         with ours:
             _load(ours, count)
-            ours.json("sync", "alice", password=PASSWORD)
         _load(theirs, count)
         with ours:
             yield ours, theirs

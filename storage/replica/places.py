@@ -101,6 +101,10 @@ def cached_bytes(db: Connection) -> int:
     return int(scalar(db, "SELECT total(length) FROM message WHERE pack NOT NULL AND cached NOT NULL"))
 
 
+def stored_bytes(db: Connection) -> int:
+    return int(scalar(db, "SELECT total(size) FROM pack"))
+
+
 def count_uncached(db: Connection) -> int:
     """How many messages in folders have no body here."""
     return int(scalar(db, f"SELECT count(*) FROM message WHERE cached IS NULL AND NOT {UNUSED}"))

@@ -74,11 +74,16 @@ class Cache:
         while self.evict():
             pass
         self._replica.shrink()
-        return self.used() <= self._size
+        return self._at_most() <= self._size
+
+    def _at_most(self) -> int:
+        """What is used, or more if even that fits. `used` reads every row, and this follows each write."""
+        stored = self._replica.query(places.stored_bytes)
+        return stored if stored <= self._level else self.used()
 
     def evict(self) -> bool:
         """Drop some of the bodies that came first, if there are too many. Returns whether it dropped any."""
-        used = self.used()
+        used = self._at_most()
         with self._lock:
             now, self._fetched = self._replica.now(), 0
             self._asked = {num: until for num, until in self._asked.items() if until > now}
