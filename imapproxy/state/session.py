@@ -107,6 +107,7 @@ class Session:
         self._unwatch = lease.account.watch(self._changed)
         self.alerts = [f"{problem.text} See `hashpost status`." for problem in lease.account.problems()]
         self.incoming.limit = limits.MAX_COMMAND
+        index.warm(lease.account)
         self.connection.trust()
 
     def leave(self) -> None:

@@ -6,6 +6,7 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
+from weakref import ref
 
 import msgspec
 
@@ -72,17 +73,24 @@ class Index:
         self.codes: Any = bytearray()  # An array of wider numbers, once there are more than 256 texts.
         self.texts: list[bytes] = []
         self._codes: dict[str, int] = {}
-        self._shared = False
+        self._sharers = {id(self): ref(self)}
 
     def copy(self) -> "Index":
         """The two share their columns until one of them changes."""
-        self._shared = True
-        return copy.copy(self)
+        other = copy.copy(self)
+        for key, sharer in list(self._sharers.items()):
+            if sharer() is None:
+                self._sharers.pop(key, None)
+        self._sharers[id(other)] = ref(other)
+        return other
 
     def _own(self) -> None:
-        if self._shared:
+        sharers = self._sharers
+        if any(sharer() not in (None, self) for sharer in list(sharers.values())):
             self.uids, self.modseqs, self.codes = self.uids[:], self.modseqs[:], self.codes[:]
-            self.texts, self._codes, self._shared = self.texts[:], self._codes.copy(), False
+            self.texts, self._codes = self.texts[:], self._codes.copy()
+            self._sharers = {id(self): ref(self)}
+            del sharers[id(self)]
 
     def _code(self, flags: str) -> int:
         if flags not in self._codes:
@@ -131,8 +139,11 @@ class Index:
         return lambda span: self._mask(self.codes[span.start : span.stop], chosen)
 
     def first_unseen(self) -> int | None:
-        at = self.having(SEEN)(range(len(self.uids))).find(0)
-        return None if at < 0 else at
+        seen = self.having(SEEN)
+        for span in slices(range(len(self.uids) if self.mailbox.unseen else 0), STEP):
+            if (at := seen(range(span[0], span[-1] + 1)).find(0)) >= 0:
+                return span[at]
+        return None
 
     def deleted(self) -> Mask:
         return self.having(DELETED)(range(len(self.uids)))
@@ -266,9 +277,9 @@ class Index:
 
 
 def load(db: Connection, mailbox: int, known: Index | None = None) -> Index:
-    """The mailbox as it is now, starting from `known` or from its saved columns, whichever is later."""
+    """The mailbox as it is now, from its saved columns or else by changing `known`, whichever is later."""
     if known and known.modseq >= derived.modseq(db, mailbox, derived.COLUMNS):
-        index = known.copy()
+        index = known
     else:
         index = Index(load_mailbox(db, mailbox))
         if saved := derived.get(db, mailbox, derived.COLUMNS, _Saved):
