@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
-from delivery.contacts import cards
+from delivery.contacts import cards, successors
 from delivery.contacts.formats import Card
 from delivery.contacts.pairs import Notify, Pairs
 from delivery.invitations.service import Invitations
@@ -18,7 +18,7 @@ from delivery.transport.client import OfficeClient
 from delivery.transport.tasks import Tasks
 from delivery.wire.addresses import LOCAL, Address
 from delivery.wire.envelope import About
-from delivery.wire.records import KeyRecord
+from delivery.wire.records import KeyRecord, Revoked
 from storage.account import Account, Reader
 from storage.errors import HashpostError, Invalid, Unavailable
 from storage.keys import fingerprint
@@ -79,6 +79,11 @@ class AddressBook:
             return contact, cards.card(reader, key, contact)
 
         contact, card = await self._account.read(read)
+        if card.revoked:
+            raise Revoked(
+                f"ask {card.name} for the check phrase of their new key, and run "
+                f"`hashpost contact trust {self._account.name} {card.name} PHRASE`"
+            )
         if not contact.registered_name:
             return Resolved(card.hash_address, contact.key_record)
         resolved = await self.pins.resolve(spelling.person(contact.registered_name))
@@ -164,6 +169,15 @@ class AddressBook:
         except Invalid:
             if not await self.invitations.cancel(name.lower()):
                 raise
+
+    async def confirm(self, name: str, phrase: str) -> Card:
+        """Believe the new key of a contact that has this check phrase."""
+        now = self._account.reactor.seconds()
+        card = await self._account.write(lambda w: successors.confirm(w, self._account, name, phrase, now))
+        with suppress(Unavailable):  # The background goes on with it.
+            await self._account.flush()
+            await self.pairs.tend()
+        return card
 
     async def trust(self, name: Name, key: str | None) -> Standing:
         standing = await self.pins.accept(name, key)

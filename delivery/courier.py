@@ -26,6 +26,7 @@ from delivery.outgoing.submission import Interrupted, Submission, find_interrupt
 from delivery.settings import DeliverySettings
 from delivery.state.notes import keep_one_copy
 from delivery.status import DeliveryStatus
+from delivery.succession import Succession
 from delivery.transport.sealing import Sender
 from delivery.transport.tasks import Tasks
 from delivery.wire.addresses import LOCAL, Address
@@ -93,7 +94,8 @@ class Courier:
         self.carriers.start(self._looked)
         queue.by_mail(self.address.box, self.carriers.carry)
         offices.start(receive, self._looked)
-        for work in (notices.run(), self.receipts.run(), keep_one_copy(account)):
+        self.succession = Succession(account, offices, self.book, notices, self.relay.hosts)
+        for work in (self.succession.run(), notices.run(), self.receipts.run(), keep_one_copy(account)):
             self._tasks.start(work)
 
     async def stop(self) -> None:
@@ -118,7 +120,7 @@ class Courier:
     def _looked(self) -> None:
         self.receipts.looked()
         collectors = self.offices.collectors
-        emptied = [collector.emptied for collector in collectors.values()]
+        emptied = [collector.emptied for collector in self.offices.every]
         self.book.pairs.drained(min(*emptied, self.providers.fetching.emptied))
         for domain in self.offices.others:
             self.book.names.looked(domain, collectors[domain].emptied, collectors[domain].unreachable)
@@ -130,6 +132,8 @@ class Courier:
         """Try everything once, now."""
         await self.providers.fetching.look()  # It may bring an invitation's next message.
         await self.book.catch_up()
+        if self.account.retired:
+            await self.succession.review()
         with suppress(Unavailable, LoginFailed):
             await self.carriers.mail_letters()
         await self._send()
@@ -154,6 +158,6 @@ class Courier:
 
     async def status(self) -> DeliveryStatus:
         waiting = sorted(await self.outbox.waiting() + await self.relay.waiting(), key=lambda one: one.since)
-        parts = self.offices, self.carriers, self.relay, self.book
+        parts = self.offices, self.carriers, self.relay, self.book, self.succession
         problems = [problem for part in parts for problem in part.problems()] + scripts.problems(self.account)
         return DeliveryStatus(waiting, problems, self.outbox.forwarded())

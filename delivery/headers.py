@@ -48,12 +48,18 @@ def excerpt(header: bytes) -> bytes:
 
 
 def verdict(
-    sender: str | None, matches: bool = False, contact: str | None = None, post_quantum: bool = False
+    sender: str | None,
+    matches: bool = False,
+    contact: str | None = None,
+    post_quantum: bool = False,
+    revoked: bool = False,
 ) -> bytes:
     """The Hashpost-Sender field. `sender` is the address whose signature was checked."""
     if sender is None:
         return b"Hashpost-Sender: unauthenticated\r\n"
     text = f"Hashpost-Sender: {sender}; from={'match' if matches else 'mismatch'}"
+    if revoked:
+        text += "; key=revoked"
     if contact:
         plain = contact.isascii() and contact.isprintable()
         name = quote(contact) if plain else f"=?utf-8?b?{base64.b64encode(contact.encode()).decode()}?="

@@ -47,7 +47,7 @@ class Boxes:
         self._arriving: dict[str, dict[str, int]] = {}  # By box and id, the sizes of what is being written.
         self._swept: dict[str, float] = {}
         self._seen: dict[str, float] = {}
-        self._turns = Turns()
+        self._turns, self._box_for = Turns(), office.revocations.box_for
         self.intake = Intake(office.folder, self._recipient, self.deposit, self._hybrid_key)
         office.route(requests.DROP, self._drop, limit=MAX_ENVELOPE, spooled=True, screen=self._screen)
         office.route(requests.LIST, self._list, waits=True)
@@ -61,6 +61,7 @@ class Boxes:
         address = Address.parse(text)
         if address is None or address.domain != self._office.domain:
             raise NotFound(f"this post office has only hash addresses at {self._office.domain}")
+        await self._office.revocations.check_open(address.box)
         return (await self._office.users.record(address.box)).public
 
     async def _hybrid_key(self, recipient: PublicKeys) -> bytes | None:
@@ -73,6 +74,7 @@ class Boxes:
         await self._office.users.recipient(_tags(call)[0], remembered=True)
 
     async def _drop(self, call: Call) -> None:
+        await self._office.revocations.check_open(_tags(call)[0], call.file)
         # One hop at most, since two offices may each hold a record that names the other.
         await self.deposit(*_tags(call), call.file, pass_on=not call.header(requests.PASSED_ON_HEADER))
 
@@ -167,10 +169,11 @@ class Boxes:
         request, users = call.decode(requests.List), self._office.users
         if not (request.known and request.wait >= _SHORTEST_POLL):
             first_page = not request.after
-            box = await users.signer(call, afresh=first_page)
+            box = await self._box_for(await users.signer(call, afresh=first_page), request.revoked)
             await self._waiting.get(space_of(box), 0 if first_page else math.inf)
             return await self._await_news(box, request)
         box, end_poll = await users.poller(call)
+        box = await self._box_for(box, request.revoked)
         listing = await self._await_news(box, request)
         news = listing.state != request.known
         await end_poll(news)  # With news, this also catches up with the other processes.
@@ -202,8 +205,8 @@ class Boxes:
             self._seen.pop(box, None)
 
     async def _fetch(self, call: Call) -> IO[bytes]:
-        box = await self._office.users.signer(call)
-        (item,) = _named([call.decode(requests.Fetch).name])
+        signer, request = await self._office.users.signer(call), call.decode(requests.Fetch)
+        box, (item,) = await self._box_for(signer, request.revoked), _named([request.name])
         envelope = scratch_file(self._office.folder)
         try:
             await in_thread(self._box(box).get, item, envelope)
@@ -215,8 +218,9 @@ class Boxes:
         return envelope
 
     async def _delete(self, call: Call) -> None:
-        box = await self._office.users.signer(call)
-        named, space = set(_named(call.decode(requests.Delete).names)), space_of(box)
+        signer, request = await self._office.users.signer(call), call.decode(requests.Delete)
+        box = await self._box_for(signer, request.revoked)
+        named, space = set(_named(request.names)), space_of(box)
         contents = await self._waiting.get(space)
         if not all(item.name in contents for item in named):
             contents = await self._waiting.get(space, 0)

@@ -71,6 +71,7 @@ class Forwarding:
         if await in_thread(digest_of, call.file) != slip.digest:
             raise Invalid("the forwarding slip was made for another envelope")
         if slip.domain == self._office.domain:
+            await self._office.revocations.check_open(slip.box, call.file)
             await self._intake.deposit(slip.box, slip.id, call.file)
             return None
         dropping = defer.Deferred.fromCoroutine(

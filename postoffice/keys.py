@@ -30,11 +30,14 @@ class Keys:
 
     async def _publish(self, call: Call) -> bytes:
         request = call.decode(requests.Publish)
-        record = KeyRecord.checked(request.record)
+        record, revocations = KeyRecord.checked(request.record), self._office.revocations
         if not await self._office.users.records([record.box]):
             (await self._office.users.member(record.box)).standing.check_not_removed()
-            await self._office.registration.allow(call.client, request.token, "key", record.box)
-        await self._office.users.admit(record.signed)
+            if request.predecessor and await revocations.inherit(request.predecessor, record.box):
+                self._office.registration.count(call.client)
+            else:
+                await self._office.registration.allow(call.client, request.token, "key", record.box)
+        await revocations.take(record)
         if request.hybrid:
             await in_thread(self._directory.put_hybrid, record.fingerprint, request.hybrid)
         return msgspec.msgpack.encode(await self._office.users.keep_move(record, request.move))

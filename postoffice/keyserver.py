@@ -83,25 +83,27 @@ class KeyServer:
             raise Invalid("the user and organisation hashes do not make up the address")
         if request.organisation in _RESERVED or request.user == request.organisation == EMPTY:
             raise Forbidden("that name is reserved")
-        membership = None
+        membership, keys = None, tuple[bytes, ...]()
         if EMPTY not in (request.user, request.organisation):
             parent = names.name_hash(EMPTY, request.organisation)
             organisation = names.checked(self._entry(parent), self._domain, parent)
             if organisation is None:
                 raise NotFound("the organisation is not registered")
-            membership = Membership(request.organisation, organisation.key)
+            membership, keys = Membership(request.organisation, organisation.key), organisation.keys
         entry = self._entry(hash)
         held = names.checked(entry, self._domain, hash)
-        return entry, held if held and held.record.member_of == membership else None, membership
+        memberships = [membership, *(Membership(request.organisation, key) for key in keys)]
+        return entry, held if held and held.record.member_of in memberships else None, membership
 
     def _take_filing(self, filing: Filing) -> bytes:
         record, key = NameRecord.opened(filing.record)
         new = NameState(record.serial, filing.record)
-        names.checked(new, self._domain, record.hash)
+        filed = names.checked(new, self._domain, record.hash)
+        assert filed
         old, held, membership = self._standing(filing, record.hash)
-        if held and held.key != key:
+        if held and held.key not in filed.keys[:2]:
             raise AlreadyExists("the name is registered to another key")
-        if not held and record.proof.bits < self._office.settings.name_difficulty:
+        if not (held and held.key == key) and record.proof.bits < self._office.settings.name_difficulty:
             raise Invalid(f"the proof of work must have {self._office.settings.name_difficulty} bits")
         if record.member_of != membership:
             raise Invalid("the record does not name the organisation that it falls under")
@@ -126,6 +128,8 @@ class KeyServer:
             raise NotFound("the name is not registered")
         if not by_organisation and not (held and signer == held.key and order.action == "remove"):
             raise Forbidden("the order is not signed by a key that may give it")
+        if order.action == "route" and held and held.record.member_of != membership:
+            raise Forbidden("the member must log in once, to take up the organisation's new key")
         rerouted = NameState(order.serial, old.record, ordering.order)
         succeed(
             self._backend, order.hash, old, rerouted if order.action == "route" else NameState(order.serial)
@@ -141,15 +145,18 @@ class KeyServer:
             raise Forbidden("the token is not signed by the member's organisation")
         if token.action != "admit" or (token.server, token.hash) != (record.server, record.hash):
             raise Forbidden("the token was issued for another address")
-        route = token.route
-        if not route and admission.organisation:
+        route, keys = token.route, [signer]
+        if admission.organisation:
             organisation, holder = NameRecord.opened(admission.organisation)
             if (holder, organisation.hash) == (signer, record.member_of.hash):
-                route = organisation.route
+                filed = names.checked(
+                    NameState(0, admission.organisation), organisation.server, organisation.hash
+                )
+                route, keys = route or organisation.route, list(filed.keys) if filed else keys
         if route != self._domain:
             raise Forbidden("the token was issued for another post office")
         settings = self._office.settings
-        hosted = fingerprint(signer) in map(str.lower, settings.organisations)
+        hosted = any(fingerprint(each) in map(str.lower, settings.organisations) for each in keys)
         if settings.registration != "open" and not hosted:
             raise Forbidden(
                 "this post office does not host the organisation; "

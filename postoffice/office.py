@@ -12,6 +12,7 @@ from postoffice.changes import Changes
 from postoffice.contents import Waiting
 from postoffice.rates import RateLimit
 from postoffice.registration import Registration
+from postoffice.revocations import Revocations
 from postoffice.settings import OfficeSettings
 from postoffice.users import Users
 from postoffice.web import SMALL_BODY, Call, Handler, Route, Web
@@ -35,6 +36,7 @@ class Office:
             Waiting(self.changes, store),
         )
         self.envelopes = Counter[str]()  # By what became of them.
+        self.revocations = Revocations(reactor, store, self.users)
         self.registration = Registration(reactor, store, settings)
         self.tasks = Tasks()
         self.tasks.start(self.changes.run(settings.poll))

@@ -21,6 +21,10 @@ class Registration:
         self._rate = RateLimit(reactor, settings.limits.registrations_per_hour, 3600, "registrations")
         self._refusals = RateLimit(reactor, settings.limits.registrations_per_hour, 3600, "useless tokens")
 
+    def count(self, client: str) -> None:
+        """A registration that needs no token."""
+        self._rate.take(client)
+
     async def allow(self, client: str, token: str | None, kind: str, holder: str) -> None:
         """Raise unless `holder` may register. Asking again for the same holder uses nothing up.
 

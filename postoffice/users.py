@@ -139,3 +139,5 @@ def _check(member: Member) -> None:
     member.standing.check()
     if member.record is None:
         raise LoginFailed("this key is not registered at this post office")
+    if member.record.revoked:
+        raise LoginFailed("this key has been revoked")

@@ -14,6 +14,7 @@ from delivery.contacts.cards import CONTACTS, Mailboxes
 from delivery.contacts.cards import card as card_of
 from delivery.contacts.formats import Card
 from delivery.names import spelling
+from delivery.state import rekeys
 from delivery.wire.addresses import LOCAL, Address
 from storage.account import Account, Reader
 from storage.errors import HashpostError, Invalid, Unavailable
@@ -43,7 +44,7 @@ class Copies:
 
     def __init__(self, account: Account, book: AddressBook, is_own: Callable[[str], bool]) -> None:
         self._account, self._book, self._is_own = account, book, is_own
-        self._key = account.public.fingerprint
+        self._key, self._retired = account.public.fingerprint, rekeys.retired(account)
 
     async def clear(self, header: bytes, own: str) -> bytes:
         """`own` is the address under which it leaves."""
@@ -73,7 +74,9 @@ class Copies:
             address = card.hash_address if card else text
             if name := card.registered_name if card else spelling.is_name(text) and text:
                 address = self._named(name, key_of(address), meanings) or address
-            elif key_of(address) == self._key and not self._is_current(address.rpartition("@")[2]):
+            elif key_of(address) in self._retired or (
+                key_of(address) == self._key and not self._is_current(address.rpartition("@")[2])
+            ):
                 address = own
             if card and (route := mailboxes.routes.get(card.fingerprint)) and address.endswith(f"@{LOCAL}"):
                 address = route.theirs  # With no office, their hash address leads nowhere.
@@ -93,7 +96,11 @@ class Copies:
         own = {card.address for card in cards.values() if card.fingerprint == self._key}
         own.update(filter(self._is_own, typed))
         shown = await in_thread(lambda: {address for one in found for address in mentioned(one.display)})
-        own.update(text for text in {*typed, *shown} if key_of(text) == self._key or self._book.owns(text))
+        own.update(
+            text
+            for text in {*typed, *shown}
+            if key_of(text) in {self._key, *self._retired} or self._book.owns(text)
+        )
         public = {text: card.hash_address for text, card in cards.items()}
         return Meanings(public, {}, pet_names, own), typed, cards
 

@@ -13,6 +13,7 @@ from delivery.book import AddressBook
 from delivery.contacts.cards import CONTACTS, Mailboxes
 from delivery.names import spelling
 from delivery.names.spelling import Name
+from delivery.state import keyring, rekeys
 from delivery.state.table import Table
 from delivery.wire.addresses import LOCAL, Address
 from storage.account import Account, Reader, Writer
@@ -54,11 +55,17 @@ class Verdicts:
     def __init__(self, account: Account, book: AddressBook) -> None:
         self._account, self._book = account, book
 
-    async def judge(self, header: bytes, signer: Address | None, post_quantum: bool = False) -> Verdict:
+    async def judge(
+        self, header: bytes, signer: Address | None, post_quantum: bool = False, revoked: bool = False
+    ) -> Verdict:
         if signer is None:
             forged = bool(await in_thread(received.claims, header))
             return Verdict(headers.stamped(headers.verdict(None), header), forged)
         key, contact = signer.fingerprint, self._book.contact_name(signer.fingerprint)
+        revoked = revoked or key in rekeys.retired(self._account)
+        if revoked or self._account.peek(lambda reader: keyring.is_revoked(reader, key)):
+            field = headers.verdict(str(signer), False, None, post_quantum, revoked=True)
+            return Verdict(headers.stamped(field, header), forged=True)  # A thief may have signed it.
         if mend := len(header) <= _LONGEST_HEADER:
             header = await _readdressed(header, await self._as_meant(header, signer, contact is not None))
         mailboxes = await self._account.read(Mailboxes)

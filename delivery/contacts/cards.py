@@ -63,6 +63,8 @@ def card(reader: Reader, key: str, contact: Contact, open_pairs: dict[str, str] 
         check=ring.pair.check if ring else None,
         mail_address=route.theirs if route else None,
         seal="post-quantum" if keyring.HYBRID_RECORDS.get(reader, key) else "classical",
+        revoked=keyring.is_revoked(reader, key),
+        unconfirmed=bool(ring and ring.pair.waiting),
     )
 
 
@@ -152,6 +154,8 @@ def free_name(reader: Reader, wanted: str, key: str) -> str:
 def follow_name(writer: Writer, registered_name: str, new: Address, key_record: bytes, now: float) -> None:
     """The user has accepted another key for a registered name. A contact with that key is left as it is."""
     for key, contact in CONTACTS.all(writer).items():
+        if keyring.is_revoked(writer, key):
+            continue  # A thief can move the name too, so only the check phrase moves the contact.
         if contact.registered_name == registered_name and not CONTACTS.get(writer, new.fingerprint):
             CONTACTS.put(writer, key, None)
             pairs.close(writer, key, now)

@@ -17,6 +17,8 @@ class Card(msgspec.Struct, frozen=True):
     check: str | None
     mail_address: str | None = None  # If they were invited by mail, the ordinary address that is theirs.
     seal: Literal["post-quantum", "classical"] = "classical"  # Of the mail that is sent to them.
+    revoked: bool = False  # Their key is, and they get no mail until a successor is confirmed.
+    unconfirmed: bool = False  # They have yet to confirm this account's new key, whose phrase is `check`.
 
     @property
     def fingerprint(self) -> str:

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from delivery.contacts import ratchet
 from delivery.contacts.ratchet import Letter, Locked, NoKey, OwnKey, Pair, Ring, TheirKey
 from delivery.names.held import HELD
-from delivery.state import keyring
+from delivery.state import keyring, rekeys
 from delivery.state.table import Table
 from delivery.transport.tasks import Signal, retry_delay
 from delivery.wire.addresses import Address
@@ -101,6 +101,9 @@ class Pairs:
         """Whether another device may have heard, long ago, that the contact's key is retired."""
         return self._now() - max(ring.theirs[-1].learned, self._caught_up) > ratchet.TRUST_FOR
 
+    def _is_usable(self, ring: Ring) -> bool:
+        return ring.pair.owner == rekeys.owner(self._account) and not ring.pair.waiting
+
     async def lock(self, contact: str, content_key: bytes) -> bytes | None:
         def current(reader: Reader) -> Ring | None:
             pair_id = open_pairs(reader).get(contact)
@@ -110,7 +113,7 @@ class Pairs:
         if ring and self._is_stale(ring):
             await self._catch_up()
             ring = await self._account.read(current)
-        if ring is None:
+        if ring is None or not self._is_usable(ring):
             return None
         mailbox, now = self._mailbox(), self._now()
         if ratchet.has_news(ring, mailbox):
@@ -254,6 +257,10 @@ class Pairs:
         )
 
     def _owes_notice(self, ring: Ring) -> bool:
+        if not self._is_usable(ring) or self._account.peek(
+            lambda r: keyring.is_revoked(r, ring.pair.contact)
+        ):
+            return False
         if ring.is_open and ring.pair.told_hybrid < self._hybrid_news(ring):
             return True
         return ratchet.owes_notice(ring, self._mailbox(), self._now(), self._mailbox_since)

@@ -52,6 +52,8 @@ class Pair(msgspec.Struct, frozen=True):
     they_closed: float = 0
     told_closed: float = 0
     told_hybrid: int = 0  # What `hybrid_news` gave when the contact was last told.
+    owner: str = ""  # The account's fingerprint, if it is not its first. A pair of an earlier one is stale.
+    waiting: bool = False  # It came of a rekey, and the contact has not confirmed the new key yet.
 
 
 class OwnKey(msgspec.Struct, frozen=True, tag=True):
@@ -155,7 +157,7 @@ def unlock(pair: Pair, key: OwnKey, locked: Locked) -> Letter:
 
 def heard(ring: Ring, letter: Letter, now: float) -> Ring:
     """The ring once `letter` has arrived. An old letter never brings an old key or mailbox back."""
-    pair = replace(ring.pair, confirm=None)
+    pair = replace(ring.pair, confirm=None, waiting=False)
     if letter.closed and not pair.they_closed:
         pair = replace(pair, they_closed=now)
     own = [replace(key, used=key.used or now) if key.public == letter.to else key for key in ring.own]
@@ -197,6 +199,8 @@ def renewed(ring: Ring, lost: bytes, now: float) -> Ring:
 
 def pruned(ring: Ring, drained: float) -> Ring | None:
     """Without the keys that no mail can need, given when the drop boxes were last seen empty."""
+    if ring.pair.waiting and ring.pair.closed and ring.pair.closed + GRACE <= drained:
+        return None
     if ring.pair.they_closed and ring.pair.they_closed + GRACE <= drained:
         return None
     settled = [index for index, key in enumerate(ring.own) if key.used and key.used + GRACE <= drained]
@@ -222,6 +226,16 @@ def owes_notice(ring: Ring, mailbox: str, now: float, since: float = 0) -> bool:
     if not key.told:  # A's first notice also completes the exchange for a B who found the channel expired.
         return key.made + (DAY if pair.confirm else NOTICE_AFTER) <= now
     return key.told + NOTICE_AFTER <= now < max(key.made, ring.theirs[-1].learned) + NOTICES_FOR
+
+
+def abandoned(pair: Pair, now: float) -> Pair:
+    """Closed without a word to the other side. Its keys still open what is on its way."""
+    return replace(
+        pair,
+        closed=pair.closed or now,
+        they_closed=pair.they_closed or now,
+        told_closed=pair.told_closed or now,
+    )
 
 
 def hybrid_news(offered: bool, theirs_known: bool) -> int:

@@ -5,15 +5,21 @@ from typing import IO, Protocol, cast
 
 import msgspec
 from nacl.signing import SigningKey
+from twisted.internet.defer import succeed
+from twisted.internet.task import deferLater
 
 from delivery.transport.client import OfficeClient
 from delivery.transport.dropbox import DropBox, Item, LocalPost, check_whole, items
 from delivery.wire import requests
 from delivery.wire.envelope import MAX_ENVELOPE
+from delivery.wire.errors import Forbidden
 from delivery.wire.records import HybridKey, KeyRecord
+from storage.errors import Invalid, LoginFailed, NotFound
+from storage.reactor import Reactor
 from storage.threads import in_thread
 
 _MOST_PAGES = 100
+_ASK_AGAIN = 60
 
 
 class Box(Protocol):
@@ -86,15 +92,17 @@ class OfficeBox:
         hybrid: Callable[[], HybridKey | None],
         move: Callable[[str], bytes | None],
         published: Callable[[str, bytes | None], Awaitable[None]],
+        predecessor: bytes | None,
         domain: str,
         token: str | None,
     ) -> None:
         self._client, self.place, self._key, self._published = client, domain, key, published
         self._registration: Callable[[], requests.Publish] = lambda: requests.Publish(
-            record.signed, token, move(domain), hybrid()
+            record.signed, token, move(domain), hybrid(), predecessor
         )
         self._sent: requests.Publish | None = None
         self._state = b""
+        self._revoked: str | None = None
 
     @property
     def outdated(self) -> bool:
@@ -108,12 +116,14 @@ class OfficeBox:
         self._sent = request
 
     async def items(self, wait: float) -> list[Item]:
-        page = await self._page(requests.List("", self._state, min(wait, requests.LONGEST_WAIT)))
+        page = await self._page(
+            requests.List("", self._state, min(wait, requests.LONGEST_WAIT), self._revoked)
+        )
         state, names = page.state, list(page.names)
         for _ in range(_MOST_PAGES):
             if not (page.more and page.names):
                 break
-            page = await self._page(requests.List(page.names[-1]))
+            page = await self._page(requests.List(page.names[-1], revoked=self._revoked))
             names += page.names
         self._state = state
         return items(dict.fromkeys(names))
@@ -124,13 +134,73 @@ class OfficeBox:
         )
 
     async def fetch(self, item: Item, into: IO[bytes]) -> None:
-        request, limit = msgspec.msgpack.encode(requests.Fetch(item.name)), min(item.size, MAX_ENVELOPE)
+        request, limit = (
+            msgspec.msgpack.encode(requests.Fetch(item.name, self._revoked)),
+            min(item.size, MAX_ENVELOPE),
+        )
         await self._client.post(self.place, requests.FETCH, request, key=self._key, limit=limit, into=into)
         check_whole(item, into)
 
     async def delete(self, gone: Sequence[Item]) -> None:
         for at in range(0, len(gone), requests.MAX_LISTED):
-            request = requests.Delete([item.name for item in gone[at : at + requests.MAX_LISTED]])
+            request = requests.Delete(
+                [item.name for item in gone[at : at + requests.MAX_LISTED]], self._revoked
+            )
             await self._client.post(
                 self.place, requests.DELETE, msgspec.msgpack.encode(request), key=self._key
             )
+
+
+class RetiredBox(OfficeBox):
+    """Of a key that has been replaced. What it publishes is the revocation.
+
+    An office then opens the box to the `successor` alone. One of the first release still wants the old key.
+    """
+
+    def __init__(
+        self,
+        reactor: Reactor,
+        client: OfficeClient,
+        key: SigningKey,
+        successor: SigningKey,
+        revocation: KeyRecord,
+        predecessor: bytes | None,
+        domain: str,
+    ) -> None:
+        super().__init__(
+            client,
+            key,
+            revocation,
+            lambda: None,
+            lambda _: None,
+            lambda *_: succeed(None),
+            predecessor,
+            domain,
+            None,
+        )
+        self._reactor, self._own, self._successor, self._box = reactor, key, successor, revocation.box
+        self.preempted = False  # Somebody else has revoked the key here.
+        self._absent = False
+
+    async def publish(self) -> None:
+        self._key, self._revoked, self._absent = self._own, None, False
+        try:
+            await super().publish()
+        except Forbidden:
+            self._absent = True  # The key was never a user here. Each look asks again.
+        except (Invalid, NotFound):
+            self.preempted, self._sent = True, self._registration()
+
+    async def items(self, wait: float) -> list[Item]:
+        try:
+            if not self._absent:
+                return await super().items(wait)
+        except LoginFailed:
+            if self._revoked:
+                raise
+            self._key, self._revoked = self._successor, self._box
+            return await self.items(wait)
+        except Forbidden:
+            self._sent = None  # A rival has the box, or the office has lost the revocation.
+        await deferLater(self._reactor, min(wait, _ASK_AGAIN))
+        return []

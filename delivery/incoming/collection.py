@@ -82,6 +82,10 @@ class Collector:
             self._tasks.start(attempt())
 
     @property
+    def is_published(self) -> bool:
+        return self._published
+
+    @property
     def has_mail(self) -> bool:
         return bool(self._listed)
 

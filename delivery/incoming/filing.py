@@ -34,7 +34,8 @@ async def file_message(
     try:
         header, rest = _split(await in_thread(next, blocks))
         signer = proof.address if proof else None
-        verdict = await Verdicts(account, book).judge(header, signer, bool(proof and proof.post_quantum))
+        verdicts, post_quantum = Verdicts(account, book), bool(proof and proof.post_quantum)
+        verdict = await verdicts.judge(header, signer, post_quantum, bool(proof and proof.record.revoked))
         any_old = account.peek(lambda reader: reader.level()) < 2
         twins = Twins(header, verdict.header, signer if any_old else None, book.contact_name(verdict.signer))
         if origin.again:

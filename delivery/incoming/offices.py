@@ -11,6 +11,7 @@ from twisted.internet.task import deferLater
 from delivery.contacts import pairs
 from delivery.incoming.boxes import LocalBox, OfficeBox
 from delivery.incoming.collection import Collector
+from delivery.incoming.retired import RetiredBoxes
 from delivery.names.held import HELD
 from delivery.settings import DeliverySettings
 from delivery.state import homes, keyring
@@ -41,7 +42,8 @@ class Offices:
     ) -> None:
         self._account, self._device, self._tasks = account, device, Tasks()
         record, self.home = KeyRecord.of(account.keys), settings.home
-        self.hybrid = self._offered()
+        self.retired = RetiredBoxes(account, client, local, folder, self._tasks)
+        self.hybrid, predecessor = self._offered(), self.retired.predecessor
         self._box = partial(
             OfficeBox,
             client,
@@ -50,6 +52,7 @@ class Offices:
             lambda: self.hybrid,
             self._move_for,
             self._published,
+            predecessor,
         )
         self._collector = partial(Collector, account, folder)
         self._start: Callable[[Collector], None] = lambda collector: None
@@ -66,15 +69,20 @@ class Offices:
 
     def start(self, receive: Callable[[IO[bytes]], Awaitable[None]], looked: Callable[[], None]) -> None:
         self._start = lambda collector: collector.start(receive, looked)
-        for collector in list(self.collectors.values()):
+        for collector in self.every:
             self._start(collector)
 
     async def stop(self) -> None:
         await self._tasks.stop()
-        for collector in self.collectors.values():
+        for collector in self.every:
             await collector.stop()
 
     # Which places
+
+    @property
+    def every(self) -> list[Collector]:
+        """Those of the account's earlier keys too."""
+        return [*self.collectors.values(), *self.retired.collectors.values()]
 
     @property
     def others(self) -> list[str]:
@@ -94,6 +102,8 @@ class Offices:
             self._tasks.start(self.collectors.pop(domain).stop())
         for domain in sorted(wanted - set(self.collectors)):
             collector = self.collectors[domain] = self._collector(self._box(domain, None))
+            self._start(collector)
+        for collector in self.retired.follow(set(self.collectors)):
             self._start(collector)
 
     def _changed(self, change: Change) -> None:
@@ -150,19 +160,19 @@ class Offices:
         """Take what waits at an earlier home, if it answers, and then leave it for good."""
         if (domain := checked_domain(domain)) == self.home:
             raise Invalid(f"{domain} is this device's `home`; change that setting first")
-        if domain in self.collectors:
+        for collector in [one for one in self.every if one.box.place == domain]:
             with suppress(Unavailable, Forbidden, LoginFailed):
-                await self.collectors[domain].collect_now()
+                await collector.collect_now()
         await self._account.write(lambda writer: homes.forget(writer, domain))
 
     # Collecting
 
     async def collect_now(self) -> None:
-        errors, done = [], set[str]()
-        while left := [domain for domain in self.collectors if domain not in done]:  # One may tell of more.
+        errors, done = [], set[Collector]()
+        while left := [one for one in self.every if one not in done]:  # One may tell of more.
             done.add(left[0])
             try:
-                await self.collectors[left[0]].collect_now()
+                await left[0].collect_now()
             except HashpostError as error:
                 errors.append(error)
         if errors:
@@ -171,19 +181,19 @@ class Offices:
     @property
     def checked(self) -> float:
         """Whatever reached a drop box that answers, before this time, has been looked at."""
-        return min(collector.checked for collector in self.collectors.values())
+        return min(collector.checked for collector in self.every)
 
     async def first_look(self, busy_elsewhere: Callable[[], bool]) -> None:
         """Wait a moment for the mail that came while the account was locked; longer while it is coming in."""
         reactor = self._account.reactor
-        while (busy := [one for one in self.collectors.values() if not one.has_looked]) or busy_elsewhere():
+        while (busy := [one for one in self.every if not one.has_looked]) or busy_elsewhere():
             patience = _LONGEST_MOMENT if any(one.has_mail for one in busy) else _MOMENT
             if reactor.seconds() >= self._opened + patience:
                 return
             await deferLater(reactor, 0.01)
 
     def problems(self) -> list[Problem]:
-        name, found = self._account.name, []
+        name, found = self._account.name, self.retired.problems()
         for domain, collector in self.collectors.items():
             earlier = domain in self._homes and domain != self.home and domain not in self._named
             remedy = f"If that earlier home has closed for good, run `hashpost home forget {name} {domain}`."

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import IO
 
 import msgspec
@@ -12,7 +13,7 @@ from nacl.public import SealedBox
 from delivery.wire import envelope, hybrid
 from delivery.wire.addresses import Address
 from delivery.wire.envelope import BadEnvelope, Label
-from delivery.wire.records import KeyRecord, hybrid_seed
+from delivery.wire.records import KeyRecord, forebear, hybrid_seed
 from delivery.wire.requests import decode
 from storage.errors import Invalid, NewerFormat
 from storage.keys import Keys
@@ -28,9 +29,10 @@ class Proof(msgspec.Struct, frozen=True):
     address: Address
     record: KeyRecord
     post_quantum: bool = False  # How the label was sealed.
+    former: str = ""  # The signer's fingerprint when the message was submitted.
 
 
-def read_label(file: IO[bytes], keys: Keys) -> tuple[Label, Proof | None]:
+def read_label(file: IO[bytes], keys: Keys, *retired: Keys) -> tuple[Label, Proof | None]:
     """The label of an envelope to `keys`, and its sender if it has one. Leaves `file` at the segments."""
     file.seek(0)
     start = file.read(6)
@@ -39,13 +41,7 @@ def read_label(file: IO[bytes], keys: Keys) -> tuple[Label, Proof | None]:
     if start[3] > envelope.HYBRID_VERSION:
         raise NewerFormat("an envelope", start[3])
     post_quantum, box = start[3] == envelope.HYBRID_VERSION, file.read(int.from_bytes(start[4:]))
-    try:
-        if post_quantum:
-            inner = hybrid.decrypt(hybrid_seed(keys), envelope.PURPOSE, box)
-        else:
-            inner = SealedBox(keys.encryption).decrypt(box)
-    except (CryptoError, Invalid):
-        raise BadEnvelope("it is altered, or sealed to another key") from None
+    inner = _unsealed(box, post_quantum, [keys, *reversed(retired)])
     text = inner[3 : 3 + int.from_bytes(inner[1:3])]
     try:
         label, proof = _signed(text, post_quantum) if any(inner[:1]) else (decode(text, Label), None)
@@ -53,9 +49,18 @@ def read_label(file: IO[bytes], keys: Keys) -> tuple[Label, Proof | None]:
         raise BadEnvelope(f"its label is refused: {error}") from None
     if proof is None and (label.sender or label.record or label.lock):
         raise BadEnvelope("it names a sender, and has no signature")
-    if label.recipient != keys.public.fingerprint:
+    if all(label.recipient != each.public.fingerprint for each in (keys, *retired)):
         raise BadEnvelope("it was written for another recipient")
     return label, proof
+
+
+def _unsealed(box: bytes, post_quantum: bool, candidates: list[Keys]) -> bytes:
+    for keys in candidates:
+        with suppress(CryptoError, Invalid):
+            if post_quantum:
+                return hybrid.decrypt(hybrid_seed(keys), envelope.PURPOSE, box)
+            return SealedBox(keys.encryption).decrypt(box)
+    raise BadEnvelope("it is altered, or sealed to another key")
 
 
 def _signed(text: bytes, post_quantum: bool) -> tuple[Label, Proof]:
@@ -63,7 +68,7 @@ def _signed(text: bytes, post_quantum: bool) -> tuple[Label, Proof]:
     address, record = Address.parse(label.sender), KeyRecord.checked(label.record)
     if address is None or address.fingerprint != record.fingerprint or record.public.identity != identity:
         raise BadEnvelope("it is not signed by the sender that it names")
-    return label, Proof(address, record, post_quantum)
+    return label, Proof(address, record, post_quantum, forebear(label.revocations, record))
 
 
 def contents(file: IO[bytes], label: Label, key: bytes) -> Iterator[bytes]:

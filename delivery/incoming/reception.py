@@ -6,6 +6,7 @@ from typing import IO, TypeVar
 from twisted.internet.defer import Deferred
 
 from delivery.book import AddressBook
+from delivery.contacts import successors
 from delivery.contacts.blocks import is_blocked
 from delivery.contacts.ratchet import BadLock, NoKey
 from delivery.incoming.filing import RECEIVED, file_message
@@ -38,7 +39,7 @@ class Reception:
         self._caught_up = account.reactor.seconds()  # A login has just done so.
 
     async def receive(self, envelope: IO[bytes]) -> None:
-        label, proof = await in_thread(read_label, envelope, self._account.keys)
+        label, proof = await in_thread(read_label, envelope, self._account.keys, *self._account.retired)
         if proof and await self._is_blocked(proof.address.fingerprint):
             if label.kind == "notice" and not label.lock:  # Their receipts for our own mail still count.
                 notice = await _decoded(
@@ -47,7 +48,9 @@ class Reception:
                 await self._notice(Notice(notice.received), proof)
             return
         # With the sender in it, nobody can use up an id that another has chosen.
-        token = tag("received", proof.address.fingerprint if proof else "", label.id)
+        token = tag("received", proof.former if proof else "", label.id)
+        if proof and proof.record.revoked and await self._revoked(label, proof):
+            return
         repeated = self._account.peek(lambda reader: reader.record(RECEIVED, token)) is not None
         is_mail = label.kind == "mail" and (label.size or not label.lock)
         if proof and (label.about or not repeated) and (is_mail or self._knows(proof.address.fingerprint)):
@@ -56,7 +59,27 @@ class Reception:
             return
         # A repetition gets a receipt too, since the first may be what was lost.
         if proof and label.about and label.about.notices:
-            self._answers.acknowledge(proof.address.fingerprint, label.id)
+            self._answers.acknowledge(proof.address.fingerprint, label.id, label.recipient)
+        elif proof and label.recipient != self._account.public.fingerprint:
+            await self._answers.revoked(proof, label.recipient)
+
+    async def _revoked(self, label: Label, proof: Proof) -> bool:
+        """Take in the revocation that a label holds. True if the envelope brings no more than such word."""
+        peer = proof.address.fingerprint
+        if not self._knows(peer):
+            await self._account.receive()
+
+        def record(writer: Writer) -> None:
+            keyring.note(writer, proof.record)
+            if label.successor is not None:
+                successors.heard(writer, self._account, proof.address, label.successor)
+
+        try:
+            if self._knows(peer) or self._account.peek(lambda r: keyring.known(r, proof.address)):
+                await self._account.write(record)
+        except Invalid as error:
+            raise BadEnvelope(f"its word of a new key is refused: {error}") from None
+        return label.successor is not None
 
     async def _is_blocked(self, peer: str) -> bool:
         """Another device may have decided it, and mail comes more promptly than news from the store."""
@@ -83,13 +106,15 @@ class Reception:
             blocks = contents(envelope, label, await self._key(label, proof))
         except NoKey:
             assert proof
+            if self._account.peek(lambda reader: keyring.is_revoked(reader, proof.address.fingerprint)):
+                raise BadEnvelope("its signer is revoked, and the keys of their pair are erased") from None
             await self._lost.ours(label, proof, token)
             return False
         except BadLock as error:
             raise BadEnvelope(f"its contact's lock does not open: {error}") from None
         if label.kind == "failure":
             failure = await _decoded(label, blocks, Failure, 2 * MAX_NOTE, "failure notice")
-            note = ReturnNote.opened(failure.note, self._account.keys)
+            note = ReturnNote.opened(failure.note, self._account.keys, *self._account.retired)
             await self._account.write(lambda w: file_report(w, self._account, note, failure.refusal))
         elif label.kind == "notice":
             await self._notice(await _decoded(label, blocks, Notice, MAX_NOTICE, "notice"), proof)

@@ -21,6 +21,7 @@ from nacl.exceptions import CryptoError
 from nacl.public import Box, PrivateKey, PublicKey
 from nacl.signing import SigningKey
 
+from delivery.contacts import phrases
 from delivery.invitations import codes
 from delivery.wire import hybrid
 from delivery.wire.addresses import Domain
@@ -34,14 +35,6 @@ from storage.keys import fingerprint
 VERSION = 1
 _PURPOSE = "introduction 1"
 T = TypeVar("T")
-
-_WORDS = """
-    acorn anchor apple badger bamboo basket beacon bridge button camel candle carpet cherry circus
-    cobweb comet dolphin dragon eagle engine falcon feather fiddle forest garden ginger glacier hammer
-    harbour helmet island jacket jungle kettle ladder lemon lizard magnet meadow mirror needle olive
-    orchid otter panda pepper pillow planet puzzle rabbit ribbon rocket saddle spider tiger tomato
-    trumpet tunnel velvet violin walnut window yogurt zebra
-""".split()  # noqa: SIM905
 
 
 class Spoiled(Invalid):
@@ -268,5 +261,5 @@ def _meet(side: Side, offer: Offer, theirs: bytes, boxed: bytes, hybrids: bytes,
     own_keys = bytes(side.pair_key.verify_key) + bytes(side.identity.verify_key)
     both = sorted([mine + own_keys, theirs + pair_key + identity])
     digest = hashlib.blake2b(b"".join(both), digest_size=32, person=b"hashpost check 1").digest()
-    check = " ".join(_WORDS[byte % len(_WORDS)] for byte in digest[:5])
+    check = phrases.spelled(digest[:5])
     return Peer(digest[16:].hex(), check, offer.time, identity, pair_key, transport)

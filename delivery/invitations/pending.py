@@ -6,13 +6,13 @@ from msgspec.structs import replace
 from delivery.contacts import cards, pairs, ratchet
 from delivery.invitations.exchange import Peer, Side, Transport
 from delivery.names import spelling
-from delivery.state import keyring, peers
+from delivery.state import keyring, peers, rekeys
 from delivery.state.mailboxes import ROUTES, MailRoute, tagged
 from delivery.state.notes import Note
 from delivery.state.table import Table
 from delivery.wire.addresses import LOCAL, Address
 from delivery.wire.records import KeyRecord
-from storage.account import Account, Writer
+from storage.account import Account, Reader, Writer
 from storage.keys import fingerprint
 
 
@@ -41,6 +41,7 @@ class Invitation(msgspec.Struct, frozen=True):
     lapsed: bool = False
     cancelled: bool = False
     mail: ByMail | None = None  # In place of a rendezvous server.
+    owner: str = ""  # As for a pair. A thief of earlier keys knows the seed.
 
 
 INVITATIONS: Table[Invitation] = Table("invitations", Invitation)
@@ -49,7 +50,7 @@ INVITATIONS: Table[Invitation] = Table("invitations", Invitation)
 async def establish(account: Account, channel: str, side: Side, peer: Peer, confirm: bytes | None) -> None:
     """Make the pair, the contact and the note, unless another device has."""
     invitation = account.peek(lambda reader: INVITATIONS.get(reader, channel))
-    if invitation is None or invitation.met:
+    if invitation is None or invitation.met or invitation.owner != rekeys.owner(account):
         return
     key, transport, now = fingerprint(peer.identity), peer.transport, account.reactor.seconds()
     known = account.peek(lambda reader: cards.CONTACTS.get(reader, key))
@@ -81,7 +82,8 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
         key, transport.key_record, bytes(side.pair_key), peer.pair_key, peer.check, peer.time, confirm
     )
     hybrid = transport.about.hybrid if transport.about else None
-    pair = replace(pair, told_hybrid=ratchet.hybrid_news(side.offers_hybrid, hybrid is not None))
+    told = ratchet.hybrid_news(side.offers_hybrid, hybrid is not None)
+    pair = replace(pair, told_hybrid=told, owner=invitation.owner)
     # The seed went to the store before anything that came from it went to the channel.
     first = replace(ratchet.own_key(0, now, bytes(side.rotating)), stored=True, mailbox=side.mailbox)
     theirs = ratchet.TheirKey(0, transport.rotating, transport.mailbox, now)
@@ -110,6 +112,26 @@ async def establish(account: Account, channel: str, side: Side, peer: Peer, conf
         INVITATIONS.put(writer, channel, None if current.lapsed else replace(current, met=True))
 
     await account.write(make)
+
+
+def stale(reader: Reader, account: Account) -> dict[str, Invitation]:
+    return {
+        name: each for name, each in INVITATIONS.all(reader).items() if each.owner != rekeys.owner(account)
+    }
+
+
+def withdraw_stale(writer: Writer, account: Account) -> None:
+    for channel, each in stale(writer, account).items():
+        INVITATIONS.put(writer, channel, None)
+        if not (each.met or each.lapsed):
+            Note(
+                account,
+                f"failed {channel}",
+                f"The invitation with {each.name} did not complete",
+                "It was withdrawn when the account's keys were replaced. Start again with a new code:",
+                f"    hashpost invite {account.name} {each.name}"
+                + (f" --by-mail {each.server}" if each.mail else ""),
+            ).file(writer)
 
 
 def _route(writer: Writer, channel: str, key: str, route: MailRoute) -> None:

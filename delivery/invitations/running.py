@@ -13,6 +13,7 @@ from delivery.invitations.bymail import MailLine, Offers
 from delivery.invitations.channel import Line, Over
 from delivery.invitations.exchange import Met, Post, Side, Spoiled, Taken
 from delivery.invitations.pending import INVITATIONS, Invitation, establish
+from delivery.state import rekeys
 from delivery.state.notes import Note
 from delivery.transport.client import OfficeClient
 from delivery.transport.tasks import Signal, Tasks, retry_delay
@@ -45,7 +46,8 @@ class Exchanges:
         self._watch_all()
 
     def pending(self) -> dict[str, Invitation]:
-        return {name: each for name, each in self._account.peek(INVITATIONS.all).items() if not each.lapsed}
+        owner, found = rekeys.owner(self._account), self._account.peek(INVITATIONS.all).items()
+        return {name: each for name, each in found if each.owner == owner and not each.lapsed}
 
     def _get(self, channel: str) -> Invitation | None:
         return self._account.peek(lambda reader: INVITATIONS.get(reader, channel))

@@ -14,6 +14,7 @@ from delivery.invitations.exchange import Post
 from delivery.invitations.pending import INVITATIONS, ByMail, Invitation
 from delivery.invitations.running import EXPIRED, USED, Exchanges
 from delivery.names.own import Home
+from delivery.state import rekeys
 from delivery.state.mailboxes import mailbox_of
 from delivery.transport.client import OfficeClient
 from delivery.transport.tasks import Tasks
@@ -66,7 +67,9 @@ class Invitations:
         """Invite or accept through two mailboxes. False if it waits for the other's offer to come."""
         await self._check_ready(name, by_mail=True)
         now, mail = int(self._account.reactor.seconds()), replace(mail, code=code.secret)
-        new = Invitation(name, mail.theirs, 0, b"", os.urandom(32), now, mail=mail)
+        new = Invitation(
+            name, mail.theirs, 0, b"", os.urandom(32), now, mail=mail, owner=rekeys.owner(self._account)
+        )
         if joined := may_join and await self._offers.joined(new):
             new = joined
         elif may_open:
@@ -130,7 +133,8 @@ class Invitations:
     async def _check_ready(self, name: str, by_mail: bool = False) -> None:
         if len(self.pending()) >= MAX_PENDING:
             raise Invalid(f"at most {MAX_PENDING} invitations can be open at once")
-        if any(card.name == name and card.paired for card in await self._account.read(cards.listed)):
+        listed = await self._account.read(cards.listed)
+        if any(card.name == name and card.paired and not card.unconfirmed for card in listed):
             raise AlreadyExists(
                 f"{name} is a contact already; choose another name, or remove that contact first"
             )
@@ -145,9 +149,8 @@ class Invitations:
 
     async def _stretch(self, name: str, code: Code, server: str, day: Day) -> Invitation:
         stretched = await codes.stretched(code, server, day)
-        return Invitation(
-            name, server, day.number, stretched, os.urandom(32), int(self._account.reactor.seconds())
-        )
+        now, owner = int(self._account.reactor.seconds()), rekeys.owner(self._account)
+        return Invitation(name, server, day.number, stretched, os.urandom(32), now, owner=owner)
 
     async def cancel(self, name: str) -> bool:
         """Withdraw the invitations under a pet name. False if there is none."""

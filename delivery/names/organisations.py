@@ -7,13 +7,15 @@ from nacl.signing import SigningKey
 
 from delivery.names import spelling, tokens
 from delivery.names.pins import NotRegistered, Pins
-from delivery.names.registry import Progress, Registry, Standing
+from delivery.names.registry import Progress, Registry, Standing, quietly
 from delivery.names.spelling import Name
+from delivery.state import rekeys
 from delivery.state.table import Table
 from delivery.wire.addresses import checked_domain, is_alt
 from delivery.wire.names import MAX_VALIDATIONS, Holding, NameRecord, Order
 from storage.account import Account
-from storage.errors import AlreadyExists, Invalid
+from storage.errors import AlreadyExists, Invalid, Unavailable
+from storage.keys import fingerprint
 
 # The key server cannot list names, so the owner keeps the lists. Each value is the key server's domain.
 ORGANISATIONS: Table[str] = Table("organisations", str)
@@ -37,8 +39,43 @@ class Organisations:
     def __init__(self, account: Account, registry: Registry, pins: Pins) -> None:
         self._account, self._registry, self._pins = account, registry, pins
 
-    def key(self, name: Name) -> SigningKey:
-        return SigningKey(self._account.keys.subkey(f"organisation {name.organisation}"))
+    def key(self, name: Name, public: bytes | None = None) -> SigningKey:
+        """The present one, unless `public` is that of an earlier one."""
+        line = [
+            SigningKey(each.subkey(f"organisation {name.organisation}"))
+            for each in rekeys.line(self._account)
+        ]
+        return next((key for key in line if bytes(key.verify_key) == public), line[-1])
+
+    def unmoved(self) -> list[Name]:
+        """Those that are not known to have the key that comes from the account's present one."""
+        names = map(spelling.organisation, sorted(self._account.peek(ORGANISATIONS.all)))
+        pins = {name: self._pins.pinned(name) for name in names}
+        return [
+            name
+            for name, pin in pins.items()
+            if not pin or pin.key != fingerprint(bytes(self.key(name).verify_key))
+        ]
+
+    async def inherit(self, name: Name) -> None:
+        """Move it from the key that a rekey has replaced. Its members stay."""
+        registry, new = self._at(name), self.key(name)
+        holding = (await registry.standing(name)).holding
+        if holding is None or bytes((old := self.key(name, holding.key)).verify_key) != holding.key:
+            raise Invalid(
+                f"it is no longer this account's; see `hashpost org show {self._account.name} {name}`"
+            )
+        if holding.key != bytes(new.verify_key):
+            record = await registry.handed_over(name, holding, old, new, quietly)
+            try:
+                await registry.file(name, record.signed(new))
+            except AlreadyExists:
+                if (await registry.standing(name)).serial != holding.serial or await self._members(name):
+                    raise Unavailable(
+                        f"the key server {registry.server} does not take a handover; it may need an upgrade"
+                    ) from None
+                await registry.replace_holder(name, record, old, new)
+        await self._pins.trust(name, fingerprint(bytes(new.verify_key)), registry)
 
     async def owned(self) -> list[str]:
         return sorted(await self._account.read(ORGANISATIONS.all))
@@ -53,7 +90,7 @@ class Organisations:
         holding = (await registry.standing(name.parent)).holding
         if holding is None:
             raise NotRegistered(f"the organisation {name.parent} is not registered at {registry.server}")
-        if holding.key != bytes(self.key(name).verify_key):
+        if holding.key != bytes(self.key(name, holding.key).verify_key):
             raise Invalid(f"the organisation {name.parent} belongs to another account")
         return registry, holding
 
@@ -82,7 +119,7 @@ class Organisations:
     async def _update(self, name: Name, change: Callable[[NameRecord], NameRecord]) -> Standing:
         registry, holding = await self._own(name)
         record = replace(change(holding.record), serial=holding.serial + 1)
-        await registry.file(name, record.signed(self.key(name)))
+        await registry.file(name, record.signed(self.key(name, holding.key)))
         return await self._pin(registry, name, holding.serial)
 
     async def validate(self, name: Name, domains: Sequence[str]) -> Standing:
@@ -90,26 +127,29 @@ class Organisations:
 
     async def move(self, name: Name, route: str, progress: Progress) -> Standing:
         """Open the members' drop boxes first, so that mail arrives even for those who are away."""
-        route, (registry, _) = _office(route), await self._own(name)
+        route, (registry, organisation) = _office(route), await self._own(name)
         await registry.difficulty(route)  # A mistyped route would strand everybody.
         members = await self._members(name)
         for done, member in enumerate(members):
             progress("Opening drop boxes", done, len(members))
             holding = (await registry.standing(member)).holding
             if holding and not holding.route:
-                await self._open_box(member, holding, route)
+                await self._open_box(member, holding, route, organisation)
         progress("Opening drop boxes", len(members), len(members))
         return await self._update(name, lambda record: replace(record, route=route))
 
-    async def _open_box(self, member: Name, holding: Holding, route: str) -> None:
+    async def _open_box(self, member: Name, holding: Holding, route: str, organisation: Holding) -> None:
         """Boxes that exist are passed over, so a move that met a rate limit goes on where it stopped."""
         if await self._registry.has_box(route, holding.key):
             return
-        assert holding.entry.record
+        assert holding.entry.record and holding.record.member_of
+        key = self.key(member, holding.record.member_of.key)
         # The serial is one that has been used, so this token is worth nothing at the key server.
         token = Order("admit", holding.record.server, member.hash, holding.record.serial, route)
         try:
-            await self._registry.admit(route, holding.entry.record, token.signed(self.key(member)))
+            await self._registry.admit(
+                route, holding.entry.record, token.signed(key), organisation.entry.record
+            )
         except Invalid as error:
             raise Invalid(f"{member} gets no drop box: {error}") from None
 
@@ -117,9 +157,9 @@ class Organisations:
         """Members go first: the same name gets the same key again, which would bring them back."""
         registry, holding = await self._own(name)
         for member in await self._members(name):
-            await self._remove(registry, await registry.standing(member))
+            await self._remove(registry, await registry.standing(member), holding)
         order = Order("remove", registry.server, name.hash, holding.serial + 1)
-        await registry.order(name, order, self.key(name))
+        await registry.order(name, order, self.key(name, holding.key))
         await self._account.write(lambda writer: ORGANISATIONS.put(writer, str(name), None))
 
     async def _members(self, name: Name) -> list[Name]:
@@ -133,13 +173,13 @@ class Organisations:
 
     async def invite(self, member: Name, route: str | None) -> str:
         """A token that registers `member` once."""
-        registry, _ = await self._own(member)
+        registry, organisation = await self._own(member)
         server, standing = registry.server, await registry.standing(member)
         if standing.holding:
             raise AlreadyExists(f"{member} is registered already")
         token = Order("admit", server, member.hash, standing.serial + 1, _office(route) if route else "")
         await self._account.write(lambda writer: MEMBERS.put(writer, str(member), server))
-        return tokens.spelled(token.signed(self.key(member)))
+        return tokens.spelled(token.signed(self.key(member, organisation.key)))
 
     async def reroute(self, member: Name, route: str | None) -> str:
         """With no route, the member follows the organisation. Returns where their mail goes."""
@@ -148,21 +188,21 @@ class Organisations:
         if standing.holding is None:
             raise NotRegistered(f"{member} is not registered")
         route = _office(route) if route else ""
-        await self._open_box(member, standing.holding, route or organisation.route)
+        await self._open_box(member, standing.holding, route or organisation.route, organisation)
         order = Order("route", registry.server, member.hash, standing.serial + 1, route)
-        await registry.order(member, order, self.key(member))
+        await registry.order(member, order, self.key(member, organisation.key))
         return route or organisation.route
 
     async def remove(self, member: Name) -> None:
         """Also withdraws a token that has not been used."""
-        registry, _ = await self._own(member)
+        registry, organisation = await self._own(member)
         standing = await registry.standing(member)
         if standing.holding is None and member not in await self._members(member.parent):
             raise NotRegistered(f"{member} is neither registered nor invited")
-        await self._remove(registry, standing)
+        await self._remove(registry, standing, organisation)
 
-    async def _remove(self, registry: Registry, standing: Standing) -> None:
+    async def _remove(self, registry: Registry, standing: Standing, organisation: Holding) -> None:
         member = standing.name
         order = Order("remove", registry.server, member.hash, standing.serial + 1)
-        await registry.order(member, order, self.key(member))
+        await registry.order(member, order, self.key(member, organisation.key))
         await self._account.write(lambda writer: MEMBERS.put(writer, str(member), None))

@@ -9,8 +9,9 @@ from twisted.internet.defer import Deferred, DeferredLock
 from delivery.names import spelling, tokens
 from delivery.names.held import HELD, Held
 from delivery.names.pins import NotRegistered, Pins
-from delivery.names.registry import Progress, Registry, Standing, membership
+from delivery.names.registry import Progress, Registry, Standing, membership, quietly
 from delivery.names.spelling import Name
+from delivery.state import rekeys
 from delivery.state.notes import Note
 from delivery.transport.tasks import Signal, Tasks, retry_delay
 from delivery.wire.names import MAX_LOOKUP, MAX_WAIT, NameRecord, Order
@@ -267,14 +268,15 @@ class OwnNames:
         registry = self._registry.at(held.server)
         # Read first: another device may change the name during the look-up.
         known, standing = self._highest_serial(name, registry), await registry.standing(name)
+        if self._account.retired:
+            standing = await self._inherit(registry, standing, held)
         if standing.serial < known and not (held.lost or held.leaving):
             standing = await self._put_back(registry, standing, held.route, known)
         if standing.holding is None or standing.holding.key != self._account.public.identity:
             await self._lose(standing)
             return
-        if (hybrid := self._offices.hybrid) and standing.holding.record.hybrid != hybrid:
-            holding = standing.holding
-            newer = replace(holding.record, serial=holding.serial + 1, route=holding.route, hybrid=hybrid)
+        if (newer := self._renewed(standing, standing.holding.record)) != standing.holding.record:
+            newer = replace(newer, serial=standing.serial + 1, route=standing.holding.route)
             with suppress(Invalid):  # Another device may have been quicker.
                 await registry.file(name, newer.signed(self._account.keys.identity))
         standing = await self._pins.current(name, registry)
@@ -298,11 +300,51 @@ class OwnNames:
             )
         await self._update(name, replace(await self._moved(standing, held, standing.route), lost=None), note)
 
+    def _renewed(self, standing: Standing, record: NameRecord) -> NameRecord:
+        """With the present keys of the account and of the organisation."""
+        member_of = membership(standing.name, standing.organisation.key) if standing.organisation else None
+        hybrid = self._offices.hybrid or record.hybrid
+        return replace(record, key_record=self._record, hybrid=hybrid, member_of=member_of)
+
+    async def _inherit(self, registry: Registry, standing: Standing, held: Held) -> Standing:
+        """Move a name from a key that a rekey has replaced."""
+        name, holding, new = standing.name, standing.holding, self._account.keys.identity
+        pin = self._pins.pinned(name)
+        unfinished = pin is not None and pin.key in rekeys.retired(self._account)
+        old = next(
+            (k.identity for k in self._account.retired if holding and k.public.identity == holding.key), None
+        )
+        if holding and old:
+            record = await registry.handed_over(name, holding, old, new, quietly)
+            record = self._renewed(standing, replace(record, hybrid=None))
+            try:
+                await registry.file(name, record.signed(new))
+            except AlreadyExists:
+                if (await registry.standing(name)).serial != standing.serial:
+                    raise Unavailable(f"{name} changed while it was moved to the new key") from None
+                if name.is_member:
+                    raise Invalid(
+                        f"the key server {registry.server} is too old to move it to the new key, so the "
+                        "organisation must remove it and give you a new token"
+                    ) from None
+                await registry.replace_holder(name, record, old, new)
+        elif holding is None and unfinished and not (name.is_member or held.lost or held.leaving):
+            await self._file_person(registry, standing, held.route, quietly)
+        elif not (unfinished and holding and holding.key == self._account.public.identity):
+            return standing
+        return await self._pins.trust(name, self._account.public.fingerprint, registry)
+
+    def unmoved(self) -> list[str]:
+        """The names that are not known to have the account's present key."""
+        pins = {name: self._pins.pinned(spelling.person(name)) for name in self.held()}
+        own = self._account.public.fingerprint
+        return [name for name, pin in pins.items() if not (pin and pin.key == own and self.owns(name))]
+
     async def _put_back(self, registry: Registry, standing: Standing, route: str, known: int) -> Standing:
         """The key server was restored from a backup. Only a member who is not in it needs more: a token."""
         name, holding = standing.name, standing.holding
         if not name.is_member and (holding is None or holding.key == self._account.public.identity):
-            await self._file_person(registry, standing, route, lambda *progress: None)
+            await self._file_person(registry, standing, route, quietly)
         await registry.outrun(name, self._account.keys.identity, known)
         return await registry.standing(name)
 

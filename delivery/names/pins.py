@@ -110,7 +110,8 @@ class Pins:
         accept = f"hashpost {group} trust {self._account.name} {standing.name} {key}"
         for name, holding in _holdings(standing).items():
             old, new = pins.get(name), self._pin(holding)
-            if old and old.key != new.key:
+            # An organisation that hands itself over gives a thief no more than its old key did.
+            if old and old.key not in map(fingerprint, [holding.key] if name.user else holding.keys):
                 whose = name if name.user else f"the organisation {name}"
                 raise KeyChanged(
                     f"the key of {whose} has changed from {old.key} to {new.key}; "

@@ -76,7 +76,7 @@ class Registry:
         holding, *parents = map(self._checked, asked, entries)
         parent = parents[0] if parents else None
         membership = holding.record.member_of if holding else None
-        if membership and (parent is None or membership.key != parent.key):
+        if membership and (parent is None or membership.key not in parent.keys):
             holding = None  # The organisation that took this member in is gone.
         return Standing(name, (entries[0].serial, entries[1].serial if parents else 0), holding, parent)
 
@@ -87,7 +87,7 @@ class Registry:
         if "" in routes:
             keys = {each.record.member_of.key for each in own if each.record.member_of}
             parents = await self._history(name.parent, serials[1])
-            routes |= {each.route for each in parents if each.key in keys}
+            routes |= {each.route for each in parents if keys.intersection(each.keys)}
         return routes - {""}
 
     async def _history(self, name: Name, first: int) -> list[Holding]:
@@ -142,6 +142,27 @@ class Registry:
             for serial in range(holding.serial + 1, known + 2):
                 await self.file(name, replace(holding.record, serial=serial, route=holding.route).signed(key))
 
+    async def handed_over(
+        self, name: Name, holding: Holding, old: SigningKey, new: SigningKey, progress: Progress
+    ) -> names.NameRecord:
+        """The next record of a name that goes from one key to another."""
+        key = bytes(new.verify_key)
+        handover = names.Handover(self.server, name.hash, key).signed(old)
+        return replace(
+            holding.record,
+            serial=holding.serial + 1,
+            route=holding.route,
+            proof=await self.prove(name, key, progress),
+            handovers=(*holding.record.handovers, handover)[-names.MAX_HANDOVERS :],
+        )
+
+    async def replace_holder(
+        self, name: Name, record: names.NameRecord, old: SigningKey, new: SigningKey
+    ) -> None:
+        """At a key server of the first release, which knows no handover. The name is free for a moment."""
+        await self.order(name, Order("remove", self.server, name.hash, record.serial), old)
+        await self.file(name, replace(record, serial=record.serial + 1).signed(new))
+
     async def order(self, name: Name, order: Order, key: SigningKey) -> None:
         ordering = names.Ordering(order.signed(key), part_hash(name.user), part_hash(name.organisation))
         await self._client.ask(self.server, names.ORDER, ordering, type(None))
@@ -155,6 +176,10 @@ class Registry:
     ) -> None:
         """Open a member's drop box at `office`."""
         await self._client.ask(office, names.ADMIT, names.Admission(record, token, organisation), type(None))
+
+
+def quietly(what: str, done: int, total: int) -> None:
+    """Progress that nobody watches."""
 
 
 def membership(name: Name, key: bytes) -> Membership:

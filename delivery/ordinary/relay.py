@@ -169,6 +169,10 @@ class Relay:
         await self._account.write(lambda writer: writer.put_record(_SPACE, host, versioned(VERSION, kept)))
         return login
 
+    def hosts(self) -> list[str]:
+        """The relays whose passwords the account holds."""
+        return sorted(self._account.peek(lambda reader: reader.records(_SPACE)))
+
     async def log_out(self) -> int:
         """Forget every relay's password. Returns how many there were."""
 

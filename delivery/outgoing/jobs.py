@@ -53,7 +53,7 @@ class Unsealed(msgspec.Struct, frozen=True):
             hybrid_key=self.hybrid_key,
         )
         slip = Slip(self.to.domain, self.to.box, self.id, digest_of(out), int(now) + 2 * GIVE_UP, self.note)
-        return slip.signed(self.sender.identity)
+        return slip.signed(self.sender.slips or self.sender.identity)
 
 
 class QueueRecord(msgspec.Struct, frozen=True):

@@ -6,14 +6,13 @@ from functools import partial
 from twisted.internet import defer
 
 from delivery.incoming.offices import Offices
-from delivery.state import keyring, peers
+from delivery.state import keyring, peers, rekeys
 from delivery.transport.client import OfficeClient
 from delivery.transport.directory import Directory
 from delivery.transport.lookups import LookUps
-from delivery.transport.tasks import survivable
 from delivery.wire.addresses import BY_MAIL, LOCAL, Address
 from delivery.wire.errors import one_line
-from delivery.wire.records import HybridKey, KeyRecord, WrongKey, pieces_of
+from delivery.wire.records import HybridKey, KeyRecord, Revoked, WrongKey, pieces_of
 from delivery.wire.requests import Found, Wanted
 from storage.account import Account, Writer
 from storage.errors import HashpostError, Invalid, LoginFailed, NotFound, Unavailable
@@ -41,24 +40,36 @@ class KeyLookup:
     async def current(self, address: Address, record: KeyRecord | None = None) -> KeyRecord:
         """For a recipient. Their office is asked even if a record is at hand, since it may have a newer."""
         if (record := record or self._known(address)) is None:
-            return await self._fetch(address)
-        address, reactor = self._present(address), self._account.reactor
-        if address.domain != BY_MAIL and reactor.seconds() >= self._slow_until.get(address.domain, 0):
-            try:
-                await defer.Deferred.fromCoroutine(self._fetch(address, apart=True)).addTimeout(
-                    _PATIENCE, reactor
-                )
-            except defer.TimeoutError:
-                self._slow_until[address.domain] = reactor.seconds() + _REST
-            except HashpostError as error:
-                survivable(error)
+            record = await self._fetch(address)
+        else:
+            await self._refresh(address)
+        self._check_standing(record.fingerprint, record.revoked)
         return record
+
+    def _check_standing(self, fingerprint: str, revoked: bool = False) -> None:
+        revoked = revoked or fingerprint in rekeys.retired(self._account)
+        if revoked or self._account.peek(lambda reader: keyring.is_revoked(reader, fingerprint)):
+            raise Revoked
+
+    async def _refresh(self, address: Address) -> None:
+        """A slow answer is not waited for, but still counts for the next message."""
+        address, reactor = self._present(address), self._account.reactor
+        if address.domain != BY_MAIL and (began := reactor.seconds()) >= self._slow_until.get(
+            address.domain, 0
+        ):
+            await within(reactor, _PATIENCE, defer.Deferred.fromCoroutine(self._learn(address)))
+            if reactor.seconds() >= began + _PATIENCE:
+                self._slow_until[address.domain] = reactor.seconds() + _REST
+
+    async def _learn(self, address: Address) -> None:
+        with suppress(HashpostError):
+            await self._fetch(address)
 
     async def hybrid_key(self, address: Address, catch_up: bool = False) -> bytes | None:
         """The key to seal to. None if the account has seen no record that commits to one.
 
-        Raises `Withheld` while the key cannot be had. With `catch_up`, what the account's other devices
-        have just seen counts too.
+        Raises `Revoked`, or `Withheld` while the key cannot be had. With `catch_up`, what the account's other
+        devices have just seen counts too.
         """
 
         def committed() -> KeyRecord | None:
@@ -66,6 +77,7 @@ class KeyLookup:
 
         if catch_up and not committed():
             await self._catch_up()
+        self._check_standing(address.fingerprint)
         if (record := committed()) is None:
             return None
         if key := self._account.peek(lambda reader: keyring.hybrid_key(reader, record)):

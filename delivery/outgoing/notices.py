@@ -4,7 +4,9 @@ The first release discards a `notice`, so only a peer who has said that they rea
 """
 
 import logging
+import textwrap
 from collections.abc import Callable
+from contextlib import suppress
 from email.utils import formatdate
 
 import msgspec
@@ -18,7 +20,7 @@ from delivery.incoming.opening import Proof
 from delivery.outgoing.jobs import Unsealed
 from delivery.outgoing.keys import KeyLookup, Withheld
 from delivery.outgoing.queue import Queue
-from delivery.state import homes, peers
+from delivery.state import homes, peers, rekeys
 from delivery.state.mailboxes import ROUTES
 from delivery.state.peers import HEARD, TOLD, Told
 from delivery.transport.sealing import Payload, Sender
@@ -26,7 +28,7 @@ from delivery.transport.tasks import Signal, survivable
 from delivery.wire.addresses import Address, box_of
 from delivery.wire.envelope import About, Kind, new_id, new_key
 from delivery.wire.notices import MAX_RECEIPTS, Notice, Unopened
-from delivery.wire.records import KeyRecord
+from delivery.wire.records import KeyRecord, Revoked
 from storage.account import Account, Change, Reader, Writer
 from storage.errors import Invalid
 
@@ -50,7 +52,10 @@ class Notices:
         self._account, self._sender, self._queue, self._offices = account, sender, queue, offices
         self._keys, self._receipts, self._now = keys, receipts, account.reactor.seconds
         # Receipts that are lost with the process only make the sender repeat the message.
-        self._owed: dict[str, set[str]] = {}
+        self._owed: dict[
+            tuple[str, str], set[str]
+        ] = {}  # By the peer, and the fingerprint that they wrote to.
+        self._own = account.public.fingerprint
         self._news, self._turn, self._review = Signal(account.reactor), DeferredLock(), True
         account.watch(self._changed)
 
@@ -89,10 +94,10 @@ class Notices:
 
     # Receipts and moves
 
-    def acknowledge(self, peer: str, message_id: str) -> None:
+    def acknowledge(self, peer: str, message_id: str, own: str) -> None:
         """For a message that is filed, from a sender who has said that they read notices."""
         if self._account.peek(lambda reader: self._about(reader, peer)).receipts:
-            self._owed.setdefault(peer, set()).add(message_id)
+            self._owed.setdefault((peer, own), set()).add(message_id)
             self._news.set()
 
     def _changed(self, change: Change) -> None:
@@ -117,22 +122,22 @@ class Notices:
             review, self._review = self._review, False
             try:
                 for peer in await self._account.read(self._out_of_date) if review else ():
-                    self._owed.setdefault(peer, set())
+                    self._owed.setdefault((peer, self._own), set())
             except BaseException:
                 self._review |= review
                 raise
-            owed = {peer: sorted(ids) for peer, ids in self._owed.items()}
+            owed = {ends: sorted(ids) for ends, ids in self._owed.items()}
             if any(owed.values()):
                 await self._account.flush()  # A receipt says that the message is safe.
-            for peer, ids in owed.items():
+            for ends, ids in owed.items():
                 try:
                     for at in range(0, len(ids) or 1, MAX_RECEIPTS):
-                        await self._tell(peer, ids[at : at + MAX_RECEIPTS])
-                except (Withheld, Invalid) as error:  # One peer's key holds up nobody else.
+                        await self._tell(*ends, ids[at : at + MAX_RECEIPTS])
+                except (Withheld, Revoked, Invalid) as error:  # One peer's key holds up nobody else.
                     log.info("a notice is not sent: %s", error)
-                self._owed[peer].difference_update(ids)
-                if not self._owed[peer]:
-                    del self._owed[peer]
+                self._owed[ends].difference_update(ids)
+                if not self._owed[ends]:
+                    del self._owed[ends]
 
     def _out_of_date(self, reader: Reader) -> list[str]:
         """Those who write to an earlier home, or wait for receipts that will not come."""
@@ -144,13 +149,18 @@ class Notices:
             or (said.receipts and not self._about(reader, peer).receipts)
         ]
 
-    async def _tell(self, peer: str, received: list[str]) -> None:
+    async def _tell(self, peer: str, own: str, received: list[str]) -> None:
         heard, moved = self._account.peek(lambda reader: (HEARD.get(reader, peer), self._moved(reader)))
         if heard is None or not heard.notices:
             return
-        notice = msgspec.msgpack.encode(Notice(received, move=self._offices.move))
-        await self._enqueue(
-            Address(peer, heard.domain), KeyRecord.checked(heard.key_record), notice, "notice"
+        to, record = Address(peer, heard.domain), KeyRecord.checked(heard.key_record)
+        if own != self._own:  # They know nothing of the present key, and learn that this one is revoked.
+            await self.enqueue(
+                to, record, msgspec.msgpack.encode(Notice(received)), "notice", self.former(own)
+            )
+            return
+        await self.enqueue(
+            to, record, msgspec.msgpack.encode(Notice(received, move=self._offices.move)), "notice"
         )
 
         def told(writer: Writer) -> None:
@@ -183,39 +193,81 @@ class Notices:
 
     async def unopened(self, signer: Proof, unopened: Unopened) -> None:
         notice = msgspec.msgpack.encode(Notice(unopened=unopened))
-        await self._enqueue(signer.address, signer.record, notice, "notice")
+        await self.enqueue(signer.address, signer.record, notice, "notice")
 
     async def ask_again(self, signer: Proof) -> None:
-        """In words, for a signer whose daemon reads no notices."""
-        lines = [
-            f"From: {self._sender.address}",
-            f"To: {signer.address}",
-            "Subject: A message of yours could not be opened",
+        text = self.in_words(
+            self._sender,
+            signer.address,
+            "A message of yours could not be opened",
+            "This is from the recipient's Hashpost. One of your recent messages was sealed to a key that "
+            "their account no longer has, as happens after a restore from a backup.",
+            "Please send your latest mail to them again. If this answer comes again, remove the contact with "
+            "`hashpost contact remove`, and invite them afresh.",
+        )
+        await self.enqueue(signer.address, signer.record, text, "mail")
+
+    async def revoked(self, signer: Proof, own: str) -> None:
+        """Tell a signer who reads no notices, once, that they wrote to a retired key."""
+        name = f"{own}.{self._own}.{signer.address.fingerprint}"
+        if self._account.peek(lambda reader: rekeys.ANNOUNCED.get(reader, name)):
+            return
+        sender = replace(self.former(own), successor=b"")
+        text = self.in_words(
+            sender,
+            signer.address,
+            "This address has been revoked",
+            "This is from the recipient's Hashpost. Your message has arrived, but the address that you "
+            "wrote to has been revoked, and others may be able to read it. Ask its owner for their new "
+            "address, by some other way.",
+        )
+        with suppress(Withheld, Revoked, Invalid):
+            await self.enqueue(signer.address, signer.record, text, "mail", sender)
+            await self._account.write(lambda writer: rekeys.ANNOUNCED.put(writer, name, (self._now(), 1)))
+
+    async def left(self) -> None:
+        """Wait a while for what is in the queue to be tried."""
+        await self._queue.tried(box_of(self._own), BATCH)
+
+    def former(self, own: str) -> Sender:
+        """A retired key as a sender. Its record is the revocation."""
+        keys, revocation = next(
+            both
+            for both in zip(self._account.retired, self._offices.retired.revocations, strict=True)
+            if both[1].fingerprint == own
+        )
+        address = f"{own}@{self._sender.address.partition('@')[2]}"
+        return Sender(keys.identity, address, revocation.signed, self._sender.identity)
+
+    def in_words(self, sender: Sender, to: Address, subject: str, *paragraphs: str) -> bytes:
+        """A message for a peer whose daemon reads no notices."""
+        header = [
+            f"From: {sender.address}",
+            f"To: {to}",
+            f"Subject: {subject}",
             f"Date: {formatdate(self._now(), usegmt=True)}",
             "Auto-Submitted: auto-replied",
-            "",
-            "This is from the recipient's Hashpost. One of your recent messages was",
-            "sealed to a key that their account no longer has, as happens after a restore",
-            "from a backup. Please send your latest mail to them again. If this answer",
-            "comes again, remove the contact with `hashpost contact remove`, and invite",
-            "them afresh.",
         ]
-        await self._enqueue(
-            signer.address, signer.record, "".join(f"{one}\r\n" for one in lines).encode(), "mail"
+        body = "\n\n".join(
+            textwrap.fill(text, 76, break_long_words=False, break_on_hyphens=False) for text in paragraphs
         )
+        return "".join(f"{line}\r\n" for line in [*header, "", *body.splitlines()]).encode()
 
     def _present(self, address: Address) -> Address:
         return self._account.peek(lambda reader: peers.present(reader, address))
 
-    async def _enqueue(self, to: Address, record: KeyRecord, content: bytes, kind: Kind) -> None:
+    async def enqueue(
+        self, to: Address, record: KeyRecord, content: bytes, kind: Kind, former: Sender | None = None
+    ) -> None:
         hybrid_key = await self._keys.hybrid_key(to)
         to, about = self._present(to), await self.about(to.fingerprint)
+        sender, about = (former, replace(about, hybrid=None)) if former else (self._sender, about)
         with Payload(self._queue.folder) as payload:
             payload.write(content)
             payload.finish()
             key, owner = payload.envelope_key(), box_of(self._account.public.fingerprint)
             unsealed = Unsealed(
-                self._sender,
+                sender,
                 to,
                 record,
                 new_id(),

@@ -23,7 +23,7 @@ from delivery.outgoing.notices import Notices
 from delivery.outgoing.queue import Queue
 from delivery.outgoing.receipts import after_leaving
 from delivery.outgoing.recipients import Recipients
-from delivery.state import keyring, peers, submitted
+from delivery.state import keyring, peers, rekeys, submitted
 from delivery.state.reports import DELAY, ReturnNote, file_delay, file_report
 from delivery.state.submitted import Addressee, Submitted
 from delivery.status import Waiting
@@ -31,6 +31,7 @@ from delivery.transport.retries import refusal_for
 from delivery.transport.sealing import Payload, Sender
 from delivery.transport.tasks import WAKING, Tasks, retry_delay, survivable
 from delivery.wire.addresses import Address, box_of
+from delivery.wire.envelope import MAX_REVOCATIONS
 from delivery.wire.requests import Refusal
 from storage.account import Account, Change, Writer
 from storage.errors import HashpostError
@@ -73,7 +74,7 @@ class Outbox:
         await self._tasks.stop()
 
     def _changed(self, change: Change) -> None:
-        if change.spaces & {submitted.SPACE, submitted.TRACKED, peers.MOVES.space}:
+        if change.spaces & {submitted.SPACE, submitted.TRACKED, peers.MOVES.space, keyring.REVOKED.space}:
             self._news.set()
 
     async def _run(self) -> None:
@@ -108,10 +109,16 @@ class Outbox:
         ]
 
     def _note(self, job: Job) -> ReturnNote:
-        return ReturnNote.opened(job.slip.note, self._account.keys)
+        return ReturnNote.opened(job.slip.note, self._account.keys, *self._account.retired)
 
     async def _settle(self) -> None:
         jobs = self._queue.jobs(self._owner)
+        for former in rekeys.retired(self._account):
+            for name, job in self._queue.jobs(box_of(former)).items():
+                if job.record.finished and not job.settled:
+                    jobs[name] = job
+                else:  # Nobody would believe its signature now, so it is sealed again.
+                    await self._queue.forget(name)
         finished = {name: job.record for name, job in jobs.items() if job.record.finished and not job.settled}
         mail, now = (
             {name: record for name, record in finished.items() if jobs[name].slip.note},
@@ -183,7 +190,8 @@ class Outbox:
         now, before = self._reactor.seconds(), Address.parse(addressee.address)
         if job.record.finished or before is None:
             return False
-        if self._present(before).domain != job.slip.domain:
+        revoked = self._account.peek(lambda reader: keyring.is_revoked(reader, before.fingerprint))
+        if revoked or self._present(before).domain != job.slip.domain:
             await self._queue.forget(job.slip.id)
             self._news.set()
             return True
@@ -270,9 +278,28 @@ class Outbox:
         about = replace(await self._notices.about(address.fingerprint, mail=True), attempt=addressee.attempt)
         to, message_id = self._present(address), entry.message_id(addressee)
         unsealed = Unsealed(
-            self._sender, to, record, message_id, payload, key, lock, note, about, hybrid_key=hybrid_key
+            self._sender_of(entry),
+            to,
+            record,
+            message_id,
+            payload,
+            key,
+            lock,
+            note,
+            about,
+            hybrid_key=hybrid_key,
         )
         await self._queue.add(unsealed, self._owner, addressee.again or entry.created, self._offices.others)
+
+    def _sender_of(self, entry: Submitted) -> Sender:
+        """The recipient may have the message already, under the key that it was submitted with."""
+        if entry.key == rekeys.owner(self._account):
+            return self._sender
+        chain = self._offices.retired.revocations
+        first = next((at for at, one in enumerate(chain) if one.fingerprint == entry.key), 0)
+        return replace(
+            self._sender, revocations=tuple(one.signed for one in chain[first:])[-MAX_REVOCATIONS:]
+        )
 
     async def waiting(self) -> list[Waiting]:
         found = []

@@ -13,7 +13,7 @@ from delivery.book import AddressBook
 from delivery.names.pins import Resolved
 from delivery.ordinary.relay import Relay
 from delivery.outgoing.keys import KeyLookup
-from delivery.state import keyring
+from delivery.state import keyring, rekeys
 from delivery.wire.addresses import LOCAL, Address, is_alt
 from delivery.wire.records import KeyRecord
 from storage.account import Account
@@ -77,7 +77,11 @@ class Recipients:
         except Invalid:
             return False
         if address := Address.parse(plain):
-            return address.fingerprint == self._account.public.fingerprint and address.domain in self._own
+            own = {
+                self._account.public.fingerprint,
+                *rekeys.retired(self._account),
+            }  # A client may be behind.
+            return address.fingerprint in own and address.domain in self._own
         return self._relay.owns(plain) or self._book.owns(plain)
 
     async def _contact_at(self, address: str) -> Resolved | None:

@@ -16,7 +16,7 @@ from delivery.outgoing.outbox import Outbox
 from delivery.outgoing.queue import Queue
 from delivery.outgoing.recipients import Recipient
 from delivery.settings import DeliverySettings
-from delivery.state import keyring, reports, submitted
+from delivery.state import keyring, rekeys, reports, submitted
 from delivery.state.submitted import Addressee, Submitted
 from delivery.transport.sealing import Payload
 from delivery.transport.tasks import Tasks
@@ -138,8 +138,9 @@ class Submission:
     def _record(self, writer: Writer, draft: Draft, sealed_id: str, name: str) -> Submitted | None:
         def entry(entry_id: str, waiting: list[Addressee]) -> Submitted:
             device, run = self._queue.device, self._queue.run
+            key = rekeys.owner(self._account)
             kept, clear = writer.keep(draft), bool(self._ordinary)
-            made = Submitted(entry_id, kept, now, device, run, name, self._excerpt, waiting, clear)
+            made = Submitted(entry_id, kept, now, device, run, name, self._excerpt, waiting, clear, key)
             submitted.put(writer, made)
             return made
 

@@ -17,6 +17,7 @@ from storage.replica import levels
 _SPACE = "key records"
 HYBRID_RECORDS: Table[bytes] = Table("hybrid records", bytes)
 _HYBRID_KEYS: Table[bytes] = Table("hybrid keys", bytes)  # By their hashes.
+REVOKED: Table[bytes] = Table("revoked keys", bytes)
 OFFER_SPACES = frozenset([levels.DEVICES, levels.RETIRED])
 
 
@@ -59,7 +60,13 @@ def hybrid_key(reader: Reader, record: KeyRecord) -> bytes | None:
     return _HYBRID_KEYS.get(reader, record.hybrid.hex()) if record.hybrid else None
 
 
+def is_revoked(reader: Reader, fingerprint: str) -> bool:
+    return REVOKED.get(reader, fingerprint) is not None
+
+
 def is_news(reader: Reader, record: KeyRecord) -> bool:
+    if record.revoked:
+        return not is_revoked(reader, record.fingerprint)
     if not record.hybrid:
         return False
     present = hybrid_record(reader, record.fingerprint)
@@ -69,7 +76,7 @@ def is_news(reader: Reader, record: KeyRecord) -> bool:
 def note(writer: Writer, record: KeyRecord) -> None:
     """Keep what a record says for good."""
     if is_news(writer, record):
-        HYBRID_RECORDS.put(writer, record.fingerprint, record.signed)
+        (REVOKED if record.revoked else HYBRID_RECORDS).put(writer, record.fingerprint, record.signed)
 
 
 def lacks(reader: Reader, fingerprint: str, found: HybridKey | None) -> KeyRecord | None:

@@ -10,6 +10,7 @@ from contextlib import suppress
 from email.utils import formatdate
 
 from delivery.keywords import VERIFIED
+from delivery.state import rekeys
 from delivery.state.table import Table
 from delivery.transport.tasks import Signal
 from storage.account import Account, Reader, Writer
@@ -64,7 +65,7 @@ class Note:
 
     def __init__(self, account: Account, event: str, subject: str, *paragraphs: str) -> None:
         """A paragraph that starts with a space is not wrapped."""
-        key = account.keys.subkey("notes")
+        key = rekeys.line(account)[0].subkey("notes")  # An event keeps its name through a rekey.
         self._name = hashlib.blake2b(event.encode(), key=key, digest_size=16).hexdigest()
         wrapped = (
             text

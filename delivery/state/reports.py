@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Iterable
+from contextlib import suppress
 from email.utils import formatdate
 
 import msgspec
@@ -58,12 +59,12 @@ class ReturnNote(msgspec.Struct, frozen=True):
         return bytes(_box(keys).encrypt(padded))
 
     @classmethod
-    def opened(cls, sealed: bytes, keys: Keys) -> "ReturnNote":
-        try:
-            padded = _box(keys).decrypt(sealed)
-            return decode(padded[2 : 2 + int.from_bytes(padded[:2])], cls)
-        except (CryptoError, Invalid):
-            raise BadEnvelope("it reports on a message that this account did not send") from None
+    def opened(cls, sealed: bytes, keys: Keys, *retired: Keys) -> "ReturnNote":
+        for each in (keys, *retired):
+            with suppress(CryptoError, Invalid):
+                padded = _box(each).decrypt(sealed)
+                return decode(padded[2 : 2 + int.from_bytes(padded[:2])], cls)
+        raise BadEnvelope("it reports on a message that this account did not send")
 
 
 def _box(keys: Keys) -> SecretBox:

@@ -59,6 +59,7 @@ class Submitted(msgspec.Struct, frozen=True):
     excerpt: bytes
     waiting: list[Addressee]
     also_clear: bool = False  # Whether sealed mail has ordinary recipients too.
+    key: str = ""  # The account's fingerprint at the time. Empty for its first.
 
     @property
     def relayed(self) -> bool:

@@ -25,6 +25,8 @@ class Directory:
 
     def put(self, record: KeyRecord) -> None:
         self._backend.put_rows(_KEYS, {record.box: record.signed})
+        if record.revoked:
+            self._backend.put_rows(_NEWER, {record.box: record.signed})
 
     def delete(self, box: str) -> None:
         self._backend.delete_rows(_NEWER, rows_of(box))
@@ -55,6 +57,8 @@ class Directory:
             return None
         found = HybridKey(held[box], b"".join(held.get(name, b"") for name in pieces_of(box)))
         try:
+            if KeyRecord.checked(found.record).revoked:
+                return None
             found.checked(owner.fingerprint)
         except Invalid:
             raise Damaged("the recipient's post-quantum key is damaged in the store") from None

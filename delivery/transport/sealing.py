@@ -21,6 +21,9 @@ class Sender(msgspec.Struct, frozen=True):
     identity: SigningKey
     address: str
     record: bytes
+    slips: SigningKey | None = None  # Signs for the office, if `identity` is revoked.
+    successor: bytes | None = None  # These two are for the label.
+    revocations: tuple[bytes, ...] = ()
 
 
 class Payload:
@@ -117,6 +120,8 @@ def seal(
         key=b"" if lock else key,
         lock=lock or b"",
         about=about,
+        successor=sender.successor if sender else None,
+        revocations=sender.revocations if sender else (),
         rcpt=rcpt[: envelope.MAX_RCPT],
     )
     text = label.signed(sender.identity) if sender else msgspec.msgpack.encode(label)

@@ -31,6 +31,7 @@ LABEL_STEP = 4096  # Hides whether a label is signed, and whether it holds a con
 MAX_SENT = MAX_MESSAGE - (64 << 10)
 MAX_ENVELOPE = MAX_MESSAGE + (MAX_MESSAGE >> 4)
 MAX_RCPT = 254
+MAX_REVOCATIONS = 16
 
 Kind = Literal["mail", "failure", "notice"]
 Count = Annotated[int, msgspec.Meta(ge=0, lt=1 << 35)]
@@ -61,6 +62,11 @@ class Label(Statement, frozen=True, kw_only=True, omit_defaults=True):
     lock: bytes = b""  # That key under the rotating keys of a pair of contacts.
     about: About | None = None
     rcpt: Annotated[str, msgspec.Meta(max_length=MAX_RCPT)] = ""  # The address that LMTP was given.
+    # In word of a rekey: a `Successor`, or nothing but the revocation in `record`. The text is for the first
+    # release.
+    successor: bytes | None = None
+    # From the key under which the message was submitted to the signer's, so that it is filed once.
+    revocations: Annotated[tuple[bytes, ...], msgspec.Meta(max_length=MAX_REVOCATIONS)] = ()
 
 
 class BadEnvelope(Damaged):

@@ -21,6 +21,7 @@ ADMIT = "/v1/names/admit"
 MAX_REQUEST = 16 << 10
 MAX_LOOKUP = 64
 MAX_VALIDATIONS = 8
+MAX_HANDOVERS = 16
 MAX_WAIT = 50
 
 RESERVED = ("local", "contact")
@@ -51,6 +52,16 @@ class Membership(msgspec.Struct, frozen=True):
         return name_hash(EMPTY, self.organisation)
 
 
+class Handover(Statement, frozen=True):
+    """Signed by the key that a name has, to give it to `key`."""
+
+    WHAT = "handover"
+
+    server: Route
+    hash: Hash
+    key: Hash
+
+
 class NameRecord(Statement, frozen=True):
     """Signed by the key that the name stands for."""
 
@@ -65,6 +76,7 @@ class NameRecord(Statement, frozen=True):
     member_of: Membership | None = None
     validations: Annotated[tuple[Claim, ...], msgspec.Meta(max_length=MAX_VALIDATIONS)] = ()
     hybrid: HybridKey | None = None
+    handovers: Annotated[tuple[bytes, ...], msgspec.Meta(max_length=MAX_HANDOVERS)] = ()  # Oldest first.
 
 
 class Order(Statement, frozen=True):
@@ -95,6 +107,7 @@ class Holding(msgspec.Struct, frozen=True):
     serial: int
     route: str
     entry: NameState
+    keys: tuple[bytes, ...] = ()  # `key`, and then those that handed the name over, the latest first.
 
 
 def checked(entry: NameState, server: str, hash: bytes) -> Holding | None:
@@ -112,14 +125,20 @@ def checked(entry: NameState, server: str, hash: bytes) -> Holding | None:
         KeyRecord.checked(record.key_record, fingerprint(key))
     if record.hybrid:
         record.hybrid.checked(fingerprint(key))
+    keys = [key]
+    for signed in reversed(record.handovers):
+        handover, signer = Handover.opened(signed)
+        if handover != Handover(server, hash, keys[-1]):
+            raise Invalid("a handover is for another name or key")
+        keys.append(signer)
     if entry.order is None:
-        return Holding(record, key, record.serial, record.route, entry)
+        return Holding(record, key, record.serial, record.route, entry, tuple(keys))
     order, signer = Order.opened(entry.order)
     if record.member_of is None or signer != record.member_of.key:
         raise Invalid("the route is not signed by the name's organisation")
     if (order.action, order.server, order.hash) != ("route", server, hash) or order.serial <= record.serial:
         raise Invalid("the route order is for another name, or older than the record")
-    return Holding(record, key, order.serial, order.route, entry)
+    return Holding(record, key, order.serial, order.route, entry, tuple(keys))
 
 
 class Terms(msgspec.Struct, frozen=True):

@@ -113,6 +113,8 @@ class Publish(msgspec.Struct, frozen=True):
     token: str | None = None
     move: Annotated[bytes, msgspec.Meta(max_length=MAX_MOVE)] | None = None
     hybrid: HybridKey | None = None
+    # The revocation that names this key. If that was a user's, this key needs no token.
+    predecessor: Annotated[bytes, msgspec.Meta(max_length=MAX_RECORD)] | None = None
 
 
 class Wanted(msgspec.Struct, frozen=True):
@@ -140,6 +142,7 @@ class List(msgspec.Struct, frozen=True):
     after: str = ""  # List only names beyond this one.
     known: bytes = b""  # The `state` of an earlier answer. While it holds, the office waits.
     wait: Annotated[float, msgspec.Meta(ge=0)] = 0
+    revoked: Tag | None = None  # In place of the signer's box: one whose revocation names the signer.
 
 
 class Listing(msgspec.Struct, frozen=True):
@@ -150,7 +153,9 @@ class Listing(msgspec.Struct, frozen=True):
 
 class Fetch(msgspec.Struct, frozen=True):
     name: str
+    revoked: Tag | None = None
 
 
 class Delete(msgspec.Struct, frozen=True):
     names: Annotated[list[str], msgspec.Meta(max_length=MAX_LISTED)]
+    revoked: Tag | None = None

@@ -63,6 +63,18 @@ async def remove_contact(call: Call, account: str, password: str, name: str) -> 
     await (await open_book(call, account, password)).remove(name)
 
 
+@operation
+async def trust_contact(call: Call, account: str, password: str, name: str, phrase: str) -> Card:
+    await call.node.delivery.first_look(opened := await call.open(account, password))
+    return await call.node.delivery.book(opened).confirm(name, phrase)
+
+
+def _remark(card: Card) -> str:
+    if card.revoked:
+        return "revoked: see `hashpost contact trust --help`"
+    return f"has not confirmed your new key: {card.check}" if card.unconfirmed else card.check or ""
+
+
 @click.group(commands=[blocking.block, blocking.unblock, blocking.blocked])
 def contact() -> None:
     """The address book. A contact is PETNAME@contact.hashpost.alt."""
@@ -74,7 +86,7 @@ def contact() -> None:
 def list_(account: str) -> None:
     """List the contacts, how mail to each is sealed, and the check phrase of those made by invitation."""
     cards = list_contacts.run(account, console.password(account))
-    rows = [(card.address, card.known_as, card.seal, card.check or "") for card in cards]
+    rows = [(card.address, card.known_as, card.seal, _remark(card)) for card in cards]
     console.report(cards, console.table(rows) if rows else "No contacts. See `hashpost invite --help`.")
 
 
@@ -118,6 +130,21 @@ def remove(account: str, petname: str) -> None:
     """Remove a contact, or withdraw an invitation."""
     remove_contact.run(account, console.password(account), petname)
     console.report({"name": petname, "removed": True}, f"{petname} is removed.")
+
+
+@contact.command()
+@click.argument("account")
+@click.argument("petname")
+@click.argument("phrase", nargs=-1, required=True)
+@console.options(password=True)
+def trust(account: str, petname: str, phrase: tuple[str, ...]) -> None:
+    """Confirm a contact's new key.
+
+    PHRASE is its check phrase, which they must tell you in person or by voice. Whoever has stolen their old
+    key can write to you in their name.
+    """
+    card = trust_contact.run(account, console.password(account), petname, " ".join(phrase))
+    console.report(card, f"{card.address} is now {card.hash_address}.")
 
 
 @contact.command()

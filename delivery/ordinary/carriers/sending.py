@@ -217,12 +217,14 @@ class Sending:
 
     async def _sweep(self) -> None:
         """Some providers keep a copy of all that is sent through them. A carrier's serves nobody."""
-        keys = self._account.keys
+        keys, retired = self._account.keys, self._account.retired
 
         def delete(connection: Connection) -> None:
             found = connection.describe(connection.with_subject(format.SUBJECT)).values()
             if own := [
-                one.uid for one in found if any(sent.is_own(keys, name) for name in format.names_in(one.head))
+                one.uid
+                for one in found
+                if any(sent.is_own(keys, name, *retired) for name in format.names_in(one.head))
             ]:
                 connection.delete(own)
 

@@ -30,8 +30,8 @@ def name_for(keys: Keys, what: str) -> str:
     return _completed(keys, _keyed(keys, f"name {what}")[:_OWN])
 
 
-def is_own(keys: Keys, name: str) -> bool:
-    return hmac.compare_digest(name, _completed(keys, name[:_OWN]))
+def is_own(keys: Keys, name: str, *retired: Keys) -> bool:
+    return any(hmac.compare_digest(name, _completed(each, name[:_OWN])) for each in (keys, *retired))
 
 
 def _completed(keys: Keys, start: str) -> str:

@@ -30,7 +30,7 @@ async def take(
     header = start[: header_end(start)]
     if await in_thread(bounces.is_from_a_server, header):
         bounce = await in_thread(bounces.read, start)
-        if names := [name for name in bounce.names if sent.is_own(account.keys, name)]:
+        if names := [name for name in bounce.names if sent.is_own(account.keys, name, *account.retired)]:
             await account.receive()  # Another device may have sent it.
             await account.write(lambda writer: bounces.act(writer, account, names[0], bounce))
             return Fate.DELETE

@@ -50,7 +50,7 @@ class Device:
     def __init__(self, world, name, home, key_server, folder, store):
         self.name, self.folder, self.store_path = name, folder, store
         self.settings = DeliverySettings(home=home, key_server=key_server, peers=world.peers)
-        self.reactor, self.accounts = world.reactor, None
+        self.reactor, self.accounts, self.password = world.reactor, None, PASSWORD
 
     async def start(self, create=False):
         self.folder.mkdir(exist_ok=True)
@@ -59,7 +59,10 @@ class Device:
         self.delivery = Delivery(self.reactor, self.accounts, self.settings, self.folder, 2)
         if create:
             await self.accounts.create(self.name, PASSWORD)
-        self.account = (await self.accounts.login(self.name, PASSWORD)).account
+        return await self.log_in()
+
+    async def log_in(self):
+        self.account = (await self.accounts.login(self.name, self.password)).account
         self.courier, self.book = self.delivery.courier(self.account), self.delivery.book(self.account)
         self.key, self.address = self.account.public.fingerprint, str(self.courier.address)
         return self

@@ -121,7 +121,8 @@ class Account:
     complete = True
     urgently = staticmethod(nullcontext)
 
-    def __init__(self, clock, name, keys, replica, log, online):
+    def __init__(self, clock, name, keys, replica, log, online, retired=()):
+        self.retired = retired
         self.reactor, self.name, self.keys, self.public = clock, name, keys, keys.public
         self.replica, self._log, self._online = replica, log, online
         self._watchers, self.closed, self.mailboxes = [], False, _MAILBOXES

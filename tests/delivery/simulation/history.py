@@ -19,7 +19,7 @@ from msgspec.structs import replace
 from nacl.signing import SigningKey
 from twisted.internet.defer import CancelledError, maybeDeferred
 
-from delivery.contacts import cards, pairs, ratchet
+from delivery.contacts import cards, pairs, phrases, ratchet
 from delivery.courier import Courier
 from delivery.outgoing.queue import Queue
 from delivery.settings import DeliverySettings
@@ -67,6 +67,7 @@ class Device:
                 self.replica,
                 person.log,
                 lambda: self.online and self.has_store,
+                list(person.retired),
             )
             self.account.exchange(upload=False)
             settings = DeliverySettings(home=self.home, receipts=person.receipts)
@@ -103,13 +104,19 @@ class Device:
 class Person:
     def __init__(self, world, name, chance):
         self.name, self.home = name, chance.choice(DOMAINS)
-        self.keys = Keys(*(os.urandom(32) for _ in range(3)))
-        self.key, self.record = self.keys.public.fingerprint, KeyRecord.of(self.keys)
+        self.keys, self.retired, self.fingerprints = None, [], []
+        self.new_keys()
         self.receipts, self.level = chance.random() < 0.8, 2 if chance.random() < 0.9 else 1
         self.homes, self.log, self.filed, self.contacts = [self.home], [], [], []
         self.devices = [Device(world, self, number) for number in range(2 if name in "ab" else 1)]
         self.backup = None
         self.restored = []  # For each restore of the whole account, how much had been filed by then.
+
+    def new_keys(self):
+        self.retired += [self.keys] if self.keys else []
+        self.keys = Keys(*(os.urandom(32) for _ in range(3)))
+        self.key, self.record = self.keys.public.fingerprint, KeyRecord.of(self.keys)
+        self.fingerprints.append(self.key)
 
     @property
     def confirms(self):
@@ -124,7 +131,7 @@ class World:
         self.devices = [device for person in self.people for device in person.devices]
         self.messages, self.errors, self.told, self.loss = [], [], [], 0
         self.names = {}  # For each envelope's id, what else stands for it at an office.
-        self.lost = set()
+        self.lost, self.rekeys = set(), seed % 4 == 2  # They leave fewer addresses to write to.
 
     def loses_answer(self):
         return self.chance.random() < self.loss
@@ -196,7 +203,7 @@ class World:
         typed = [
             f"{one.name}@contact.hashpost.alt"
             if one in sender.contacts and self.chance.random() < 0.5
-            else f"{one.key}@{self.chance.choice(one.homes)}"
+            else f"{self.known_key(one)}@{self.chance.choice(one.homes)}"
             for one in to
         ]
         device.open()
@@ -222,9 +229,12 @@ class World:
                     SimpleNamespace(subject=subject, sender=sender, to=one, expects=expects[one])
                 )
 
+    def known_key(self, person):
+        return self.chance.choice([*person.fingerprints, person.key]) if person.retired else person.key
+
     def expects_receipts(self, device, to):
         """By the documented rule, and not by what the code has recorded."""
-        if not (to.confirms and device.person.level > 1):
+        if not (to.confirms and device.person.level > 1) or to.retired or device.person.retired:
             return False
         theirs = {one.subject for one in self.messages if one.sender is to and one.to is device.person}
         return to in device.person.contacts or any(
@@ -288,6 +298,27 @@ class World:
         person.devices[0].open()
         self.told.append(f"  {person.name} to {person.home}")
 
+    def rekey(self):
+        """Other devices join later, with what they had not uploaded. An earlier backup is another account."""
+        person = self.chance.choice(self.people)
+        if person.level > 1:
+            for device in person.devices:
+                device.lock()
+            person.new_keys()
+            person.backup = len(person.log), [device.backup() for device in person.devices]
+            self.chance.choice(person.devices).open()
+            self.told.append(f"  {person.name}")
+
+    def confirm(self):
+        """Contacts talk, and type the phrases that they hear."""
+        for device in self.devices:
+            for other in device.person.contacts:
+                if device.account and other.retired and self.chance.random() < 0.7:
+                    with suppress(HashpostError):
+                        phrase = phrases.of_key(other.keys.public.identity)
+                        self.clock.finish(device.courier.book.confirm(other.name, phrase))
+                        self.told.append(f"  {device.person.name} confirms {other.name}")
+
     def back_up(self):
         for server in self.servers.values():
             if self.chance.random() < 0.4:
@@ -337,6 +368,8 @@ class World:
             self.bad_network: 2,
             self.fill: 1,
             self.move: 2,
+            self.rekey: 3 * self.rekeys,
+            self.confirm: 5 * self.rekeys,
             self.back_up: 2,
             self.restore_office: 3,
             self.restore_daemon: 3,
@@ -376,7 +409,7 @@ class World:
         reports = (
             one
             for one in sender.filed
-            if (found := _REPORT.search(one)) and found[1].decode() in (to.key, to.name)
+            if (found := _REPORT.search(one)) and found[1].decode() in (*to.fingerprints, to.name)
         )
         if any(
             subject.encode() in _SUBJECT.findall(one) or (b"5.7.5" in one and not _SUBJECT.search(one))
@@ -387,7 +420,9 @@ class World:
             return "kept unopened, and its sender, who reads no notices, asked for it by mail"
         if subject not in map(_subject, sender.devices[0].replica.messages(model.SENT)):
             return "undone by its sender's restore"
-        if not message.expects and self.names.get((subject, to.key), set()) & self.lost:
+        if not message.expects and any(
+            self.names.get((subject, key), set()) & self.lost for key in to.fingerprints
+        ):
             return "lost by an office, with no receipts"
         return "missing"
 
@@ -428,8 +463,8 @@ def _trace(stack, world):
     async def adding(queue, unsealed, *arguments):
         await add(queue, unsealed, *arguments)
         if unsealed.note:
-            sender = next(one for one in world.people if unsealed.sender.address.startswith(one.key))
-            subject = _subject(ReturnNote.opened(unsealed.note, sender.keys).header)
+            sender = next(one for one in world.people if unsealed.sender.address[:26] in one.fingerprints)
+            subject = _subject(ReturnNote.opened(unsealed.note, sender.keys, *sender.retired).header)
             names = by_envelope[unsealed.id] = world.names.setdefault(
                 (subject, unsealed.to.fingerprint), set()
             )
