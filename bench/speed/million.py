@@ -71,6 +71,17 @@ def _load(server, count):
         settle()
 
 
+def _level(servers):
+    """A run that was cut short may have left one server a UID ahead."""
+    with ExitStack() as stack:
+        clients = [stack.enter_context(server.connect()) for server in servers]
+        nexts = [int(re.search(rb"UIDNEXT (\d+)", one.run("STATUS INBOX (UIDNEXT)"))[1]) for one in clients]
+        for client, own in zip(clients, nexts, strict=True):
+            for _ in range(own, max(nexts)):
+                for command in ("APPEND INBOX (\\Deleted) {2+}\r\n\r\n", "SELECT INBOX", "CLOSE"):
+                    client.run(command)
+
+
 @contextmanager
 def loaded(folder, count):
     ours = Hashpost(folder / "hashpost", log_level="info", scrub=0)
@@ -83,7 +94,8 @@ def loaded(folder, count):
         shutil.chown(mdbox, owner.st_uid, owner.st_gid)
         with ours:
             _load(ours, count)
-        _load(theirs, count)
+            _load(theirs, count)
+            _level([ours, theirs])
         with ours:
             yield ours, theirs
 
