@@ -60,7 +60,7 @@ async def _report_selected(session: Session) -> None:
 async def _report_expunges(session: Session) -> None:
     view = session.view
     await search.report_leaving(session)
-    recent = view.recent.count(1)
+    recent = view.recents
     uids, positions = await view.work(view.drop_gone)
     if session.qresync:
         written = await view.work(partial(sets.write, uids), len(uids))
@@ -71,8 +71,8 @@ async def _report_expunges(session: Session) -> None:
             if count:
                 await session.connection.drain()
             session.send(b"* %d EXPUNGE\r\n" * len(some) % tuple([at + 1 for at in some]))
-    if recent != view.recent.count(1):
-        session.send(b"* %d RECENT\r\n" % view.recent.count(1))
+    if recent != view.recents:
+        session.send(b"* %d RECENT\r\n" % view.recents)
 
 
 async def report_arrivals(session: Session) -> None:
@@ -81,7 +81,7 @@ async def report_arrivals(session: Session) -> None:
         return
     session.send(b"* %d EXISTS\r\n" % view.exists)
     if not session.rev2:
-        session.send(b"* %d RECENT\r\n" % view.recent.count(1))
+        session.send(b"* %d RECENT\r\n" % view.recents)
     if session.watch and (items := session.watch.request.selected.items):
         others = [at for at in new if view.index.uids[at] not in session.filed]
         with suppress(HashpostError):  # No command is there to fail. The client can ask, and hear why.

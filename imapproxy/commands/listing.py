@@ -157,7 +157,7 @@ async def _deleted_size(session: Session, mailbox: Mailbox) -> int:
 
 async def _recent(session: Session, mailbox: Mailbox) -> int:
     account = session.account
-    own = session.view.recent.count(1) if session.is_selected(mailbox.id) and not session.view.readonly else 0
+    own = session.view.recents if session.is_selected(mailbox.id) and not session.view.readonly else 0
     first = account.claim_recent(mailbox.id, peek=True)
     if first >= mailbox.uidnext:
         return own

@@ -33,7 +33,7 @@ async def select(session: Session, command: Select) -> str:
     if session.rev2:
         session.send(Tree(session).line(view.index.mailbox.name))
     else:
-        session.send(b"* %d RECENT\r\n" % view.recent.count(1))
+        session.send(b"* %d RECENT\r\n" % view.recents)
         if (unseen := view.index.first_unseen()) is not None:
             session.say(f"UNSEEN {unseen + 1}", "First unseen")
     session.say(f"UIDVALIDITY {view.id}", "UIDs valid")

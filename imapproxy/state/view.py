@@ -52,6 +52,12 @@ class View:
         return len(self.recent)
 
     @property
+    def recents(self) -> int:
+        """They are at the end, if anywhere, and to find is far quicker than to count."""
+        first = self.recent.find(1)
+        return 0 if first < 0 else self.recent.count(1, first)
+
+    @property
     def last_uid(self) -> int:
         return self.index.uids[self.exists - 1] if self.recent else 0
 
@@ -111,7 +117,10 @@ class View:
         """Number the messages that have arrived, and return their positions."""
         uids = self.index.uids
         new = range(self.exists, len(uids))
-        self.recent += bytes(len(new))
+        if self.recent:
+            self.recent += bytes(len(new))
+        else:
+            self.recent = bytearray(len(new))
         if new and track_recent:
             # A claim covers all that the account has, which can be more than the index has yet.
             claim = account.claim_recent(self.id, peek=self.readonly), account.mailboxes[self.id].uidnext - 1
