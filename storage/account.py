@@ -50,6 +50,7 @@ class Change(msgspec.Struct, frozen=True):
     spaces: frozenset[str] = frozenset()  # Spaces in which a record changed.
     alerts: tuple[str, ...] = ()
     refused: bool = False  # A store that checks passwords has turned this device's down.
+    closed: bool = False  # The account is locked although it is in use, as by a rekey.
 
 
 class Account:
@@ -104,6 +105,7 @@ class Account:
     async def close(self) -> None:
         """Uploads nothing: `flush` first."""
         self._closed = True
+        self._tell(Change(closed=True))
         self._watchers.clear()
         await in_thread(self._shut)
 

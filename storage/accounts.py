@@ -2,8 +2,6 @@
 
 import gc
 import logging
-import os
-import re
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from functools import partial
@@ -13,28 +11,28 @@ import msgspec
 from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
 
-from storage import health, keybox, memory, names, oldslots, passwords, unlock
+from storage import generations, keybox, memory, names, oldslots, passwords, unlock
 from storage.account import Account
 from storage.backends.base import Backend, Store
+from storage.confirming import confirm
 from storage.errors import (
     AlreadyExists,
-    DiskFull,
     HashpostError,
     Locked,
     LoginFailed,
-    NeedsRepair,
-    NotInStore,
-    Problem,
+    Superseded,
     Unavailable,
 )
-from storage.home import Home, Known, Status
-from storage.keys import FINGERPRINT_LENGTH
-from storage.leases import Lease, OpenAccount, Service, within
+from storage.home import Known, Status
+from storage.known import KnownAccounts
+from storage.leases import Lease, OpenAccount, Service
 from storage.options import Options
 from storage.reactor import Reactor
 from storage.readiness import Stage
+from storage.rekey import steps
 from storage.search.index import Indexer
-from storage.sync import ownership, slots
+from storage.sync import ownership
+from storage.sync.engine import Progress
 from storage.threads import in_thread
 from storage.turns import Turns
 from storage.unlock import Source
@@ -45,11 +43,7 @@ log = logging.getLogger(__name__)
 
 # A refusal takes this long in all, whatever its cause, and longer while refusals keep coming.
 REFUSAL, _LONGEST_REFUSAL, _CALM = 1.0, 8.0, 60.0
-_FIRST_PULL = 1.0  # How long a login waits for news from the store, if there is a replica to serve from.
 _LAST_PUSH = 3.0
-_STATUS_PATIENCE = 2.0
-_SPACE = re.compile("[0-9a-f]{32}")
-_ADDRESS = re.compile(rf"([a-z2-7]{{{FINGERPRINT_LENGTH}}})@.+")
 
 
 def _tidy() -> None:
@@ -62,6 +56,12 @@ class Created(Known, frozen=True):
     recovery_code: str
 
 
+class Rekeyed(msgspec.Struct):
+    lease: Lease
+    recovery_code: str
+    resumed: bool  # The keys had been replaced already, by a run that may have been cut short.
+
+
 class Seeded(msgspec.Struct):
     lease: Lease
     was_absent: bool
@@ -72,12 +72,12 @@ def has_accounts(data_dir: Path) -> bool:
     return any((data_dir / "accounts").glob("*/keybox"))
 
 
-class Accounts:
+class Accounts(KnownAccounts):
     def __init__(
         self, reactor: Reactor, data_dir: Path, store: Store, options: Options | None = None
     ) -> None:
-        self.reactor, self.store, self._options = reactor, store, options or Options()
-        self._directory = data_dir / "accounts"
+        super().__init__(reactor, data_dir, store)
+        self._options = options or Options()
         self._open: dict[str, OpenAccount] = {}
         self._turns = Turns()  # One opening or closing of an account at a time.
         self._starters: list[Callable[[Account], Service]] = [Indexer]
@@ -96,25 +96,6 @@ class Accounts:
     def detach(self, start: Callable[[Account], Service]) -> None:
         """Start no more of that service. Those that run are stopped as usual."""
         self._starters = [other for other in self._starters if other != start]
-
-    def _home(self, space: str) -> Home:
-        return Home(self._directory / space)
-
-    def directory(self, name: str) -> Path:
-        """Where this device keeps an account's files."""
-        return self._home(names.space_of(name)).directory
-
-    def known(self) -> list[Known]:
-        """The accounts that have been used on this device."""
-        copies = (Home(path.parent).copy() for path in self._directory.glob("*/keybox"))
-        return sorted((copy.known for copy in copies if copy), key=lambda known: known.name)
-
-    def find(self, user: str) -> Known | None:
-        """By name, or by hash address at any domain."""
-        if address := _ADDRESS.fullmatch(user.lower()):
-            return next((known for known in self.known() if known.public.fingerprint == address[1]), None)
-        copy = self._home(names.space_of(user)).copy()
-        return copy.known if copy else None
 
     def opened(self) -> list[Account]:
         return [held.account for held in self._open.values() if held.serving]
@@ -135,63 +116,6 @@ class Accounts:
         status = status or self._home(space).status()
         status.problems = status.problems + oldslots.problems(self._home(space), name)
         return status
-
-    async def check_present(self, user: str) -> None:
-        """Raises `Unavailable` unless mail for an account may be left in the store. Needs no password."""
-        home = self._home(await self._space(user))
-        backend = self.store.space(home.space)
-        if copy := home.copy():
-            await in_thread(unlock.check_present, copy, backend, self.store.domain)
-            return
-        box = (
-            {}
-            if self.store.domain
-            else await in_thread(backend.get_rows, keybox.PARTITION, ["salt", "public"])
-        )
-        if box or home.directory.exists() or self.nameless():
-            raise NeedsRepair("this device does not have that account's keys yet", "Log in to it once.")
-
-    async def trouble(self, name: str) -> list[Problem]:
-        """What a look at the store shows to be wrong with an account, if the store answers soon."""
-        found: list[Problem] = []
-
-        async def look() -> None:
-            try:
-                await self.check_present(name)
-            except NeedsRepair as error:
-                found.append(health.addressed(error.problem, name))
-
-        await within(self.reactor, _STATUS_PATIENCE, Deferred.fromCoroutine(look()))
-        return found
-
-    def nameless(self) -> list[Problem]:
-        """Accounts whose copy of the key box is damaged, so that not even their names are known."""
-        damaged = [path for path in self._directory.glob("*/keybox") if not Home(path.parent).copy()]
-        remedy = "Log in to that account, or run `hashpost sync` for it. That writes the file again."
-        return [
-            Problem(f"{path} is damaged.", remedy) for path in damaged if _SPACE.fullmatch(path.parent.name)
-        ]
-
-    def note_host(self) -> None:
-        """Call it before the store is changed, so that an account which is left behind can be told."""
-        for home in (self._home(names.space_of(known.name)) for known in self.known()):
-            if (copy := home.copy()) and copy.host is None:
-                home.keep_rows(copy.name, {}, set(), self.store.domain)
-
-    def old_slots(self, user: str) -> list[Problem]:
-        """The warning, if the store keeps what a removed password or recovery code opens."""
-        known = self.find(user)
-        return oldslots.problems(self._home(names.space_of(known.name)), known.name) if known else []
-
-    async def _space(self, user: str) -> str:
-        if not (address := _ADDRESS.fullmatch(user.lower())):
-            return names.space_of(user)
-        if known := self.find(user):
-            return names.space_of(known.name)
-        with suppress(HashpostError):
-            if space := await in_thread(self.store.recall, address[1]):
-                return space
-        return os.urandom(16).hex()  # Go through the motions, as for any account that does not exist.
 
     @asynccontextmanager
     async def _slowed(self) -> AsyncIterator[None]:
@@ -252,14 +176,36 @@ class Accounts:
         return held.lease() if held and held.admits(password) else None
 
     def _backend(self, space: str) -> Backend:
-        return self._open[space].account.backend if space in self._open else self.store.space(space)
+        held = self._open.get(space)
+        return generations.root_of(held.account.backend) if held else self.store.space(space)
 
     async def _unlock(self, space: str, kind: keybox.Kind, secret: str) -> tuple[Lease, keybox.Opened]:
         backend, home = self._backend(space), self._home(space)
         opened, source = await in_thread(unlock.unlock, home, backend, kind, secret, self.store.domain)
-        return await self._enter(
-            space, backend, opened, source, secret if kind == "password" else None
-        ), opened
+        lease = await self._enter(space, backend, opened, source, secret if kind == "password" else None)
+        return lease, opened
+
+    async def _hold(self, space: str, backend: Backend, opened: keybox.Opened, source: Source) -> OpenAccount:
+        """Open the account, without its services. The caller takes a lease at once."""
+        if (held := self._open.get(space)) and held.account.keys != opened.keys:
+            await self._lock(held)
+        if self._closed:
+            raise Locked("Hashpost is shutting down")
+        if space not in self._open:
+            home, options = self._home(space), self._options
+            backend = generations.of(backend, opened.keys, opened.retired)
+            if opened.retired:
+                await in_thread(steps.join, home, backend, opened, options, self.store.domain)
+            account = await in_thread(
+                Account, self.reactor, home, opened.name, opened.keys, backend, options, opened.retired
+            )
+            account.start()
+            self._open[space] = OpenAccount(account, options.lock_after, self._expired)
+        refusal = ownership.elsewhere(opened.name, self.store.domain)
+        self._open[space].account.recognise(
+            dict(opened.rows), refusal if source is Source.ELSEWHERE else None
+        )
+        return self._open[space]
 
     async def _enter(
         self,
@@ -270,24 +216,19 @@ class Accounts:
         password: str | None,
         first: Callable[[Account], Awaitable[object]] | None = None,
     ) -> Lease:
-        if self._closed:
-            raise Locked("Hashpost is shutting down")
-        if space not in self._open:
-            home, options = self._home(space), self._options
-            account = await in_thread(Account, self.reactor, home, opened.name, opened.keys, backend, options)
-            account.start()
-            self._open[space] = OpenAccount(account, options.lock_after, self._expired)
-        held = self._open[space]
-        lease = held.lease()
+        held = await self._hold(space, backend, opened, source)
+        lease, account = held.lease(), held.account
         try:
-            account = held.account
-            refusal = ownership.elsewhere(opened.name, self.store.domain)
-            account.recognise(dict(opened.rows), refusal if source is Source.ELSEWHERE else None)
             if first:
                 await first(account)
-            await account.mending(lambda: self._confirm(account, opened, source, password is not None))
+            await account.mending(
+                lambda: confirm(account, opened, source, password is not None, self.store.domain)
+            )
             if password is not None and opened.slot not in passwords.revoked(account):
                 held.admit(opened.slot, password)
+                if source is Source.STORE and steps.is_unfinished(account):
+                    with suppress(HashpostError):  # The next login tries again.
+                        await steps.finish(account, opened, password)
             held.entered, account.readiness.on_whole = True, partial(self._serve, held)
             if account.readiness.is_whole:
                 self._serve(held)
@@ -300,29 +241,6 @@ class Accounts:
         if not held.serving and self._open.get(held.account.home.space) is held:
             held.serving = True
             held.services = [start(held.account) for start in self._starters]
-
-    async def _confirm(self, account: Account, opened: keybox.Opened, source: Source, keep: bool) -> None:
-        """Catch up with the log, which has the last word on whether the secret is still good."""
-        if account.readiness.stage < Stage.RECORDS:
-            await account.readiness.reach(Stage.RECORDS)
-        elif source is Source.DISPUTED or opened.slot in passwords.revoked(account):
-            with suppress(NotInStore):  # Then the store has no say, and the replica serves alone.
-                await account.receive()
-        else:
-            patience = 0 if source is Source.OFFLINE else _FIRST_PULL
-            await within(self.reactor, patience, Deferred.fromCoroutine(account.receive()))
-        if source is Source.DISPUTED and opened.slot not in passwords.revoked(account):
-            with suppress(NotInStore):
-                await account.audit()
-        if opened.flawed:
-            opened.rows |= {key: row for key, row in account.peek(slots.rows).items() if key in opened.rows}
-        rows = {key: row for key, row in opened.rows.items() if keep or key != opened.slot}
-        host = self.store.domain if source in (Source.STORE, Source.BACKUP) else None
-        with suppress(DiskFull):
-            await in_thread(account.home.keep_rows, account.name, rows, passwords.revoked(account), host)
-        # Last, with no wait after it: a revocation that comes later must find the password admitted.
-        if source is not Source.BACKUP and opened.slot in passwords.revoked(account):
-            raise LoginFailed
 
     async def reseed(self, user: str, password: str) -> Seeded:
         """Fill a store that has lost an account from this device."""
@@ -338,8 +256,16 @@ class Accounts:
         """Open an account with keys from a backup, and start it anew in a store that does not have it."""
         space = names.space_of(opened.name)
         async with self._turns.take(space):
+            if (held := self._open.get(space)) and held.serving and opened.keys in held.account.retired:
+                return Seeded(held.lease(), was_absent=False)
+            rekeyed = unlock.NotAdmitted("the account has been rekeyed since the backup")
+            if (copy := self._home(space).copy()) and opened.keys.public.fingerprint in copy.earlier:
+                raise rekeyed
             unlock.check_same(self._home(space), opened, "backup")
-            return await self._seed(space, opened, secret, rows, Source.BACKUP)
+            try:
+                return await self._seed(space, opened, secret, rows, Source.BACKUP)
+            except Superseded:
+                raise rekeyed from None
 
     async def _seed(
         self, space: str, opened: keybox.Opened, secret: str, rows: dict[str, bytes], source: Source
@@ -377,19 +303,20 @@ class Accounts:
             finally:
                 lease.release()
 
-    async def change_password(self, user: str, old: str, new: str) -> None:
+    async def change_password(self, user: str, old: str, new: str) -> list[str]:
+        """Returns warnings, as `remove_password` does."""
         keybox.check_password(new)
         async with self._with_secret(user, "password", old) as (account, opened):
-            await passwords.change(account, opened, new)
+            return await passwords.change(account, opened, new)
 
     async def add_password(self, user: str, old: str, new: str) -> None:
         keybox.check_password(new)
         async with self._with_secret(user, "password", old) as (account, opened):
             await passwords.add(account, opened, new)
 
-    async def remove_password(self, user: str, password: str) -> None:
+    async def remove_password(self, user: str, password: str) -> list[str]:
         async with self._with_secret(user, "password", password) as (account, opened):
-            await passwords.remove(account, opened)
+            return await passwords.remove(account, opened)
 
     async def recover(self, user: str, code: str, new: str) -> str:
         """Set a new password in place of all others. Returns the recovery code that replaces `code`."""
@@ -403,6 +330,54 @@ class Accounts:
         async with self._with_secret(user, "password", password) as (account, opened):
             return await passwords.new_code(account, opened)
 
+    async def rekey(
+        self,
+        user: str,
+        old: str,
+        new: str,
+        anyway: bool = False,
+        progress: Progress = lambda done, total: None,
+    ) -> Rekeyed:
+        """Replace the account's keys and all its secrets. Any thread may call `progress`.
+
+        Called again with the same passwords, it finishes the work and gives another recovery code.
+        """
+        keybox.check_password(new)
+        space = await self._space(user)
+        async with self._slowed(), self._turns.take(space):
+            refusal = None
+            try:
+                await self._commit_rekey(space, old, new, anyway, progress)
+            except (LoginFailed, Superseded) as error:
+                refusal = error
+            try:
+                lease, opened = await self._unlock(space, "password", new)
+            except LoginFailed as error:
+                raise refusal or error from None
+            try:
+                await lease.account.readiness.reach(Stage.WHOLE)
+                if refusal and not await steps.was_password(lease.account, old):
+                    raise refusal
+                if steps.is_unfinished(lease.account):
+                    await steps.finish(lease.account, opened, new)
+                await in_thread(self.store.remember, opened.keys.public.fingerprint, space)
+                return Rekeyed(lease, await passwords.new_code(lease.account, opened), refusal is not None)
+            except BaseException:
+                lease.release()
+                raise
+
+    async def _commit_rekey(self, space: str, old: str, new: str, anyway: bool, progress: Progress) -> None:
+        backend, home = self._backend(space), self._home(space)
+        opened, source = await in_thread(unlock.unlock, home, backend, "password", old, self.store.domain)
+        held = await self._hold(space, backend, opened, source)
+        lease = held.lease()
+        try:
+            await steps.prepare(held.account, opened, anyway)
+            await steps.commit(held.account, opened, new, anyway, progress)
+            await self._lock(held)
+        finally:
+            lease.release()
+
     def _expired(self, held: OpenAccount) -> None:
         locking = Deferred.fromCoroutine(self._lock_idle(held))
         locking.addErrback(lambda failure: log.error("locking failed", exc_info=failure.value))
@@ -415,7 +390,7 @@ class Accounts:
         with suppress(Locked):
             await held.flush(patience=None)
         async with self._turns.take(held.account.home.space):
-            if held.idle:
+            if held.idle or held.is_superseded:
                 await self._lock(held)
 
     async def _lock(self, held: OpenAccount) -> None:

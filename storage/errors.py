@@ -41,6 +41,17 @@ class NotInStore(NeedsRepair):
     """The store that the settings name is not the one that holds the account."""
 
 
+class Superseded(NeedsRepair):
+    """These keys were replaced by a rekey, or somebody who has them says so."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            f"account {name} has been given new keys, so this device writes nothing more under the old ones",
+            f"Log in with the new password, as with `hashpost sync {name}`. If the rekey was not yours,"
+            f" somebody has your keys: run `hashpost account rekey {name} --anyway` here.",
+        )
+
+
 class ReplicaDamaged(Unavailable):
     """Not a `Damaged`, which blames the store. The work can be repeated once the replica is rebuilt."""
 

@@ -1,11 +1,12 @@
 """What `status` says of an open account, and what a copy of its mail would lack."""
 
-from storage.errors import Problem
+from storage.errors import Problem, Superseded
 from storage.home import Status
+from storage.rekey import records, resealing
 from storage.replica import lineage, places
 from storage.replica.reader import Reader
 from storage.replica.uidindex import WAITING
-from storage.sync import collect, devices
+from storage.sync import collect, devices, endings, slots
 from storage.sync.engine import Engine
 
 BACKUPS = "backups"  # The space of the record that says when the last one was made.
@@ -14,6 +15,17 @@ _AWAY = 3 * 86400  # An open device renews its record daily.
 
 def addressed(problem: Problem, name: str) -> Problem:
     return Problem(*(text.replace(" ACCOUNT`", f" {name}`") for text in (problem.text, problem.remedy)))
+
+
+def _of_rekeys(reader: Reader, name: str) -> list[Problem]:
+    if reader.meta(endings.ENDED):
+        return [Superseded(name).problem]
+    again = f"Run `hashpost account rekey {name}` again, with the same two passwords."
+    if reader.meta(endings.ATTEMPT):
+        return [Problem("A rekey has not finished, so the old keys are still in use.", again)]
+    if reader.records(records.SPACE) and not any(key.startswith("recovery:") for key in slots.rows(reader)):
+        return [Problem("A rekey has not finished, so the account has no recovery code.", again)]
+    return []
 
 
 def figures(reader: Reader, name: str, now: float) -> Status:
@@ -25,7 +37,9 @@ def figures(reader: Reader, name: str, now: float) -> Status:
         cache_bytes=places.cached_bytes(reader.db),
         uncached_messages=places.count_uncached(reader.db),
         last_backup=float(backup) if backup else None,
-        problems=[
+        to_reseal=resealing.messages_left(reader) if reader.records(records.SPACE) else 0,
+        problems=_of_rekeys(reader, name)
+        + [
             Problem(
                 f"Expunged mail stays in the store until device {key} has synced.",
                 f"Log in there. If it is gone for good, run `hashpost device forget {name} {key}`.",

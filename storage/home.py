@@ -4,6 +4,7 @@ import hashlib
 import os
 import socket
 import threading
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal, TypeVar
@@ -57,6 +58,7 @@ class Status(msgspec.Struct):
     last_backup: float | None = None
     explained: bool = False  # `problems` has `last_error`, with a remedy of its own.
     learning: Learning | None = None  # Until this device has all of the account.
+    to_reseal: int = 0  # Messages that the store still has under keys which a rekey has replaced.
 
 
 class Copy(msgspec.Struct):
@@ -66,6 +68,7 @@ class Copy(msgspec.Struct):
     rows: dict[str, bytes]
     check: bytes = b""  # Mail is sealed to `public` without a password, so it had better be right.
     host: str | None = None  # The `domain` of the store that last gave these rows. Level 1 does not say.
+    earlier: list[str] = []  # The fingerprints that the account had before its rekeys.
 
     @property
     def digest(self) -> bytes:
@@ -105,14 +108,28 @@ class Home:
         return None
 
     def keep_rows(
-        self, name: str, rows: dict[str, bytes], without: set[str], host: str | None = None
+        self,
+        name: str,
+        rows: dict[str, bytes],
+        without: set[str],
+        host: str | None = None,
+        earlier: Sequence[str] = (),
     ) -> None:
         with _rewriting:
             before = self.copy() or Copy(name, {})
             after = Copy(name, {key: row for key, row in (before.rows | rows).items() if key not in without})
             after.check, after.host = after.digest, before.host if host is None else host
+            after.earlier = list(earlier) or before.earlier
             if after != before and "public" in after.rows:
                 self._save("keybox", after)
+
+    def begin_anew(self, opened: keybox.Opened, host: str) -> None:
+        """Forget the rows of earlier keys. From here on, this device no longer goes back to those."""
+        rows = {key: row for key, row in opened.rows.items() if not key.startswith("recovery:")}
+        copy = Copy(opened.name, rows, host=host, earlier=opened.earlier)
+        copy.check = copy.digest
+        with _rewriting:
+            self._save("keybox", copy)
 
     def site(self) -> str:
         """A hash of this machine and directory. Host names repeat, so one without an id is given one."""

@@ -7,13 +7,14 @@ import base64
 import os
 import threading
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Literal
 
 import msgspec
 from argon2.low_level import Type, hash_secret_raw
 
+from storage import generations
 from storage.backends.base import Backend
 from storage.errors import AlreadyExists, Damaged, HashpostError, Invalid, LoginFailed, NewerFormat, is_later
 from storage.keys import Keys, PublicKeys
@@ -57,9 +58,10 @@ class Salt(_Versioned):
         return f"{kind}:{self.stretch(secret, self.salt)[:16].hex()}"
 
 
-class _Contents(msgspec.Struct):
+class _Contents(msgspec.Struct, omit_defaults=True):
     name: str
     keys: Keys
+    retired: list[Keys] = []
 
 
 class Opened(msgspec.Struct):
@@ -68,6 +70,11 @@ class Opened(msgspec.Struct):
     slot: str
     rows: dict[str, bytes]  # `salt`, `public` and the slot: enough to open the box again.
     flawed: bool = False  # It opened although `salt` or `public` is damaged.
+    retired: Sequence[Keys] = ()  # The keys that rekeys have replaced, oldest first.
+
+    @property
+    def earlier(self) -> list[str]:
+        return [keys.public.fingerprint for keys in self.retired]
 
 
 def new_recovery_code() -> str:
@@ -113,13 +120,25 @@ def public_keys(rows: Mapping[str, bytes]) -> PublicKeys:
         raise Damaged("the key box's public keys are missing or malformed") from None
 
 
-def _make_slot(salt: Salt, name: str, keys: Keys, kind: Kind, secret: str) -> tuple[str, bytes]:
+def slot_of(salt: bytes, password: str) -> str:
+    """The name that a password's slot has in the box with this row for `salt`."""
+    return _read_salt(salt).slot("password", password)
+
+
+def _make_slot(salt: Salt, contents: _Contents, kind: Kind, secret: str) -> tuple[str, bytes]:
     slot, own_salt = salt.slot(kind, secret), os.urandom(32)
     sealer = Sealer(salt.stretch(secret, own_salt))
-    return slot, own_salt + sealer.seal(f"{space_of(name)}/{PARTITION}/{slot}", _Contents(name, keys))
+    return slot, own_salt + sealer.seal(f"{space_of(contents.name)}/{PARTITION}/{slot}", contents)
 
 
-def _put_and_read_back(backend: Backend, rows: Mapping[str, bytes]) -> None:
+def _shared_rows(salt: Salt, contents: _Contents) -> dict[str, bytes]:
+    rows = {"public": msgspec.msgpack.encode(contents.keys.public), "salt": msgspec.msgpack.encode(salt)}
+    if contents.retired:
+        rows[generations.FOLLOWS] = generations.follows(contents.keys, contents.retired)
+    return rows
+
+
+def put_and_read_back(backend: Backend, rows: Mapping[str, bytes]) -> None:
     backend.put_rows(PARTITION, rows)
     if backend.get_rows(PARTITION, list(rows)) != rows:
         raise Damaged("the store did not keep the key box as it was written")
@@ -128,20 +147,28 @@ def _put_and_read_back(backend: Backend, rows: Mapping[str, bytes]) -> None:
 def initialise(backend: Backend, name: str, password: str, code: str) -> tuple[Opened, dict[str, bytes]]:
     """Make an account's box. Returns it opened, and all its rows."""
     backend.enrol(password)
-    if "salt" in backend.list_rows(PARTITION) or backend.list_rows("log"):
+    if "salt" in backend.list_rows(PARTITION) or backend.list_rows("log") or generations.listed(backend):
         raise AlreadyExists(f"the store already has an account named {name}")
     salt, keys = new_salt(), Keys.generate()
-    slot, box = _make_slot(salt, name, keys, "password", password)
-    recovery, recovery_box = _make_slot(salt, name, keys, "recovery", code)
-    shared = {"public": msgspec.msgpack.encode(keys.public), "salt": msgspec.msgpack.encode(salt)}
+    slot, box = _make_slot(salt, contents := _Contents(name, keys), "password", password)
+    recovery, recovery_box = _make_slot(salt, contents, "recovery", code)
+    shared = _shared_rows(salt, contents)
     # The account exists once `salt` does, so a creation that was cut short can be repeated.
-    _put_and_read_back(backend, {slot: box, recovery: recovery_box})
+    put_and_read_back(backend, {slot: box, recovery: recovery_box})
     backend.grant(slot, password)
     backend.grant(recovery, code)
     if backend.get_rows(PARTITION, ["salt"]):
         raise AlreadyExists(f"another device has just made an account named {name}")
-    _put_and_read_back(backend, shared)
+    put_and_read_back(backend, shared)
     return Opened(name, keys, slot, {**shared, slot: box}), {**shared, slot: box, recovery: recovery_box}
+
+
+def successor(opened: Opened, password: str) -> Opened:
+    """A box with new keys that also holds the old ones, and that only this password opens. Writes nothing."""
+    salt, contents = new_salt(), _Contents(opened.name, Keys.generate(), [*opened.retired, opened.keys])
+    slot, box = _make_slot(salt, contents, "password", password)
+    rows = _shared_rows(salt, contents) | {slot: box}
+    return Opened(opened.name, contents.keys, slot, rows, retired=contents.retired)
 
 
 def open_box(
@@ -166,10 +193,9 @@ def open_box(
         refusal = error
 
     def opened(slot: str, box: bytes, contents: _Contents, flawed: bool) -> Opened:
-        public = msgspec.msgpack.encode(contents.keys.public)
-        mended = {"salt": msgspec.msgpack.encode(salt), "public": public, slot: box}
         flawed = flawed or not _is_public(rows, contents.keys)
-        return Opened(contents.name, contents.keys, slot, mended if flawed else {**rows, slot: box}, flawed)
+        kept = _shared_rows(salt, contents) | ({} if flawed else rows) | {slot: box}
+        return Opened(contents.name, contents.keys, slot, kept, flawed, contents.retired)
 
     slot = salt.slot(kind, secret)
     if (box := read([slot]).get(slot)) is not None:
@@ -203,8 +229,9 @@ def _is_public(rows: Mapping[str, bytes], keys: Keys) -> bool:
 
 
 def add_slot(backend: Backend, opened: Opened, kind: Kind, secret: str) -> tuple[str, bytes]:
-    slot, box = _make_slot(_read_salt(opened.rows["salt"]), opened.name, opened.keys, kind, secret)
-    _put_and_read_back(backend, {slot: box})
+    contents = _Contents(opened.name, opened.keys, list(opened.retired))
+    slot, box = _make_slot(_read_salt(opened.rows["salt"]), contents, kind, secret)
+    put_and_read_back(backend, {slot: box})
     backend.grant(slot, secret)
     return slot, box
 

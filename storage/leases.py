@@ -13,6 +13,7 @@ from twisted.internet.interfaces import IDelayedCall
 from storage import passwords
 from storage.account import Account, Change
 from storage.reactor import Reactor
+from storage.rekey import steps
 from storage.sync import slots
 
 log = logging.getLogger(__name__)
@@ -41,6 +42,7 @@ class OpenAccount:
         self.services: list[Service] = []
         self.entered = False  # Whether a login has succeeded.
         self.serving = False  # Whether the services run, which they do only on the whole of the account.
+        self.is_superseded = False  # By a rekey. It is then locked at once, whoever uses it.
         self._leases = 0
         self._lock_after, self._expired = lock_after, expired
         self._timer: IDelayedCall | None = None
@@ -61,7 +63,10 @@ class OpenAccount:
         return sum(hmac.compare_digest(offered, known) for known in self._admitted.values()) > 0
 
     def _changed(self, change: Change) -> None:
-        if change.refused:
+        if change.alerts and not self.is_superseded and steps.has_ended(self.account):
+            self.is_superseded = True
+            self._expired(self)
+        if change.refused or self.is_superseded:
             self._admitted.clear()
         if slots.SPACE in change.spaces:
             revoked, home = passwords.revoked(self.account), self.account.home

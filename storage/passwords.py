@@ -10,6 +10,7 @@ from contextlib import suppress
 from storage import keybox, oldslots
 from storage.account import Account, Writer
 from storage.errors import HashpostError, Invalid, Unavailable
+from storage.rekey import records
 from storage.sync import slots
 from storage.threads import in_thread
 
@@ -22,6 +23,9 @@ async def record(account: Account, rows: Mapping[str, bytes]) -> None:
     def put(writer: Writer) -> None:
         for key, row in rows.items():
             writer.put_record(slots.SPACE, key, row)
+            made = None if slots.is_revocation(row) else account.backend.granted(key)
+            if made or writer.record(slots.LOGINS, key):
+                writer.put_record(slots.LOGINS, key, made)
 
     await account.write(put)
 
@@ -30,15 +34,24 @@ def revoked(account: Account) -> set[str]:
     return set(account.peek(slots.revoked))
 
 
+async def refuse_retired(account: Account, password: str) -> None:
+    for rekey in account.peek(records.all_of).values():
+        if await in_thread(records.had_password, rekey, password):
+            raise Invalid("that password opened keys which a rekey has replaced, so a thief may know it")
+
+
 def _passwords(keys: Collection[str]) -> set[str]:
     return {key for key in keys if key.startswith("password:")}
 
 
 async def _replace(
     account: Account, opened: keybox.Opened, new: Mapping[keybox.Kind, str], old: set[str]
-) -> None:
+) -> list[str]:
+    """Returns warnings."""
     backend = account.backend
     await account.flush()
+    if "password" in new:
+        await refuse_retired(account, new["password"])
     rows = dict([await in_thread(keybox.add_slot, backend, opened, *one) for one in new.items()])
     old = old - rows.keys()
     leaving = await in_thread(backend.get_rows, keybox.PARTITION, old)
@@ -49,27 +62,53 @@ async def _replace(
         if "password" in new:
             await in_thread(backend.sign_in, new["password"])
         await in_thread(account.home.keep_rows, account.name, {}, old)
+        own = min(_passwords(rows), default=opened.slot)
+        warnings = await _end_other_logins(account, own) if _passwords(old) else []
         for slot in old:
             await in_thread(keybox.remove_slot, backend, slot)
     except HashpostError as error:
         raise _Unfinished(f"the change is made here, and finishes with a later sync: {error}") from None
     await oldslots.purge(account)
+    return warnings
 
 
-async def change(account: Account, opened: keybox.Opened, password: str) -> None:
-    await _replace(account, opened, {"password": password}, {opened.slot})
+async def _end_other_logins(account: Account, own: str) -> list[str]:
+    """Somebody who had a login at the post office may have granted themselves another."""
+    backend, name = account.backend, account.name
+    current, made = account.peek(lambda reader: (slots.rows(reader), reader.records(slots.LOGINS)))
+    logins = {slot: made.get(slot) for slot in current if ":" in slot}
+    # `store move` makes a code of which the log knows nothing.
+    stored = await in_thread(backend.list_rows, keybox.PARTITION)
+    spare = [slot for slot in stored if slot.startswith("recovery:") and slot not in logins]
+    ended = await in_thread(backend.keep_logins, own, logins, spare)
+    if ended is None:
+        return [
+            "The post office is too old to end logins that somebody else may have added. If the old password"
+            f" was stolen, run `hashpost account recover {name}`, which ends them all."
+        ]
+    remedies = {
+        "recovery": "The recovery code does not sign in at the post office."
+        f" Run `hashpost account new-code {name}`.",
+        "password": "Another password does not sign in at the post office."
+        f" Run `hashpost account passwd {name} --add` for it.",
+    }
+    return [remedy for kind, remedy in remedies.items() if any(slot.startswith(kind) for slot in ended)]
+
+
+async def change(account: Account, opened: keybox.Opened, password: str) -> list[str]:
+    return await _replace(account, opened, {"password": password}, {opened.slot})
 
 
 async def add(account: Account, opened: keybox.Opened, password: str) -> None:
     await _replace(account, opened, {"password": password}, set())
 
 
-async def remove(account: Account, opened: keybox.Opened) -> None:
+async def remove(account: Account, opened: keybox.Opened) -> list[str]:
     await account.flush()
     # The store may also hold a slot from a creation that was cut short, which opens nothing.
     if not _passwords(account.peek(slots.rows)) - {opened.slot}:
         raise Invalid("that is the account's only password; add another first")
-    await _replace(account, opened, {}, {opened.slot})
+    return await _replace(account, opened, {}, {opened.slot})
 
 
 async def _all_slots(account: Account, kind: keybox.Kind) -> set[str]:

@@ -1,20 +1,29 @@
 """Opening an account's key box from the store, or from this device's copy when the store fails to."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from enum import Enum
 from functools import partial
 
-from storage import keybox
+from storage import generations, keybox
 from storage.backends.base import Backend
-from storage.errors import AlreadyExists, Damaged, LoginFailed, NeedsRepair, Unavailable
+from storage.errors import (
+    AlreadyExists,
+    Damaged,
+    LoginFailed,
+    NeedsRepair,
+    NewerFormat,
+    Superseded,
+    Unavailable,
+)
+from storage.generations import Generation
 from storage.home import Copy, Home
 from storage.sealing import store_sealer
 from storage.sync import ownership
 
 
 class NotAdmitted(LoginFailed):
-    """The secret opens the keys, and the post office wants another."""
+    """The secret opens the keys, and the post office or a later generation of the account wants another."""
 
 
 class Source(Enum):
@@ -42,14 +51,44 @@ def unlock(
             f"{error} at {host}, though this device knew it. If it was changed, use the new one."
             f" {ownership.ways_back(opened.name)}"
         ) from None
+    root = generations.root_of(backend)
     try:
-        opened = from_store(backend, home.space, kind, secret, copy)
+        opened = from_store(_part_of(root, copy), home.space, kind, secret, copy)
     except Unavailable as error:
         return from_copy(home, kind, secret, error), Source.OFFLINE
     except (LoginFailed, Damaged) as error:
-        return from_copy(home, kind, secret, error), Source.DISPUTED
+        # A secret that this device knows never leads on to other keys: a thief may know it too, and may have
+        # made a generation for it.
+        try:
+            return from_copy(home, kind, secret, error), Source.DISPUTED
+        except (LoginFailed, Damaged) as refusal:
+            later = generations.successors(root, copy.known.public) if copy else generations.listed(root)
+            opened = from_generations(root, later, home.space, kind, secret, refusal)[0]
     check_same(home, opened)
     return opened, Source.DISPUTED if opened.flawed else Source.STORE
+
+
+def _part_of(root: Backend, copy: Copy | None) -> Backend:
+    """Where the key box is that this device has a copy of."""
+    if copy and generations.FOLLOWS in copy.rows:
+        return Generation(root, generations.id_of(copy.known.public))
+    return root
+
+
+def from_generations(
+    root: Backend, among: Iterable[str], space: str, kind: keybox.Kind, secret: str, refusal: Exception
+) -> tuple[keybox.Opened, Backend]:
+    """The first that the secret opens. A thief can add generations, so none may hide another."""
+    for generation in among:
+        try:
+            opened = from_store(Generation(root, generation), space, kind, secret)
+        except (Damaged, NewerFormat) as error:
+            refusal = error if isinstance(refusal, LoginFailed) else refusal
+        except LoginFailed:
+            continue
+        else:
+            return opened, generations.of(root, opened.keys, opened.retired)
+    raise refusal
 
 
 def from_store(
@@ -71,6 +110,7 @@ def check_same(home: Home, opened: keybox.Opened, where: str = "store") -> None:
     copy = home.copy()
     if (
         copy is not None
+        and not (where == "store" and copy.known.public.fingerprint in opened.earlier)
         and copy.known.public != opened.keys.public
         and not copy.rows.items() & opened.rows.items()
     ):
@@ -115,6 +155,9 @@ def check_present(copy: Copy, backend: Backend, host: str) -> None:
         if copy.host not in (None, host):
             raise ownership.elsewhere(name, host)
         return
+    if generations.successors(backend, copy.known.public):
+        raise Superseded(name)
+    backend = _part_of(backend, copy)
     box = backend.get_rows(keybox.PARTITION, ["public", "salt"])
     if box.get("public") == copy.rows["public"]:
         return

@@ -4,6 +4,7 @@ import click
 import msgspec
 
 from hashpost import console
+from hashpost.commands.rekey import rekey
 from hashpost.control.operation import Call, operation
 from storage.errors import HashpostError
 from storage.names import checked
@@ -71,7 +72,8 @@ async def log_in(call: Call, name: str, password: str) -> AccountSummary:
 
 @operation
 async def change_password(call: Call, name: str, old: str, new: str) -> None:
-    await call.node.accounts.change_password(name, old, new)
+    for warning in await call.node.accounts.change_password(name, old, new):
+        call.note(warning)
     _warn_of_old_slots(call, name)
 
 
@@ -82,7 +84,8 @@ async def add_password(call: Call, name: str, old: str, new: str) -> None:
 
 @operation
 async def remove_password(call: Call, name: str, password: str) -> None:
-    await call.node.accounts.remove_password(name, password)
+    for warning in await call.node.accounts.remove_password(name, password):
+        call.note(warning)
     _warn_of_old_slots(call, name)
 
 
@@ -105,6 +108,9 @@ async def replace_code(call: Call, name: str, password: str) -> Recovery:
 @click.group()
 def account() -> None:
     """Create accounts and look after their passwords."""
+
+
+account.add_command(rekey)
 
 
 @account.command()

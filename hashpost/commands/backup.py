@@ -82,7 +82,7 @@ async def back_up(call: Call, name: str, password: str, file: Path) -> BackedUp:
 async def restore_backup(
     call: Call, file: Path, secret: str, name: str | None, everything: bool, present: str | None
 ) -> Restored | None:
-    """None if a post office wants the `present` password too."""
+    """None if a post office, or a rekey since the backup, calls for the `present` password too."""
     from storage import keybox, names
     from storage.backup import file as backups
     from storage.backup.restoring import restore
@@ -113,13 +113,19 @@ async def restore_backup(
             return None
         stack.callback(seeded.lease.release)
         account, key = seeded.lease.account, opened.keys.subkey("replica of a backup")
+        retired = opened.keys if opened.keys != account.keys else None
         done = await account.with_engine(
-            lambda engine: restore(engine, backend, scratch, key, everything, progress)
+            lambda engine: restore(engine, backend, scratch, key, everything, progress, retired)
         )
         await account.sync()
     address, hosted = describe(call, account.name).address, bool(accounts.store.domain)
     return Restored(
-        account.name, address, seeded.was_absent, by_code, hosted=hosted, **msgspec.structs.asdict(done)
+        account.name,
+        address,
+        seeded.was_absent,
+        by_code and not retired,
+        hosted=hosted,
+        **msgspec.structs.asdict(done),
     )
 
 
@@ -162,7 +168,7 @@ def restore(file: Path, account: str | None, everything: bool) -> None:
         raise Invalid(f"{file} is not a file" if file.exists() else f"{file} does not exist")
     secret, present = console.secret("Password or recovery code"), None
     while not (done := restore_backup.run(file, secret, account, everything, present)):
-        present = console.secret("Present password, for the post office")
+        present = console.secret("Present password of the account")
     lines = [f"Restored {counted(done.restored + done.repaired, 'message')} to {done.name}, {done.address}."]
     if done.recovered:
         lines.append(f"Put in the folder Recovered: {counted(done.recovered, 'message')} with no folder.")

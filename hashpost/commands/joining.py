@@ -52,7 +52,8 @@ async def make_code(call: Call, name: str, password: str) -> Invited:
     account = await call.open(name, password)
     await account.flush()
     shared = devicecode.shared(call.node.settings)
-    contents = devicecode.Contents(account.name, account.public.fingerprint, shared)
+    earlier = [keys.public.fingerprint for keys in account.retired]
+    contents = devicecode.Contents(account.name, account.public.fingerprint, shared, earlier)
     urls = [*shared.get("peers", {}).values(), shared["store"].get("endpoint", "")]
     only_here = [url for url in urls if is_loopback(urlsplit(url).hostname or "")]
     return Invited(account.name, await in_thread(devicecode.sealed, contents, password), only_here)
@@ -143,7 +144,7 @@ def join_with(code: str, password: str) -> AccountSummary:
     elsewhere = (
         "join with a settings file of its own (--config FILE) that sets another data_dir and other ports"
     )
-    if device.accounts.get(name, contents.fingerprint) != contents.fingerprint:
+    if device.accounts.get(name, contents.fingerprint) not in (contents.fingerprint, *contents.earlier):
         raise Invalid(f"this device has a different account called {name}; to keep both, {elsewhere}")
     if device.accounts and _place(device.shared.get("store", {})) != _place(settings["store"]):
         if list(device.accounts) != [name]:  # Otherwise the account has moved, and this device follows.

@@ -36,6 +36,7 @@ class AccountStatus(msgspec.Struct):
     last_backup: float | None = None
     forwarded: list[Waiting] = []
     learning: Learning | None = None
+    to_reseal: int = 0  # Messages that the store still has under keys which a rekey has replaced.
 
 
 class DeviceStatus(msgspec.Struct):
@@ -126,6 +127,7 @@ async def _account(call: Call, name: str) -> AccountStatus:
         problems=problems,
         last_backup=stored.last_backup,
         learning=stored.learning,
+        to_reseal=stored.to_reseal,
     )
 
 
@@ -178,6 +180,8 @@ def _account_rows(account: AccountStatus, now: float) -> list[tuple[str, str]]:
         paused = "" if account.open else "; it goes on at the next login"
         rows.insert(1, ("  Learning", f"{account.learning}{paused}"))
     rows += _waiting_rows(account.outbox, now)
+    if account.to_reseal:
+        rows.insert(3, ("  Rekey", f"{counted(account.to_reseal, 'message')} still to be sealed again"))
     if account.forwarded:
         rows.append(("  Forwarded", f"{len(account.forwarded):,} waiting at your post office"))
     return rows + _waiting_rows(account.forwarded, now)

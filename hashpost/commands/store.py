@@ -11,11 +11,12 @@ from hashpost import console
 from hashpost.control.operation import Call, operation
 from hashpost.settings import load
 from hashpost.units import counted
-from storage import keybox
+from storage import generations, keybox
 from storage.backends.base import Backend, Store
 from storage.backends.settings import HostedSettings, StoreSettings, open_store
-from storage.errors import Damaged, HashpostError, Invalid
+from storage.errors import AlreadyExists, Damaged, HashpostError, Invalid
 from storage.migrate import copy_account
+from storage.sync.ownership import has_strangers
 from storage.threads import in_thread
 from storage.unlock import from_store
 
@@ -58,8 +59,10 @@ def _move(
     old: Backend, target: Store, space: str, password: str, progress: Callable[[int, int], None], hosted: bool
 ) -> Moved:
     opened = from_store(old, space, "password", password)
-    new = target.space(space)
+    new = generations.of(target.space(space), opened.keys, opened.retired)
     new.enrol(password)
+    if has_strangers(new, opened.keys):
+        raise AlreadyExists("the new store has another account of that name")
     copied = copy_account(old, new, progress)
     new.grant(opened.slot, password)
     target.remember(opened.keys.public.fingerprint, space)

@@ -38,6 +38,7 @@ class Contents(msgspec.Struct):
     account: str
     fingerprint: str
     settings: dict[str, Any]  # As in the file. In place of a certificate file's path are its bytes.
+    earlier: list[str] = []  # The account's fingerprints before its rekeys.
 
 
 def shared(settings: Settings) -> dict[str, Any]:

@@ -118,6 +118,8 @@ class Session:
             self._lease = None
 
     def _changed(self, change: Change) -> None:
+        if change.closed:
+            self.connection.end("the account has been locked; log in again")
         self.alerts = [*self.alerts, *change.alerts][-_MAX_ALERTS:]
         if not self.stirred and (change.mailboxes or change.alerts or SUBSCRIPTIONS in change.spaces):
             self.stirred = True

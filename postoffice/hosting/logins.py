@@ -1,10 +1,12 @@
 """Who may use a hosted account. Everything here blocks."""
 
-import hashlib
+import time
 
 import msgspec
 
 from storage.backends.base import Backend
+from storage.backends.hostedwire import Keep
+from storage.backends.hostedwire import verifier as _verifier
 from storage.errors import AlreadyExists, Invalid, LoginFailed, NewerFormat, TooLarge
 
 VERSION = 1
@@ -16,18 +18,14 @@ PARTITIONS = _LOGINS, _CLAIMS = "logins", "claims"
 class _Login(msgspec.Struct, frozen=True):
     version: int
     slot: str  # The key box's row for the same secret. Empty until the box is written.
+    since: float = 0  # When it was granted for that slot. The first release does not say.
 
 
-def _verifier(login: bytes) -> str:
-    """A login hash has been through Argon2 already, so a fast hash keeps a stolen disk from signing in."""
-    return hashlib.blake2b(login, digest_size=32, person=b"hashpost check 1").hexdigest()
-
-
-def _slot(row: bytes) -> str:
+def _read(row: bytes) -> _Login:
     login = msgspec.msgpack.decode(row, type=_Login)
     if login.version > VERSION:
         raise NewerFormat("the hosted account", login.version)
-    return login.slot
+    return login
 
 
 class Logins:
@@ -43,7 +41,7 @@ class Logins:
         rows = self._backend.get_rows(_LOGINS, [_verifier(login)])
         if not rows:
             raise LoginFailed
-        _slot(rows.popitem()[1])
+        _read(rows.popitem()[1])
 
     def enrol(self, login: bytes) -> None:
         """May be repeated by whoever did it first."""
@@ -61,11 +59,13 @@ class Logins:
     def grant(self, slot: str, login: bytes) -> None:
         if len({*self._backend.list_rows(_LOGINS), _verifier(login)}) > MAX_LOGINS:
             raise TooLarge(f"a hosted account has at most {MAX_LOGINS} passwords and recovery codes")
-        self._put(_verifier(login), slot)
+        known = self._backend.get_rows(_LOGINS, [_verifier(login)]).values()
+        if not any(_read(row).slot == slot for row in known):
+            self._put(_verifier(login), slot)
 
     def revoke(self, slots: list[str]) -> None:
         rows = self._backend.get_rows(_LOGINS, self._backend.list_rows(_LOGINS))
-        gone = [verifier for verifier, row in rows.items() if _slot(row) in slots]
+        gone = [verifier for verifier, row in rows.items() if _read(row).slot in slots]
         if len(gone) == len(rows):
             raise Invalid("that is the account's last way in")
         self._delete(gone)
@@ -74,9 +74,32 @@ class Logins:
         ours = _verifier(kept)
         self._delete([verifier for verifier in self._backend.list_rows(_LOGINS) if verifier != ours])
 
+    def keep(self, login: bytes, request: Keep) -> list[str]:
+        """Any login can grant another under any slot's name, so the name alone proves nothing."""
+        rows = self._backend.get_rows(_LOGINS, self._backend.list_rows(_LOGINS))
+        present = {verifier: _read(row) for verifier, row in rows.items()}
+        kept = {verifier: slot for slot, verifier in request.verifiers.items() if verifier in present}
+        for group in request.oldest:
+            ages = sorted(
+                ((one.since, group.index(one.slot)), verifier)
+                for verifier, one in present.items()
+                if one.slot in group
+            )
+            # Of two that are alike in age, one is a thief's, and nothing says which.
+            if ages and (len(ages) == 1 or ages[0][0] != ages[1][0]):
+                kept[ages[0][1]] = present[ages[0][1]].slot
+        kept[_verifier(login)] = request.own
+        self._delete([verifier for verifier in present if verifier not in kept])
+        for verifier, slot in kept.items():
+            if verifier in present and present[verifier].slot != slot:  # Or deleting the slot would miss it.
+                self._put(verifier, slot)
+        return sorted(kept.values())
+
     def _delete(self, gone: list[str]) -> None:
         self._backend.delete_rows(_LOGINS, gone)
         self._backend.delete_rows(_CLAIMS, gone)  # It would let a seized disk guess the old password.
 
     def _put(self, verifier: str, slot: str) -> None:
-        self._backend.put_rows(_LOGINS, {verifier: msgspec.msgpack.encode(_Login(VERSION, slot))})
+        self._backend.put_rows(
+            _LOGINS, {verifier: msgspec.msgpack.encode(_Login(VERSION, slot, time.time()))}
+        )

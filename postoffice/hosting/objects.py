@@ -74,7 +74,8 @@ class HostedObjects:
     def put_blob(self, request: wire.PutBlob) -> None:
         if len(request.data) > wire.MAX_BLOB:
             raise TooLarge(f"a hosted blob may hold at most {wire.MAX_BLOB} bytes")
-        self._put({_blob(request.name): request.data}, reserved=request.name.startswith("checkpoint/"))
+        is_checkpoint = "checkpoint" in request.name.split("/")[:2]  # A rekey puts a folder before it.
+        self._put({_blob(request.name): request.data}, reserved=is_checkpoint)
 
     def get_blob(self, request: wire.GetBlob) -> bytes | None:
         return self._get(_blob(request.name), request.start, request.length)

@@ -15,7 +15,7 @@ from postoffice.roll import HOSTED_PREFIX
 from postoffice.web import SMALL_BODY, Call
 from storage.backends import hostedwire as wire
 from storage.backends import remote
-from storage.backends.base import KEY_BOX, Backend
+from storage.backends.base import Backend, is_key_box
 from storage.errors import HashpostError, LoginFailed
 from storage.threads import in_thread
 
@@ -44,6 +44,7 @@ class Hosting:
         self._passed: set[tuple[str, bytes]] = set()  # Logins that were right when they were last checked.
         office.route(wire.path(wire.Enrol), self._enrol)
         office.route(wire.path(wire.Evict), self._evict, screen=self._check)
+        office.route(wire.path(wire.Keep), self._keep, limit=_NAMES_BODY, screen=self._check)
         self._route(wire.SignIn, self._sign_in)
         self._route(wire.Grant, self._grant)
         self._route(wire.Revoke, self._revoke)
@@ -127,12 +128,18 @@ class Hosting:
         account, login = _credentials(call)
         await in_thread(Logins(self._space(account)).evict, login)
 
+    async def _keep(self, call: Call) -> bytes:
+        (account, login), request = _credentials(call), call.decode(wire.Keep)
+        for slot in (request.own, *request.verifiers):
+            remote.checked(slot)
+        return msgspec.msgpack.encode(await in_thread(Logins(self._space(account)).keep, login, request))
+
     async def _put_rows(self, account: str, request: wire.PutRows) -> None:
         await in_thread(self._objects(account).put_rows, request)
         await self._keys.changed(f"{account}/{request.partition}")
 
     async def _delete_rows(self, account: str, request: wire.DeleteRows) -> None:
-        if request.partition == KEY_BOX:  # A device that stops before its `revoke` leaves no login behind.
+        if is_key_box(request.partition):  # A device that stops before its `revoke` leaves no login behind.
             await in_thread(Logins(self._space(account)).revoke, request.keys)
         await in_thread(self._objects(account).delete_rows, request)
         await self._keys.changed(f"{account}/{request.partition}")

@@ -79,7 +79,7 @@ class Backend(ABC):
         """None if the store sets no limit, or does not tell it."""
         return None
 
-    # A store that checks passwords itself overrides the next five. The key box calls them.
+    # A store that checks passwords itself overrides the rest. The key box calls them.
 
     def enrol(self, secret: str) -> None:  # noqa: B027
         """Make the space of a new account, and sign in to it."""
@@ -95,6 +95,21 @@ class Backend(ABC):
 
     def evict(self, secret: str) -> None:  # noqa: B027
         """Let nothing but `secret` sign in, whoever granted it."""
+
+    def granted(self, slot: str) -> bytes | None:
+        """What tells the login that `grant` has made here from any other that claims the slot."""
+        return None
+
+    def keep_logins(
+        self, own: str, slots: Mapping[str, bytes | None], spare: Sequence[str]
+    ) -> list[str] | None:
+        """End every login but the one in use, which is of the slot `own`, and one for each of `slots`.
+
+        That is the one that `granted` gave, or else the slot's oldest. Recovery slots without such a value,
+        and those that are `spare`, keep one login between them. Returns the slots that are left with none, or
+        None if the store is too old to do this.
+        """
+        return []
 
 
 class Store(ABC):
@@ -153,3 +168,8 @@ class Store(ABC):
 
 MAX_ROW = 1 << 20
 KEY_BOX = "keys"  # The partition whose deleted rows an old password could still open.
+
+
+def is_key_box(partition: str) -> bool:
+    """The box of an account that was rekeyed has a suffix."""
+    return partition.partition(".")[0] == KEY_BOX

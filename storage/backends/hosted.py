@@ -138,6 +138,7 @@ class HostedSpace(Backend):
         # Every password that was used here, the latest first, and until when each is taken as refused.
         # The one in use may be removed while another stays good.
         self._logins: dict[bytes, float] = {}
+        self._granted: dict[str, bytes] = {}
 
     def enrol(self, secret: str) -> None:
         login = self._hash(secret)
@@ -156,6 +157,7 @@ class HostedSpace(Backend):
     def grant(self, slot: str, secret: str) -> None:
         login = self._hash(secret)
         self._ask(wire.Grant(slot, login))
+        self._granted[slot] = f"{self._store.domain} {wire.verifier(login)}".encode()
         self._keep(login, first=False)
 
     def revoke(self, slot: str) -> None:
@@ -165,6 +167,25 @@ class HostedSpace(Backend):
 
     def evict(self, secret: str) -> None:
         self._store.ask(self._name, self._hash(secret), wire.Evict(), None, remote.WRITE_SECONDS)
+
+    def granted(self, slot: str) -> bytes | None:
+        return self._granted.get(slot)
+
+    def keep_logins(
+        self, own: str, slots: Mapping[str, bytes | None], spare: Sequence[str]
+    ) -> list[str] | None:
+        here = f"{self._store.domain} ".encode()  # The account may have been moved from another office.
+        verifiers = {
+            slot: made[len(here) :].decode() for slot, made in slots.items() if made and made.startswith(here)
+        }
+        unknown = [slot for slot in slots if slot not in verifiers and slot != own]
+        codes = [slot for slot in unknown if slot.startswith("recovery:")]
+        groups = [[slot] for slot in unknown if slot not in codes] + [[*codes, *spare]] * bool(codes)
+        try:
+            left = set(self._ask(wire.Keep(own, verifiers, groups), list[str]))
+        except _UnknownRequest:
+            return None
+        return [group[0] for group in (*groups, *([slot] for slot in verifiers)) if left.isdisjoint(group)]
 
     def usage(self) -> Usage | None:
         try:

@@ -46,6 +46,14 @@ class Evict(Request, frozen=True):
     """Ends every login but the one that this request carries."""
 
 
+class Keep(Request, frozen=True):
+    """Ends every login but these and the one that it carries. Answered with the slots that still have one."""
+
+    own: str  # The slot of the login that it carries.
+    verifiers: Annotated[dict[str, str], msgspec.Meta(max_length=MAX_NAMES)]  # By slot.
+    oldest: Annotated[list[Names], msgspec.Meta(max_length=MAX_NAMES)]  # One login for each group of slots.
+
+
 class Measure(Request, frozen=True):
     """Answered with a `Usage`."""
 
@@ -99,6 +107,11 @@ def path(kind: type[Request]) -> str:
     """Such as /v1/hosted/put-blob."""
     words = "".join(f"-{letter.lower()}" if letter.isupper() else letter for letter in kind.__name__)
     return f"/v1/hosted/{words[1:]}"
+
+
+def verifier(login: bytes) -> str:
+    """What the office keeps. After Argon2, a fast hash is enough to keep a stolen disk from signing in."""
+    return hashlib.blake2b(login, digest_size=32, person=b"hashpost check 1").hexdigest()
 
 
 def digest(keys: Iterable[str]) -> bytes:

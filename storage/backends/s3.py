@@ -5,7 +5,7 @@ from contextlib import suppress
 from threading import Event
 
 from storage.backends import versions
-from storage.backends.base import KEY_BOX, MAX_ROW, Backend, Store
+from storage.backends.base import MAX_ROW, Backend, Store, is_key_box
 from storage.backends.bucket import Bucket
 from storage.backends.kinds import BucketSettings, S3Settings
 from storage.backends.pace import Pace
@@ -81,7 +81,7 @@ class S3Space(Backend):
     def delete_rows(self, partition: str, keys: Collection[str]) -> None:
         folder = self._partition(partition)
         self._bucket.delete([folder + checked(key) for key in keys])
-        if partition == KEY_BOX and keys:
+        if is_key_box(partition) and keys:
             with suppress(Unavailable):  # The rows are deleted. Whoever must know more asks `purge_rows`.
                 self.purge_rows(partition, keys)
 

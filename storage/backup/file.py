@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from storage import keybox
+from storage import generations, keybox
 from storage.backends.base import Backend
 from storage.backends.local import LocalStore, salvage
 from storage.errors import Damaged, Invalid, LoginFailed, Unavailable
 from storage.sealing import Sealer
 from storage.sync import packs
-from storage.unlock import from_store
+from storage.unlock import from_generations, from_store
 
 _CODE_LETTERS = 32
 
@@ -32,7 +32,8 @@ def unlock(store: LocalStore, secret: str, only: str | None) -> tuple[keybox.Ope
     tries: list[tuple[keybox.Kind, str]] = [("password", secret)]
     if len(code.replace("-", "")) == _CODE_LETTERS:
         tries.append(("recovery", code))
-    if not (spaces := [space for space in store.spaces(keybox.PARTITION) if only in (None, space)]):
+    with_keys = {*store.spaces(keybox.PARTITION), *store.spaces(generations.INDEX)}
+    if not (spaces := sorted(space for space in with_keys if only in (None, space))):
         raise Invalid("the file is not a Hashpost backup" + (" of that account" if only else ""))
     refusal: Exception = LoginFailed(
         "that is neither a password nor the recovery code that the backup was made with"
@@ -40,7 +41,7 @@ def unlock(store: LocalStore, secret: str, only: str | None) -> tuple[keybox.Ope
     for space in spaces:
         for kind, typed in tries:
             try:
-                found.append((from_store(store.space(space), space, kind, typed), store.space(space)))
+                found.append(_open(store.space(space), space, kind, typed))
             except Damaged as error:
                 refusal = Damaged(f"in the backup, {error}")
             except LoginFailed:
@@ -53,6 +54,14 @@ def unlock(store: LocalStore, secret: str, only: str | None) -> tuple[keybox.Ope
     if not found:
         raise refusal
     return found[0]
+
+
+def _open(root: Backend, space: str, kind: keybox.Kind, secret: str) -> tuple[keybox.Opened, Backend]:
+    """A backup has one set of keys, under the plain names. A copy of a store may have generations."""
+    try:
+        return from_store(root, space, kind, secret), root
+    except (LoginFailed, Damaged) as error:
+        return from_generations(root, generations.listed(root), space, kind, secret, error)
 
 
 def contents(

@@ -10,7 +10,9 @@ import msgspec
 from storage.backends.base import Backend
 from storage.backup.file import contents
 from storage.errors import Damaged
+from storage.keys import Keys
 from storage.log.log import Log
+from storage.rekey import records
 from storage.replica import (
     folders,
     levels,
@@ -38,6 +40,7 @@ from storage.replica.operations import (
 )
 from storage.replica.replica import Replica
 from storage.replica.transaction import Transaction
+from storage.sealing import Sealer, store_sealer
 from storage.search.reading import batches
 from storage.sync import audit, packs
 from storage.sync.engine import Engine, Progress
@@ -54,14 +57,25 @@ class Restored(msgspec.Struct):
 
 
 def restore(
-    engine: Engine, backup: Backend, scratch: Path, key: bytes, everything: bool, progress: Progress
+    engine: Engine,
+    backup: Backend,
+    scratch: Path,
+    key: bytes,
+    everything: bool,
+    progress: Progress,
+    retired: Keys | None = None,
 ) -> Restored:
-    """`everything` includes mail that was expunged before the backup was last brought up to date."""
+    """`everything` includes mail that was expunged before the backup was last brought up to date.
+
+    `retired` are the backup's keys, if the account has been rekeyed since.
+    """
+    sealer, left_out = (store_sealer(retired), records.OWN_SPACES) if retired else (engine.sealer, ())
     audit.verify(engine, progress, recover=False)  # To learn which bodies the store has lost.
     with closing(Replica(scratch, key)) as past:
-        complete = not Log(backup, engine.sealer, past).pull().lacks
+        complete = not Log(backup, sealer, past).pull().lacks
         state = [operation for group in past.dump() for operation in operations.decode(group)]
-    restoring = _Restoring(engine, backup, state, progress)
+    state = [one for one in state if not (isinstance(one, Put) and one.space in left_out)]
+    restoring = _Restoring(engine, backup, sealer, state, progress)
     result = restoring.run(everything or not complete)
     result.complete &= complete
     engine.push()
@@ -69,7 +83,10 @@ def restore(
 
 
 class _Restoring:
-    def __init__(self, engine: Engine, backup: Backend, state: list[Operation], progress: Progress) -> None:
+    def __init__(
+        self, engine: Engine, backup: Backend, sealer: Sealer, state: list[Operation], progress: Progress
+    ) -> None:
+        self._sealer = sealer
         self._engine, self._replica, self._backup = engine, engine.replica, backup
         self._state, self._progress, self._result = state, progress, Restored()
         self._entries = [(one.folder, e) for one in state if isinstance(one, Add) for e in one.entries]
@@ -82,7 +99,7 @@ class _Restoring:
             *self._places,
             *(m for one in state if isinstance(one, Forget) for m in one.messages),
         }
-        for pack, _, members in contents(backup, engine.sealer, progress):
+        for pack, _, members in contents(backup, sealer, progress):
             for member in members:
                 self._places.setdefault(member.message, set()).add((pack, member.start, member.length))
                 self._measures[member.message] = member.summary.size, member.summary.digest
@@ -103,7 +120,7 @@ class _Restoring:
 
     def _read(self, message: str) -> Draft | None:
         for pack, start, length in self._places.get(message, ()):
-            source = packs.PackReader(self._backup, self._engine.sealer, pack, start + length)
+            source = packs.PackReader(self._backup, self._sealer, pack, start + length)
             with suppress(Damaged):
                 return messages.from_frames(message, list(source.frames(message, start, length)))
         self._result.unreadable += 1

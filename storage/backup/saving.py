@@ -59,7 +59,9 @@ def _claim(store: LocalStore, space: str, key_box: dict[str, bytes]) -> Backend:
         raise Invalid(f"{store.path} is a store and not a backup; back up to another file")
     box = backend.get_rows(keybox.PARTITION, ["public", "salt"])
     if set(marked) - {space} or (box and not box.items() & key_box.items()):
-        raise Invalid(f"{store.path} is the backup of another account; back up to another file")
+        raise Invalid(
+            f"{store.path} is the backup of another account, or from before a rekey; back up to another file"
+        )
     if is_later(version := int.from_bytes(backend.get_rows(partition, [key]).get(key, b"")), VERSION):
         raise NewerFormat(f"the backup {store.path}", version)
     backend.put_rows(partition, {key: bytes([VERSION])})

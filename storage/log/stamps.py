@@ -9,7 +9,9 @@ from collections.abc import Iterable, Mapping
 
 Marks = dict[str, str]  # For each writer, the stamp of its last batch that is included.
 
-_STAMP = re.compile(r"[0-9a-f]{32}")
+NEVER = "f" * 16  # A time that no stamp has. Level 1 takes a key that starts so for a batch's.
+
+_STAMP = re.compile(rf"(?!{NEVER})[0-9a-f]{{32}}")
 
 
 def is_stamp(text: str) -> bool:

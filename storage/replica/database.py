@@ -4,7 +4,7 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 
@@ -57,6 +57,12 @@ def connect(path: Path, key: bytes, cache_kib: int, first: str = "", read_only: 
         db.close()
         raise
     return db
+
+
+def opens(path: Path, key: bytes) -> bool:
+    with suppress(dbapi2.Error, MemoryError), closing(connect(path, key, 64, read_only=True)) as db:
+        return bool(scalar(db, "SELECT count(*) FROM sqlite_master"))
+    return False
 
 
 class Database:

@@ -7,7 +7,8 @@ from collections.abc import Iterable
 
 import msgspec
 
-LEVEL = 2
+LEVEL = 3
+REKEYS = 3  # The level from which a device can follow a rekey.
 DEVICES, RETIRED = "devices", "retired"
 
 

@@ -18,6 +18,7 @@ from storage.replica.operations import (
     Remove,
     derived_id,
 )
+from storage.replica.reader import Reader
 from storage.replica.sql import AMONG, among, column, insert, scalar, select
 from storage.replica.transaction import Transaction
 from storage.replica.uidindex import KEPT, WAITING, Row, find_rows
@@ -109,7 +110,7 @@ def _add(tx: Transaction, add: Add, is_move: bool) -> None:
             Row(0, 0, e.id, folder, numbers[e.message], e.size, e.received, e.zone, e.saved, text, stamps)
         )
     tx.db.execute(f"DELETE FROM early WHERE id {AMONG}", (among(early),))
-    late = _late_flags(tx, add.folder, rows)
+    late = late_flags(tx, add.folder, rows)
     tx.index.place(WAITING, rows)
     # A device of level 1 copies flags without their stamps. Seen through a checkpoint, a flag that it had
     # cleared would look like one that it had not heard of.
@@ -118,7 +119,7 @@ def _add(tx: Transaction, add: Add, is_move: bool) -> None:
             perform(tx, flag)
 
 
-def _late_flags(tx: Transaction, folder: Folder, new: Sequence[Row]) -> list[Flag]:
+def late_flags(tx: Reader, folder: Folder, new: Sequence[Row]) -> list[Flag]:
     """What this device did to entries that another moved or copied without knowing, addressed to the copies.
 
     Each change keeps its stamp, so later ones still outrank it. \\Deleted does not follow: mail wins.

@@ -88,11 +88,11 @@ def _create(tx: Transaction, name: str, use: str, behind: bool) -> int:
         # mbsync overlooks a new UIDVALIDITY if 20 messages have the UIDs that it knows them by, and then
         # deletes its copies of all that are missing. So a mailbox that has yet to fill starts elsewhere.
         tx.index.touch(mailbox).uidnext = _LEAST_LEAP + int(writer[4:10], 16)
-    _announce(tx)
+    announce(tx)
     return mailbox
 
 
-def _announce(tx: Transaction) -> None:
+def announce(tx: Transaction) -> None:
     """Leave a trace in the log. A copy of this replica from before now will find it, and start afresh."""
     tx.put_record(_NUMBERING, tx.meta("writer"), b"%d" % tx.meta("validity"))
 
@@ -141,7 +141,7 @@ def settle(tx: Transaction) -> None:
     for mailbox, uids in ready.items():
         _renumber(tx, WAITING, uids, mailbox)
     if ready:
-        _announce(tx)
+        announce(tx)
 
 
 def waiting_by_date(db: Connection) -> "array[int]":
@@ -164,7 +164,7 @@ def show(tx: Transaction, waiting: Sequence[int]) -> None:
             by_mailbox.setdefault(homes[row.folder], []).append(row)
         for mailbox, housed in by_mailbox.items():
             tx.index.place(mailbox, housed)
-    _announce(tx)
+    announce(tx)
 
 
 def hide(tx: Transaction, messages: list[int]) -> None:

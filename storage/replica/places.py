@@ -57,6 +57,10 @@ def in_packs(db: Connection, packs: Iterable[str]) -> list[Wanted]:
     return _messages(db, f"pack {AMONG}", among(packs))
 
 
+def count_in(db: Connection, packs: Iterable[str]) -> int:
+    return int(scalar(db, f"SELECT count(*) FROM message WHERE pack {AMONG}", among(packs)))
+
+
 def endangered(db: Connection) -> list[Wanted]:
     """In a folder, and nowhere but in a pack that is damaged."""
     damaged = "pack IN (SELECT id FROM pack WHERE damaged)"

@@ -11,7 +11,18 @@ from typing import Concatenate, ParamSpec, TypeVar
 from storage import files
 from storage.errors import DiskFull, Locked, ReplicaDamaged
 from storage.log.state import Ledger
-from storage.replica import founding, lineage, merge, numbering, outline, places, schema, strays, verbatim
+from storage.replica import (
+    founding,
+    lineage,
+    merge,
+    numbering,
+    outline,
+    places,
+    pushed,
+    schema,
+    strays,
+    verbatim,
+)
 from storage.replica.database import Database
 from storage.replica.dump import dump
 from storage.replica.operations import Add, decode, encode
@@ -88,12 +99,13 @@ class Replica:
                 raise self._database.note_damage()
         self._trusted = True
 
-    def close(self) -> None:
+    def close(self, bound_for: Path | None = None) -> None:
+        """A replica that is then moved to the directory `bound_for` is no copy there."""
         with self._database.write_lock:
             try:
                 with suppress(DiskFull, ReplicaDamaged):
                     with self.writing() as tx:
-                        witness = lineage.new_witness(tx, self._directory)
+                        witness = lineage.new_witness(tx, bound_for or self._directory)
                     lineage.dismiss_witnesses(self._directory, but=witness)
             finally:
                 self._key = b""
@@ -259,6 +271,8 @@ class Replica:
     def dequeue(self, positions: Sequence[int], ledger: Ledger) -> None:
         with self.writing() as tx:
             tx.db.execute(f"DELETE FROM queue WHERE position {AMONG}", (among(positions),))
+            if ledger.unsent:
+                pushed.keep(tx.db, ledger.unsent)
             lineage.save_ledger(tx, ledger)
 
     def dump(self) -> Iterator[bytes]:

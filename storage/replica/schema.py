@@ -105,6 +105,9 @@ CREATE TABLE IF NOT EXISTS stray (name TEXT NOT NULL UNIQUE);
 
 -- Operations with fields of a later release, as they came.
 CREATE TABLE IF NOT EXISTS verbatim (digest BLOB PRIMARY KEY, operation BLOB NOT NULL);
+
+-- The last batches that were uploaded. `reach` is the sum of the sizes so far.
+CREATE TABLE IF NOT EXISTS pushed (reach INTEGER PRIMARY KEY, batch BLOB NOT NULL);
 """
 
 _TABLES = re.findall(r"CREATE TABLE (?:IF NOT EXISTS )?(\w+)", _SCHEMA + _ADDITIONS)

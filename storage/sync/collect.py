@@ -6,7 +6,7 @@ until every device says that it has seen that much. A device's answer follows al
 log, so any such copy has arrived by then and reprieved the message; after answering it has nothing to copy.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from storage.backends.base import Backend
 from storage.log.stamps import covers, writer_of
@@ -36,7 +36,7 @@ def has_garbage(reader: Reader) -> bool:
     )
 
 
-def _in_step(reader: Reader) -> bool:
+def in_step(reader: Reader) -> bool:
     """All that was done here is in the store, and nothing is known to be missing here."""
     ledger, excused = lineage.load_ledger(reader), devices.excused(reader)
     gaps = [stamp for stamp in ledger.gaps() if writer_of(stamp) not in excused]
@@ -51,7 +51,10 @@ def awaited(reader: Reader) -> list[str]:
 
 
 class GarbageCollector:
-    """`exchange` sends all that is queued, then pulls, and returns whether the store's log is sound."""
+    """`exchange` sends all that is queued, then pulls, and returns whether the store's log is sound.
+
+    `spared` gives those of some packs that must stay although they are empty.
+    """
 
     def __init__(
         self,
@@ -61,7 +64,9 @@ class GarbageCollector:
         repack: Callable[[Sequence[str]], None],
         exchange: Callable[[], bool],
         adoption: Adoption,
+        spared: Callable[[Collection[str]], Collection[str]],
     ) -> None:
+        self._spared = spared
         self._replica, self._backend, self._grace = replica, backend, grace
         self._rewrite, self._exchange, self._adoption = repack, exchange, adoption
 
@@ -70,7 +75,7 @@ class GarbageCollector:
         for stage in (self._ask, self._forget, self._repack):
             if stage() and not self._exchange():
                 return
-        self._delete_empty_packs()
+        self.delete_empty_packs()
 
     def _ask(self) -> bool:
         with self._replica.writing() as tx:
@@ -80,7 +85,7 @@ class GarbageCollector:
             if (
                 not own
                 or own.asks is not None
-                or not _in_step(tx)
+                or not in_step(tx)
                 or not doomed.ask(tx.db, tx.now - self._grace)
             ):
                 return False
@@ -92,7 +97,7 @@ class GarbageCollector:
     def _forget(self) -> bool:
         with self._replica.writing() as tx:
             own = devices.active(tx).get(tx.meta("writer"))
-            if own is None or own.asks is None or awaited(tx) or not _in_step(tx):
+            if own is None or own.asks is None or awaited(tx) or not in_step(tx):
                 return False
             for some in slices(doomed.take_asked(tx.db), SLICE):
                 merge.perform(tx, Forget(tx.stamp(), list(some)))
@@ -105,7 +110,7 @@ class GarbageCollector:
         """Rewrite each pack that has lost members, and join small ones."""
         with self._replica.reading() as reader:
             due = places.thinned_packs(reader.db) | _crumbs(reader)
-            if not due or not _in_step(reader):
+            if not due or not in_step(reader):
                 return False
         group: list[str] = []
         size = 0
@@ -117,13 +122,13 @@ class GarbageCollector:
                 group, size = [], 0
         return True
 
-    def _delete_empty_packs(self) -> None:
+    def delete_empty_packs(self) -> None:
         with self._replica.reading() as reader:
             empty = places.empty_packs(reader.db)
             # What emptied them must be in the store first, or another device could be left with no copy.
-            if not empty or not _in_step(reader):
+            if not empty or not in_step(reader):
                 return
-        empty = {pack: empty[pack] for pack in self._adoption.superfluous(empty)}
+        empty = {pack: empty[pack] for pack in self._adoption.superfluous(empty.keys() - self._spared(empty))}
         names = [name for pack, size in empty.items() for name in packs.segments(pack, size)]
         self._backend.delete_blobs([*names, *map(packs.summary_name, empty)])
         with self._replica.writing() as tx:

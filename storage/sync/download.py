@@ -3,9 +3,10 @@
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 
+from storage import generations
 from storage.backends.base import Backend
 from storage.errors import Damaged
-from storage.replica import bodies, merge, messages, numbering, places
+from storage.replica import bodies, merge, messages, numbering, places, summaries
 from storage.replica.operations import Distrust
 from storage.replica.places import Wanted
 from storage.replica.replica import Replica
@@ -144,6 +145,12 @@ class Downloader:
             source = PackReader(
                 self._backend, self._sealer, run[0].pack or "", run[-1].start + run[-1].length
             )
+            if generations.origin(run[0].pack or ""):
+                ids, known = (
+                    {one.num: one.id for one in run},
+                    self._replica.query(summaries.by_digest, [one.num for one in run]),
+                )
+                source.digests = {ids[num]: digest for digest, nums in known.items() for num in nums}
             yield from ((one, source.frames(one.id, one.start, one.length)) for one in run)
 
     def _download(self, wanted: list[Wanted]) -> list[Wanted]:

@@ -11,10 +11,12 @@ from storage.log import checkpoints
 from storage.log.log import Findings
 from storage.log.stamps import is_stamp
 from storage.options import Options
+from storage.rekey.leftovers import Leftovers
+from storage.rekey.resealing import Resealer
 from storage.replica import lineage, places
 from storage.replica.replica import Replica
 from storage.replica.stages import Stage
-from storage.sync import devices, problems, slots
+from storage.sync import devices, endings, problems, slots
 from storage.sync.adoption import Adoption
 from storage.sync.cache import Cache
 from storage.sync.collect import GarbageCollector, has_garbage
@@ -46,9 +48,17 @@ class Engine(Exchange):
         self.adoption = Adoption(replica, backend, self.sealer, self.check)
         self.joining = Joining(self)
         self.repair = Repair(self, self.adoption, options.scrub, self.make_room)
+        self.leftovers = Leftovers(replica, backend, keys)
         self._collector = GarbageCollector(
-            replica, backend, options.grace, self._repack, self._exchange, self.adoption
+            replica,
+            backend,
+            options.grace,
+            self._repack,
+            self._exchange,
+            self.adoption,
+            self.leftovers.spared,
         )
+        self.resealer = Resealer(replica, self._repack, self._exchange, self._collector, self.leftovers)
         self.checkpoint_after = CHECKPOINT_AFTER
         # For each device, the lack that a checkpoint was last written for.
         self._served: dict[str, list[str]] = {}
@@ -136,6 +146,7 @@ class Engine(Exchange):
             self._collector.collect()
 
     def audit(self) -> list[str]:
+        self.resealer.look_again()
         return self.repair.audit()
 
     def reseed(self, rows: dict[str, bytes]) -> bool:
@@ -143,6 +154,8 @@ class Engine(Exchange):
         self.ownership.refusal = None
         if self.ownership.has_trace(self.backend.list_rows(checkpoints.PARTITION)):
             return False
+        with self.replica.writing() as tx:  # Whatever ended the log was in another store, or is lost.
+            tx.set_meta(endings.ENDED, None)
         with self.replica.reading() as reader:
             self.backend.put_rows(keybox.PARTITION, slots.rows(reader) or rows)
         self.ownership.waived, before = True, self.problems.standing

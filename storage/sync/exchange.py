@@ -38,7 +38,7 @@ class Exchange:
         self.problems = problems.Problems(replica)
         self.downloader = Downloader(replica, backend, self.sealer, self.problems, self.pull)
         self.uploader = upload.Uploader(replica, backend, self.sealer)
-        self.ownership = Ownership(replica, backend, self.sealer, account)
+        self.ownership = Ownership(replica, backend, keys, account)
         self.stopping = False
         self.progress: Progress = lambda done, total: None
         self.findings = Findings()

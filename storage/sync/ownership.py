@@ -7,14 +7,15 @@ with a key box that does not open looks like another account of the same name. S
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
-from storage import keybox
+from storage import generations, keybox
 from storage.backends.base import Backend
-from storage.errors import Damaged, NotFound, NotInStore
+from storage.errors import Damaged, NotFound, NotInStore, Superseded
+from storage.keys import Keys
 from storage.log import checkpoints
 from storage.log.checkpoints import HEAD, PARTITION
 from storage.replica.replica import Replica
-from storage.sealing import Sealer
-from storage.sync import slots
+from storage.sealing import Sealer, store_sealer
+from storage.sync import endings, slots
 
 _SAMPLE = 16
 
@@ -47,6 +48,8 @@ def foreign(name: str) -> NotInStore:
 def opens_anything(backend: Backend, sealer: Sealer, listing: Sequence[str] | None = None) -> bool:
     """Whether any of a few objects of each kind was sealed with this key."""
     keys = backend.list_rows(PARTITION) if listing is None else listing
+    if endings.found(backend, sealer, keys):
+        return True
     for key, row in backend.get_rows(PARTITION, {*keys[:_SAMPLE], *keys[-_SAMPLE:]}).items():
         with suppress(Damaged):
             sealer.open_frame(f"{PARTITION}/{key}", row)
@@ -59,11 +62,26 @@ def opens_anything(backend: Backend, sealer: Sealer, listing: Sequence[str] | No
     return False
 
 
+def has_strangers(backend: Backend, keys: Keys) -> bool:
+    """Whether another generation of the space has keys that these neither are nor have replaced."""
+    root, retired = generations.root_of(backend), generations.retired_in(backend)
+    if set(generations.listed(root)) - {generations.id_of(one.public) for one in (*retired, keys)}:
+        return True
+    with suppress(Damaged):
+        return (
+            bool(retired)
+            and keybox.public_keys(root.get_rows(keybox.PARTITION, ["public"])) != retired[0].public
+        )
+    return False
+
+
 class Ownership:
     """Says whether the space is the account's. `rows` is the device's copy of the key box."""
 
-    def __init__(self, replica: Replica, backend: Backend, sealer: Sealer, name: str) -> None:
-        self._replica, self._backend, self._sealer, self._name = replica, backend, sealer, name
+    def __init__(self, replica: Replica, backend: Backend, keys: Keys, name: str) -> None:
+        self._replica, self._backend, self._keys, self._name = replica, backend, keys, name
+        self._sealer = store_sealer(keys)
+        self.rekeying = False  # The log is read past its end.
         self.rows: Mapping[str, bytes] = {}
         self.refusal: NotInStore | None = None  # From a store that does not even let the account look.
         self.waived = False  # The user has asked for the space to be filled.
@@ -79,11 +97,29 @@ class Ownership:
         self._proven = False
         if self.refusal:
             raise self.refusal.with_traceback(None)
+        with self._replica.reading() as reader:
+            ended, attempt = reader.meta(endings.ENDED), reader.meta(endings.ATTEMPT)
+        if ended and not self.rekeying:
+            raise Superseded(self._name)
         listing = self._backend.list_rows(PARTITION) if known is None else known
+        # A rekey of this device's own that stopped short of its key box has replaced nothing.
+        others = endings.found(self._backend, self._sealer, listing) - {attempt}
+        if not self.rekeying and (others or (attempt and attempt in self._successors())):
+            raise self.end()
         if not (self.waived or self.has_trace(listing)):
             raise absent(self._name)
         self._proven = True
         return listing
+
+    def _successors(self) -> list[str]:
+        return generations.successors(generations.root_of(self._backend), self._keys.public)
+
+    def end(self) -> Superseded:
+        """Write nothing more under these keys."""
+        self._proven = False
+        with self._replica.writing() as tx:
+            tx.set_meta(endings.ENDED, 1)
+        return Superseded(self._name)
 
     def has_trace(self, listing: list[str]) -> bool:
         """Raises `NotInStore` if the space is another account's."""
@@ -96,7 +132,11 @@ class Ownership:
         box = self._backend.get_rows(keybox.PARTITION, self._backend.list_rows(keybox.PARTITION))
         if box.items() & ours.items() or opens_anything(self._backend, self._sealer, listing):
             return True
-        if box or (listing and ours):
+        if self._successors():
+            if not self.rekeying:
+                raise self.end()
+            return True
+        if box or (listing and ours) or has_strangers(self._backend, self._keys):
             raise foreign(self._name)
         # With nothing that should be there, nothing is missing.
         return not (ours or ledger.folded or sent - {ledger.unsent and ledger.unsent.stamp})

@@ -2,17 +2,23 @@
 
 A pack is a stream of sealed chunks, each after its length (4 bytes), cut into the blobs `blob/<id>`,
 `blob/<id>.1`, ... so that no request is larger than `SEGMENT`. `summary/<id>` lists its members.
+
+A pack that is carried over a rekey is under keys with which a thief could write it anew. Its summary is under
+the present keys, and nothing is taken from it that does not match a digest.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
 import msgspec
 
+from storage import generations
 from storage.backends.base import Backend
-from storage.errors import Damaged, NotFound
-from storage.mime.summary import Summary
+from storage.errors import Damaged, NewerFormat, NotFound
+from storage.mime.summary import Summary, new_digest
+from storage.replica import bodies
 from storage.replica.operations import Place
-from storage.sealing import Sealer, decompress
+from storage.sealing import Sealer, decompress, store_sealer
 
 SEGMENT = 8 << 20
 PACK_SIZE, PACK_MEMBERS = 4 << 20, 1000
@@ -67,6 +73,18 @@ def _chunk_name(pack: str, message: str, index: int) -> str:
     return f"blob/{pack}/{message}/{index}"
 
 
+def _match(frames: Sequence[bytes], digest: bytes | None) -> bool:
+    """Whether these are a message's bytes, and cut as a range read expects them."""
+    found, sizes = new_digest(), []
+    with suppress(Damaged):
+        for frame in frames:
+            found.update(data := decompress(frame, bodies.CHUNK))
+            sizes.append(len(data))
+        is_cut_right = set(sizes[:-1]) <= {bodies.CHUNK} and len(sizes) == bodies.count(sum(sizes))
+        return is_cut_right and found.digest() == digest
+    return False
+
+
 class PackWriter:
     def __init__(self, backend: Backend, sealer: Sealer, pack: str) -> None:
         self._backend, self._sealer, self.pack = backend, sealer, pack
@@ -97,8 +115,12 @@ class PackWriter:
 
     def finish(self) -> None:
         self._backend.put_blob(segment_name(self.pack, self._written), bytes(self._buffer))
-        name = summary_name(self.pack)
-        self._backend.put_blob(name, self._sealer.seal(name, self.members))
+        put_summary(self._backend, self._sealer, self.pack, self.members)
+
+
+def put_summary(backend: Backend, sealer: Sealer, pack: str, members: Sequence[Member]) -> None:
+    name = summary_name(pack)
+    backend.put_blob(name, sealer.seal(name, members))
 
 
 class PackReader:
@@ -108,6 +130,7 @@ class PackReader:
         self._backend, self._sealer, self._pack, self._end = backend, sealer, pack, end
         self._at, self._window = 0, b""
         self._missing: set[str] = set()
+        self.digests: dict[str, bytes] = {}  # Of a carried pack's messages. Otherwise its summary is read.
 
     def _get(self, name: str, start: int = 0, length: int | None = None) -> bytes:
         if name not in self._missing:
@@ -121,6 +144,8 @@ class PackReader:
         name = summary_name(self._pack)
         members = self._sealer.open(name, self._get(name), list[Member])
         self._end = max([self._end, *(member.start + member.length for member in members)])
+        if generations.origin(self._pack):
+            self.digests |= {member.message: member.summary.digest for member in members}
         return members
 
     def holds(self, member: Member) -> bool:
@@ -146,10 +171,27 @@ class PackReader:
 
     def frames(self, message: str, start: int, length: int) -> Iterator[bytes]:
         """The length comes from the log, so the store cannot drop a message's last chunks unnoticed."""
+        if origin := generations.origin(self._pack):
+            yield from self._checked(*origin, message, start, length)
+        else:
+            yield from self._opened(self._sealer, self._pack, message, start, length)
+
+    def _checked(self, pack: str, number: int, message: str, start: int, length: int) -> list[bytes]:
+        """All of a message before any is given out."""
+        if message not in self.digests:
+            self.members()
+        sealer = store_sealer(generations.earlier(self._backend, number)[1])
+        with suppress(NewerFormat):
+            frames = list(self._opened(sealer, pack, message, start, length))
+            if _match(frames, self.digests.get(message)):
+                return frames
+        raise Damaged(f"blob/{self._pack} is altered")
+
+    def _opened(self, sealer: Sealer, pack: str, message: str, start: int, length: int) -> Iterator[bytes]:
         at, end, index = start, start + length, 0
         while at < end:
             size = int.from_bytes(self._read(at, 4))
             if at + 4 + size > end or size > SEGMENT:
                 raise Damaged(f"blob/{self._pack} is altered")
-            yield self._sealer.open_frame(_chunk_name(self._pack, message, index), self._read(at + 4, size))
+            yield sealer.open_frame(_chunk_name(pack, message, index), self._read(at + 4, size))
             at, index = at + 4 + size, index + 1

@@ -105,6 +105,9 @@ class Worker:
         engine.progress = progress
         try:
             self.exchange()
+            engine.resealer.look_again()
+            while engine.resealer.step(progress):
+                pass
             if engine.has_garbage():
                 engine.collect()
             engine.fill_cache()
@@ -188,6 +191,9 @@ class Worker:
             if engine.has_garbage():
                 engine.collect()
                 return True
+        if engine.resealer.step():
+            self._cache_settled = False
+            return True
         if not self._cache_settled:
             worked = False
             while time.monotonic() < now + 1 and not self._wake.is_set():

@@ -1,4 +1,4 @@
-"""`python -m tests.storage.simulation [--accidents] COUNT [FIRST_SEED [STEPS]]` runs many histories."""
+"""`python -m tests.storage.simulation [--accidents | --rekeys] COUNT [FIRST_SEED [STEPS]]`"""
 
 import logging
 import sys
@@ -7,9 +7,10 @@ from collections import Counter
 
 from tests.storage.simulation.accidents import Accidents
 from tests.storage.simulation.history import History, run
+from tests.storage.simulation.rekeys import Rekeys
 
-numbers = [int(word) for word in sys.argv[1:] if word != "--accidents"]
-kind = Accidents if "--accidents" in sys.argv else History
+numbers = [int(word) for word in sys.argv[1:] if not word.startswith("--")]
+kind = Accidents if "--accidents" in sys.argv else Rekeys if "--rekeys" in sys.argv else History
 count, first, steps = [*numbers, *(1000, 0, 60)[len(numbers) :]]
 logging.disable()
 totals, failed = Counter(), []

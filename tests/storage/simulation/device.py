@@ -1,5 +1,6 @@
 """A real replica and sync engine, driven by hand."""
 
+from storage import generations
 from storage.keys import Keys
 from storage.options import Options
 from storage.replica import columns, messages, places
@@ -25,14 +26,20 @@ def sweep(writer, mailbox, uids, add=(), remove=(), replace=False):
 
 
 class Device:
+    keys, retired = KEYS, ()
+
     def __init__(self, directory, link, now, cache_size=1 << 30):
         self.directory, self.link, self.now = directory, link, now
         self.options = Options(cache_size=cache_size, grace=DAY)
         self.start()
 
     def start(self):
-        self.replica = Replica(self.directory, KEYS.subkey("replica"), self.now)
-        self.engine = Engine(self.replica, self.link, KEYS, self.options, self.directory.name)
+        self.replica = Replica(self.directory, self.keys.subkey("replica"), self.now)
+        self.engine = self.engine_for(self.replica, self.keys, self.retired)
+
+    def engine_for(self, replica, keys, retired):
+        backend = generations.of(self.link, keys, retired)
+        return Engine(replica, backend, keys, self.options, self.directory.name)
 
     def kill(self):
         """Stop with none of the tidying that `Replica.close` does."""

@@ -76,7 +76,7 @@ class Actor(Device):
 
 
 class History:
-    actor = Actor
+    actor, newcomer = Actor, Device
 
     def __init__(self, seed, directory, crash_at=None):
         self.random = random.Random(seed)
@@ -278,7 +278,7 @@ class History:
         self.settle()
         self.check(self.devices)
         self.collect_everything()
-        newcomer = Device(self.directory / "new", Link(self.store), lambda: self.time)
+        newcomer = self.newcomer(self.directory / "new", Link(self.store), lambda: self.time)
         with closing(newcomer.replica):
             self.join(newcomer)
             self.check([newcomer, self.devices[0]])

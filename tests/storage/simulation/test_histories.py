@@ -4,6 +4,7 @@ from storage.replica import flags, merge
 from storage.sync import collect, download, ownership
 from tests.storage.simulation import history
 from tests.storage.simulation.accidents import Accidents
+from tests.storage.simulation.rekeys import Rekeys
 
 
 @pytest.mark.parametrize("first", range(0, 60, 20))
@@ -56,6 +57,12 @@ def test_a_crash_at_every_write_of_one_history(middling, part):
         assert history.run(seed, steps=25, crash_at=write)["crashes"] > 0
 
 
+def test_rekeys_lose_nothing_and_take_nothing_from_a_thief():
+    counts = [history.run(seed, kind=Rekeys) for seed in range(8)]
+    for event in ("rekeys", "joins", "thefts", "crashes"):
+        assert sum(count[event] for count in counts) > 0
+
+
 def last_to_arrive_wins(text, stamps, stamp, on, off, change=flags.change):
     return change(text, "", stamp, on, off)
 
@@ -70,7 +77,7 @@ def nothing_stays_removed(tx, ids):
     [
         (flags, "change", last_to_arrive_wins, "disagree|wrong body or flags", 20),
         (merge, "_not_gone", nothing_stays_removed, "disagree|came back", 0),
-        (merge, "_late_flags", lambda tx, folder, new: [], "wrong body or flags", 0),
+        (merge, "late_flags", lambda tx, folder, new: [], "wrong body or flags", 0),
         (collect, "awaited", lambda reader: [], "lost or altered|disagree|lost, or", 117),
     ],
 )
