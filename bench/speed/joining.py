@@ -4,6 +4,8 @@ import argparse
 import random
 import re
 import shutil
+import subprocess
+import sys
 import tempfile
 import time
 from collections import Counter
@@ -65,32 +67,41 @@ def first_minutes(count, given=None):
         ThreadPoolExecutor(1) as beside,
     ):
         settle()
-        began, times, waits, shown = time.perf_counter(), {}, [], 0
+        process, began, marks = psutil.Process(daemon.process.pid), time.perf_counter(), {}
+        idle, waits, shown = sum(process.cpu_times()[:2]), [], 0
+
+        def mark(name):
+            marks[name] = time.perf_counter() - began, sum(process.cpu_times()[:2]) - idle
+            print(f"{name}: {marks[name][0]:.1f} s, {marks[name][1]:.1f} of CPU", end="\r", file=sys.stderr)
+
         with daemon.connect() as client:
-            times["Login"] = time.perf_counter() - began
+            mark("Login")
             client.run('LIST "" *')
-            times["All folders"] = time.perf_counter() - began
+            mark("All folders")
             # Like every command, this one waits for the whole account.
-            whole = beside.submit(daemon.json, "device", "list", "alice", password=PASSWORD)
-            while not whole.done() or not shown:
+            command = daemon.command("device", "list", "alice", "--password-stdin")
+            whole = beside.submit(
+                subprocess.run, command, input=f"{PASSWORD}\n".encode(), env=daemon.env, capture_output=True
+            )
+            while not whole.done():
+                time.sleep(0.1)
                 waits.append(client.timed("NOOP")[0])
                 if (now := _count(client)) > shown:
-                    times.setdefault("First mail", time.perf_counter() - began)
-                    times["All mail"], shown = time.perf_counter() - began, now
-                    if "First headers" not in times:
+                    mark("All mail")
+                    if not shown:
+                        mark("First mail")
                         client.run("EXAMINE INBOX")
                         client.run(f"FETCH {max(1, now - 49)}:{now} (ENVELOPE)")
-                        times["First headers"] = time.perf_counter() - began
+                        mark("Its first 50 headers")
                         client.run("UNSELECT")
-                time.sleep(0.05)
-            whole.result()
-            times["All summaries"] = time.perf_counter() - began
-            assert _count(client) == shown
-        rows = {name: report.duration(seconds) for name, seconds in sorted(times.items(), key=lambda t: t[1])}
-        rows["NOOP meanwhile, 99th percentile"] = report.duration(sorted(waits)[len(waits) * 99 // 100])
-        rows["CPU time"] = report.duration(sum(psutil.Process(daemon.process.pid).cpu_times()[:2]))
-        rows["Peak of resident memory"] = f"{daemon.peak():.0f} MB"
-        report.figures(f"A new device, {shown:,} messages", "From connecting", rows, str)
+                    shown = now
+            whole.result().check_returncode()
+            mark("All summaries")
+            shown = _count(client)
+        rows = [[name, *map(report.duration, marks[name])] for name in sorted(marks, key=marks.get)]
+        report.table(f"A new device, {shown:,} messages", ["Until", "Time", "CPU time"], rows)
+        noop = report.duration(sorted(waits)[len(waits) * 99 // 100])
+        print(f"\nMemory peaked at {daemon.peak():.0f} MB. The 99th percentile of a NOOP was {noop}.")
 
 
 # A day's traffic
