@@ -21,6 +21,7 @@ from storage.sealing import Sealer
 _BATCH_SIZE = 512 << 10
 _ROWS_AT_ONCE = 32
 _ATTEMPTS = 4
+_MOST_PARTS = 3  # In one merge, which keeps clients' writes waiting.
 
 
 class Findings(msgspec.Struct):
@@ -188,12 +189,30 @@ class Log:
         ledger.claimed = join(ledger.claimed, head.seen)
         is_held = head.token and held is not None and covers(held, head.upto)
         if not is_held and not covers(ledger.applied, head.marks):
-            for operations in self._checkpoints.parts(stamp, head):
-                self._state.merge(operations, ledger)
-                self._advance(1)
+            self._merge_parts(stamp, head, ledger)
         ledger.applied = join(ledger.applied, head.marks)
         ledger.checkpoints[stamp] = head.marks
         self._flush([], ledger)
+
+    def _merge_parts(self, stamp: str, head: Checkpoint, ledger: Ledger) -> None:
+        """Ids are random, so each merge rewrites much of the state's indexes. A large one takes fewer."""
+        at_once, waiting = min(1 + head.parts // 24, _MOST_PARTS), list[list[bytes]]()
+
+        def merge() -> None:
+            if waiting:
+                self._state.merge([operation for part in waiting for operation in part], ledger)
+                self._advance(len(waiting))
+                waiting.clear()
+
+        try:
+            for operations in self._checkpoints.parts(stamp, head):
+                waiting.append(operations)
+                if len(waiting) == at_once:
+                    merge()
+        except Damaged:
+            merge()
+            raise
+        merge()
 
     def push(self, end: int) -> None:
         """Send the operations queued up to `end`. A batch is saved first, so a retry sends the same one."""

@@ -182,6 +182,13 @@ class Replica:
             if not keep_old:
                 files.remove_database(aside)
 
+    def resize_cache(self, size: int) -> int:
+        """Set how many bytes of pages the connection that writes keeps. Returns how many it kept."""
+        with self._database.writing(durable=False) as db:
+            before = -int(scalar(db, "PRAGMA cache_size")) << 10
+            db.execute(f"PRAGMA cache_size = -{size >> 10:d}")
+        return before
+
     def shrink(self) -> None:
         """Give the space of evicted and expunged mail back to the file system."""
         self.upkeep.tidy()

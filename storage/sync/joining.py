@@ -6,11 +6,11 @@ whole log is read, since a later operation may remove it and an older message ma
 """
 
 import time
-from collections.abc import Callable, Set
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Set
+from contextlib import contextmanager, suppress
 from typing import Literal
 
-from storage.errors import Damaged
+from storage.errors import Damaged, HashpostError
 from storage.home import Learning
 from storage.replica import merge, numbering, places, stages
 from storage.replica.outline import Glimpse
@@ -24,6 +24,7 @@ _SMALL_COUNT = 20_000
 _FEW_PACKS, _FEW_MESSAGES = 100, 1000  # Each pack costs a request.
 # Entries numbered in one transaction. Each rewrites most of an index, but keeps clients' writes waiting.
 FIRST_STEP, _LONGEST_STEP = 2000, 16_000
+_CACHE = 88 << 20
 KEEP_UP = 3.0  # Seconds between exchanges meanwhile.
 
 
@@ -47,15 +48,26 @@ class Joining:
         # A device says that it exists before it looks, so that nothing it sees is collected from under it.
         exchange.speak()
         exchange.push()
-        self._read_log()
-        if self.stage is Stage.NOTHING and self._is_small():
-            exchange.downloader.describe(exchange.check)
-            self._finish()
-            return
-        if self.stage < Stage.LISTED:
-            self._list()
+        with self._roomy():
+            self._read_log()
+            if self.stage is Stage.NOTHING and self._is_small():
+                exchange.downloader.describe(exchange.check)
+                self._finish()
+                return
+            if self.stage < Stage.LISTED:
+                self._list()
         while not self._describe():
             pass
+
+    @contextmanager
+    def _roomy(self) -> Iterator[None]:
+        """An index of a million random ids is read all over, and should not be decrypted again and again."""
+        before = self._replica.resize_cache(_CACHE)
+        try:
+            yield
+        finally:
+            with suppress(HashpostError):  # Then the connection is gone, and its cache with it.
+                self._replica.resize_cache(before)
 
     def _note(self, step: Literal["log", "messages", "summaries"], done: int, total: int) -> None:
         self.progress = Learning(step, done, total)

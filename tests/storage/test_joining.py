@@ -1,6 +1,7 @@
 """A new device of a large account, held at each stage while real clients look at it."""
 
 import re
+import smtplib
 import subprocess
 import threading
 import time
@@ -15,13 +16,14 @@ from twisted.internet.threads import deferToThread
 
 from imapproxy import waiting
 from imapproxy.server import ImapFactory
+from smtpsubmit.server import SubmissionFactory
 from storage.accounts import Accounts
 from storage.errors import LoginFailed
 from storage.log import layers
 from storage.options import Options
 from storage.readiness import Stage
 from storage.replica import folders
-from storage.sync import joining
+from storage.sync import joining, problems
 from tests import programs
 from tests.imapproxy.client import Client, literal
 from tests.storage.test_account import append, mail
@@ -253,3 +255,34 @@ async def test_a_small_account_is_whole_when_the_login_answers(device, laptop, m
     phone = device("phone")
     client = await phone.imap("SELECT INBOX")
     assert phone.served == [49] and list(await subjects(client)) == list(range(1, 50))
+
+
+@ensureDeferred
+async def test_a_message_whose_summary_is_lost_is_the_only_one_that_goes(store, device, laptop):
+    before = set(store.alice.memory.blobs)
+    await append(laptop.account, "INBOX", mail(99))
+    await laptop.close()
+    for name in store.alice.memory.blobs.keys() - before:
+        del store.alice.memory.blobs[name]
+    phone = device("phone")
+    client = await phone.imap("SELECT INBOX")
+    account = (await phone.accounts.login("alice", PASSWORD)).account
+    assert list((await subjects(client)).values()) == BY_DATE
+    assert account.mailbox("INBOX").messages == 49 and problems.MESSAGES in account.problems()
+
+
+@ensureDeferred
+async def test_smtp_logs_in_and_asks_the_client_to_send_later(device, laptop):
+    await laptop.close()
+    phone = device("phone")
+    phone.held = Stage.FOLDERS
+    port = reactor.listenTCP(0, SubmissionFactory(phone.accounts, None, None, False), interface="127.0.0.1")
+
+    def send():
+        with smtplib.SMTP("127.0.0.1", port.getHost().port, "localhost") as smtp:
+            smtp.login("alice", PASSWORD)
+            return smtp.mail("")
+
+    code, text = await deferToThread(send)
+    await port.stopListening()
+    assert code == 451 and b"still learning the account (reading the log, " in text
