@@ -5,13 +5,13 @@ import os
 import time
 from pathlib import Path
 
-from bench.speed import actions, alone, mail, million, real, report
+from bench.speed import actions, alone, joining, mail, million, real, report
 from bench.speed.race import medians, race
 from bench.speed.servers import Rival, hashpost, settle
 from tests import dovecot, stores
 from tests.proxy import ProxiedStore
 
-PARTS = ("real", "small", "large", "s3", "sends", "million", "xapian")
+PARTS = ("real", "small", "large", "s3", "sends", "joining", "traffic", "million", "xapian")
 DELAY = 0.05
 
 
@@ -87,7 +87,7 @@ def main():
     parser.add_argument("--chart", type=Path, help="write an SVG chart here")
     options = parser.parse_args()
     corpus = mail.corpus(Path(os.environ["HASHPOST_CORPUS"])) if "HASHPOST_CORPUS" in os.environ else []
-    if not corpus and options.parts != ["million"]:
+    if not corpus and not {"joining", "traffic", "million"}.issuperset(options.parts):
         parser.error(
             "set HASHPOST_CORPUS to the data folder of the SpamAssassin corpus; "
             "see docs/reference/performance.md"
@@ -107,6 +107,10 @@ def main():
         on_s3(small, large, options.rounds)
     if "sends" in options.parts:
         report.figures("Sealed sends", "A second", alone.sends_a_second(small[:1000]), "{:.0f}".format)
+    if "joining" in options.parts:
+        joining.first_minutes(options.large)
+    if "traffic" in options.parts:
+        joining.traffic()
     if "million" in options.parts:
         million.run(options.million, options.keep)
     if "xapian" in options.parts:

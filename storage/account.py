@@ -386,4 +386,6 @@ class Account:
         """For `status` while the account is locked."""
         with suppress(errors.DiskFull, errors.Locked):
             status = self._status()
+            if not exact:  # It would be out of date after a crash.
+                status.learning = None
             self.home.keep_status(msgspec.structs.replace(status, open=False, exact=exact and status.exact))

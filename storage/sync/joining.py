@@ -24,8 +24,8 @@ _SMALL_COUNT = 20_000
 _FEW_PACKS, _FEW_MESSAGES = 100, 1000  # Each pack costs a request.
 # Entries numbered in one transaction. Each rewrites most of an index, but keeps clients' writes waiting.
 FIRST_STEP, _LONGEST_STEP = 2000, 16_000
-_CACHE = 88 << 20
-KEEP_UP = 3.0  # Seconds between exchanges meanwhile.
+_CACHE = 80 << 20
+KEEP_UP = 5.0  # Seconds between exchanges meanwhile, or for each second that the last one took.
 
 
 class Joining:
@@ -35,7 +35,7 @@ class Joining:
         self._exchange, self._replica = exchange, exchange.replica
         self.on_stage: Callable[[Stage], None] = lambda stage: None
         self.progress = Learning("log")
-        self._kept_up = 0.0
+        self._next_exchange = 0.0
 
     @property
     def stage(self) -> Stage:
@@ -115,10 +115,11 @@ class Joining:
 
     def _keep_up(self) -> None:
         """What clients do meanwhile is uploaded, and what other devices do is heard of."""
-        if time.monotonic() >= self._kept_up + KEEP_UP:
+        if (began := time.monotonic()) >= self._next_exchange:
             self._exchange.push()
             self._exchange.pull()
-            self._kept_up = time.monotonic()
+            ended = time.monotonic()
+            self._next_exchange = ended + KEEP_UP * max(1.0, ended - began)
 
     def _describe(self) -> bool:
         """Returns whether the replica is whole."""
