@@ -4,8 +4,9 @@ They raise `TooLarge` past the limits in `storage.search.conditions`, `NoSuchMai
 `Damaged` when a body that the answer depends on cannot be had.
 """
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import TypeVar
 
@@ -13,6 +14,7 @@ import msgspec
 from sqlcipher3.dbapi2 import OperationalError
 from twisted.internet.defer import Deferred
 
+from storage import memory
 from storage.account import Account
 from storage.errors import DiskFull, HashpostError, Unavailable
 from storage.replica import columns, derived, masks
@@ -32,6 +34,9 @@ T = TypeVar("T")
 
 _FETCH_BYTES = 8 << 20
 _CHECK_EVERY = 500_000  # Steps of SQLite's machine, which take about 20 ms.
+_VERY_MANY = 200_000  # Messages, which take tens of megabytes to put in order.
+
+_ordering = threading.Lock()
 
 
 class Scope(msgspec.Struct):
@@ -55,7 +60,8 @@ class Scope(msgspec.Struct):
     async def _arrange(self, key: q.Key, make: Callable[[Connection, int, Check], ordering.Order[T]]) -> T:
         def finish(db: Connection, found: Mask) -> ordering.Ordered[T]:
             order = make(db, self.index.mailbox.id, self.check)
-            return ordering.arrange(db, self.index, masks.positions(found), order)
+            with _in_turn(self.check) if found.count(1) > _VERY_MANY else nullcontext():
+                return ordering.arrange(db, self.index, masks.positions(found), order)
 
         ordered = await _answer(self, key, finish)
         if ordered.packed:  # The answer does not wait for other clients' writes.
@@ -87,6 +93,18 @@ async def sort(account: Account, mailbox: int, key: q.Key, criteria: Sequence[q.
 
 async def thread(account: Account, mailbox: int, key: q.Key, algorithm: q.Algorithm) -> Forest:
     return await (await whole(account, mailbox)).thread(key, algorithm)
+
+
+@contextmanager
+def _in_turn(check: Check) -> Iterator[None]:
+    """Several at once would share the GIL, and only add up their memory."""
+    while not _ordering.acquire(timeout=0.1):
+        check()
+    try:
+        yield
+    finally:
+        _ordering.release()
+        memory.give_back()
 
 
 @contextmanager

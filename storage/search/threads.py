@@ -10,7 +10,7 @@ no more than a sender can by copying an id.
 import heapq
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import accumulate, islice
+from itertools import accumulate, compress, islice
 from typing import TypeAlias
 from zlib import crc32
 
@@ -88,12 +88,12 @@ def _numbered(hashes: Numbers, check: Check) -> tuple[Numbers, int]:
     numbers = _filled(len(hashes))
     for turn in range(passes):
         known: dict[int, int] = {}
-        number = known.setdefault
+        number, is_due = known.setdefault, bytes(byte % passes == turn for byte in range(256))
         for start in range(0, len(hashes), STEP):
             check()
-            pairs = zip(hashes[start : start + STEP], numbers[start : start + STEP], strict=True)
-            some = [number(one, count + len(known)) if one % passes == turn else old for one, old in pairs]
-            numbers[start : start + STEP] = array("i", some)
+            due = hashes[start : start + STEP].tobytes()[:: hashes.itemsize].translate(is_due)
+            for at in compress(range(start, len(hashes)), due):
+                numbers[at] = number(hashes[at], count + len(known))
         count += len(known)
     return numbers, count
 

@@ -161,6 +161,7 @@ async def test_a_search_ends_when_its_check_raises(paused, account, monkeypatch)
             raise Left
 
     monkeypatch.setattr(run, "_CHECK_EVERY", 200)
+    monkeypatch.setattr(run, "_VERY_MANY", 10)
     await fill(account, [PLAIN] * 40)
     await index_all(account)
     scope = await run.whole(account, account.mailbox("INBOX").id)
