@@ -88,7 +88,13 @@ class View:
 
     def read_news(self, reader: Reader) -> None:
         """Any thread may do this while the session waits for it."""
-        self.index.catch_up(reader.db, news := News())
+        news = News()
+        try:
+            self.index.catch_up(reader.db, news)
+        finally:  # A second try would not find again what the index has taken in.
+            self._note(news)
+
+    def _note(self, news: News) -> None:
         exists = self.exists
         if news.changed:
             masks.add(self.changed, news.changed[:exists])

@@ -38,7 +38,7 @@ from storage.replica import (
 from storage.replica.bodyfiles import BodyFile, BodyFolder
 from storage.replica.database import Database, connect
 from storage.replica.numbering import SLICE
-from storage.replica.operations import Add, Entry, Expunged, Folder, Operation, Put, Remove, random_id
+from storage.replica.operations import Add, Entry, Expunged, Flag, Folder, Operation, Put, Remove, random_id
 from storage.replica.reader import Reader
 from storage.replica.remains import Remains
 from storage.replica.sql import Connection, column, insert, select, slices
@@ -227,16 +227,28 @@ def _message_ids(rows: dict[str, list[list[Any]]], queued: list[Operation]) -> d
     return through_the_index | through_entries | {row[0]: row[1] for row in rows["message"]}
 
 
+def _sweep(rows: dict[str, list[list[Any]]], entries: dict[str, list[Any]]) -> Iterator[Flag]:
+    """Apply the sweeps to the entries. Of one whose row is lost, an index still tells the id."""
+    keywords = {row[0]: row[9].split() for row in rows["mailbox"]}
+    for sweep in sweeps.salvaged(rows["sweep"], rows["meta"]):
+        for row in entries.values():
+            if row[0] == sweep.mailbox:
+                sweeps.overlay([sweep], [entry := Row(*row[1:])])
+                row[2], row[10:] = entry.modseq, [entry.flags, entry.stamps]
+        swept = {
+            entry for entry, box, uid in rows["entry_by_id"] if box == sweep.mailbox and sweep.covers(uid)
+        }
+        possible = " ".join([*flags.SYSTEM, *keywords.get(sweep.mailbox, ())])
+        for lost in slices(sorted(swept - entries.keys()), SLICE):
+            yield Flag(sweep.stamp, list(lost), list(sweep.rule.add), sweep.rule.difference(possible)[1])
+
+
 def _operations(rows: dict[str, list[list[Any]]], ids: dict[int, str]) -> Iterator[Operation]:
     """The rows as operations. Where messages are in the store is left to the log, or else to `verify`."""
     folders = {row[0]: Folder(row[1], row[2], row[3], row[4], bool(row[5])) for row in rows["folder"]}
     yield from folders.values()
     latest = {row[3]: row for row in rows["entry"] if row[4] in folders and row[5] in ids}
-    for sweep in map(sweeps.from_row, sorted(rows["sweep"])):
-        for row in latest.values():
-            if row[0] == sweep.mailbox:
-                sweeps.overlay([sweep], [entry := Row(*row[1:])])
-                row[2], row[10:] = entry.modseq, [entry.flags, entry.stamps]
+    yield from _sweep(rows, latest)
     for folder, run in groupby(sorted(latest.values()), key=lambda row: row[4]):
         for some in slices(list(run), SLICE // 4):
             yield Add(folders[folder], [Entry(row[3], ids[row[5]], *row[6:11]) for row in some])

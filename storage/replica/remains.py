@@ -36,7 +36,7 @@ _TABLES = re.compile(
     "(?P<folder>Rntttti[in])|(?P<mailbox>Rnttiiiiiiti)|(?P<message>Rntt[tn][in][in]i[in])"
     "|(?P<summary>Rnibbbbbtt)|(?P<chunk>Rnb)"
     "|(?P<entry>Kiiitiiiiiitt)|(?P<expunged>Ktiiiiiti)|(?P<record>Kttt[bn])|(?P<gone>Kt)"
-    "|(?P<sweep>Kiitttib)"
+    "|(?P<sweep>Kiitttib)|(?P<meta>Ktb)|(?P<entry_by_id>Ktii)"
     "|(?P<id>Kti)"  # The indexes of the ids of messages and of folders, and that of Message-IDs.
 )
 

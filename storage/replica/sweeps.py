@@ -14,6 +14,8 @@ import msgspec
 from storage.replica import flags as flag_rules
 from storage.replica.sql import Connection, scalar
 
+_COPY = "sweep "
+
 
 class Flagged(Protocol):
     uid: int
@@ -28,6 +30,9 @@ class Sweep(msgspec.Struct):
     stamp: str
     rule: flag_rules.Rule
     bounds: list[int]  # Ascending UIDs: the first of a range, then the one after its last, and so on.
+
+    def covers(self, uid: int) -> bool:
+        return bisect_right(self.bounds, uid) % 2 == 1
 
 
 def from_row(row: Sequence[Any]) -> Sweep:
@@ -46,10 +51,20 @@ def count(db: Connection) -> int:
     return int(scalar(db, "SELECT count(*) FROM sweep"))
 
 
-def save(db: Connection, sweep: Sweep) -> None:
-    if not sweep.bounds:
-        db.execute("DELETE FROM sweep WHERE mailbox = ? AND modseq = ?", (sweep.mailbox, sweep.modseq))
-        return
+def add(db: Connection, sweep: Sweep) -> None:
+    """A change in rows is in `entry` and in `queue`, and survives a bad page. So this has a copy too.
+
+    The copy is in `meta`, whose page the transaction writes in any case.
+    """
+    _save(db, sweep)
+    db.execute("INSERT INTO meta VALUES (?, ?)", (_copy_name(sweep), msgspec.msgpack.encode(sweep)))
+
+
+def _copy_name(sweep: Sweep) -> str:
+    return f"{_COPY}{sweep.mailbox} {sweep.modseq}"
+
+
+def _save(db: Connection, sweep: Sweep) -> None:
     rule = " ".join(sweep.rule.add), " ".join(sweep.rule.remove), sweep.rule.replace
     db.execute(
         "REPLACE INTO sweep VALUES (?, ?, ?, ?, ?, ?, ?)",
@@ -57,19 +72,30 @@ def save(db: Connection, sweep: Sweep) -> None:
     )
 
 
+def remove(db: Connection, sweep: Sweep) -> None:
+    db.execute("DELETE FROM sweep WHERE mailbox = ? AND modseq = ?", (sweep.mailbox, sweep.modseq))
+    db.execute("DELETE FROM meta WHERE key = ?", (_copy_name(sweep),))
+
+
+def salvaged(rows: Iterable[Sequence[Any]], meta: Iterable[Sequence[Any]]) -> list[Sweep]:
+    """From what is left of the two tables, oldest first. One may come twice."""
+    copies = [msgspec.msgpack.decode(value, type=Sweep) for key, value in meta if key.startswith(_COPY)]
+    return sorted([*map(from_row, rows), *copies], key=lambda sweep: sweep.modseq)
+
+
 def trim(db: Connection, sweep: Sweep, uid: int) -> None:
     """Every entry below that UID has the sweep in its row."""
     if uid > sweep.bounds[0]:
         at = bisect_right(sweep.bounds, uid)
         sweep.bounds[:at] = [uid] * (at % 2)
-        save(db, sweep)
+        (_save if sweep.bounds else remove)(db, sweep)
 
 
 def overlay(sweeps: Iterable[Sweep], rows: Sequence[Flagged]) -> None:
     for sweep in sweeps:
         results: dict[tuple[str, str], tuple[str, str]] = {}
         for row in rows:
-            if row.modseq < sweep.modseq and bisect_right(sweep.bounds, row.uid) % 2:
+            if row.modseq < sweep.modseq and sweep.covers(row.uid):
                 before = row.flags, row.stamps
                 if (after := results.get(before)) is None:
                     on, off = sweep.rule.difference(row.flags)

@@ -115,7 +115,9 @@ class UidIndex:
     def drop(self, mailbox: int) -> None:
         """The mailbox must be empty."""
         self._db.execute("DELETE FROM mailbox WHERE id = ?", (mailbox,))
-        for table in ("vanished", "sweep", "derived"):
+        for sweep in sweeps.pending(self._db, mailbox):
+            sweeps.remove(self._db, sweep)
+        for table in ("vanished", "derived"):
             self._db.execute(f"DELETE FROM {table} WHERE mailbox = ?", (mailbox,))
         self.changed.pop(mailbox, None)
         self._unchanged.pop(mailbox, None)
@@ -178,7 +180,7 @@ class UidIndex:
         """`census` counts the entries within `bounds` by their flags. This must be the first change."""
         assert mailbox not in self.changed, "entries of this mod-sequence would pass for folded"
         box = self.touch(mailbox)
-        sweeps.save(self._db, sweeps.Sweep(mailbox, box.modseq, stamp, rule, bounds))
+        sweeps.add(self._db, sweeps.Sweep(mailbox, box.modseq, stamp, rule, bounds))
         for flags, count in census.items():
             self._count_flags(box, flags, -count)
             self._count_flags(box, rule.after(flags), count)

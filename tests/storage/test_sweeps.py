@@ -4,6 +4,8 @@ import random
 
 import pytest
 
+from imapproxy.state.view import View
+from storage.errors import ReplicaDamaged
 from storage.replica import columns, derived, folding, lineage, masks, messages, sweeps
 from tests.storage.simulation.device import mail, sweep
 from tests.storage.test_repair import harm
@@ -57,6 +59,7 @@ def test_a_sweep_is_the_same_as_a_change_of_each_row(world, monkeypatch, seed):
             assert listed(index) == expected
     assert device.replica.query(derived.modseq, swept, derived.COLUMNS)
     world.sync(device, desktop := world.device("desktop"))
+    assert device.query("SELECT key FROM meta WHERE key LIKE 'sweep%'") == []
     assert desktop.view() == device.view()
 
 
@@ -79,7 +82,7 @@ def test_more_sets_of_flags_than_a_byte_can_number(world, monkeypatch):
     assert device.query("SELECT name FROM derived") == []
 
 
-@pytest.mark.parametrize("table", [None, "ledger", "entry_by_id", "derived"])
+@pytest.mark.parametrize("table", [None, "ledger", "meta", "sweep", "entry", "entry_by_id", "derived"])
 def test_a_sweep_outlasts_a_crash_and_a_bad_page(world, table):
     laptop, desktop = world.device("laptop"), world.device("desktop")
     for label in "abc":
@@ -97,3 +100,22 @@ def test_a_sweep_outlasts_a_crash_and_a_bad_page(world, table):
         assert sorted(device.view()["INBOX"].values()) == [
             (mail(label), flags) for label, flags in zip("abc", ["Urgent", "", "Urgent"], strict=True)
         ]
+
+
+def test_a_client_hears_of_a_sweep_though_the_first_try_to_read_it_fails(world, monkeypatch):
+    def fail(*_):
+        raise ReplicaDamaged
+
+    device = world.device("laptop")
+    inbox = device.mailboxes()["INBOX"]
+    device.append("INBOX", "one")
+    view = View(device.replica.query(columns.load, inbox), readonly=False)
+    view.admit(None, track_recent=False)
+    with device.replica.writing() as writer:
+        sweep(writer, inbox, [1], ["Urgent"])
+    with device.replica.reading() as reader:
+        with monkeypatch.context() as patch, pytest.raises(ReplicaDamaged):
+            patch.setattr(columns, "_page", fail)
+            view.read_news(reader)
+        view.read_news(reader)
+    assert (view.changed, view.flags([0])) == (b"\1", [b"Urgent"])

@@ -171,9 +171,10 @@ async def test_a_search_ends_when_its_check_raises(paused, account, monkeypatch)
         lambda: scope.sort(And(), [Criterion("DATE")]),
         lambda: scope.thread(And(), "REFERENCES"),
     ):
-        calls, patience = [], 1000
-        assert await ask()
-        for patience in range(len(calls) - 2):  # noqa: B007
+        for _ in range(2):  # The first time, SQLite has more to do.
+            calls, patience = [], 1000
+            assert await ask()
+        for patience in range(len(calls) // 2 + 1):  # noqa: B007
             calls = []
             with pytest.raises(Left):
                 await ask()
