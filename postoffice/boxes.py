@@ -108,7 +108,7 @@ class Boxes:
     async def _keep(self, standing: Standing, box: str, envelope_id: str, envelope: IO[bytes]) -> bool:
         """False for an id that has been here before."""
         space, size = space_of(box), size_of(envelope)
-        contents = await self._waiting.get(space)
+        contents = await self._waiting.get(space, few=True)
         if name := contents.ids.get(envelope_id):
             # Memory alone is never the reason to throw mail away.
             if await in_thread(self._holds, box, name):

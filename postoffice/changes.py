@@ -53,6 +53,13 @@ class Changes:
         self._round: deque[tuple[Follower, str]] = deque()
         self.readable = self.writable = True  # As far as the last tries showed.
 
+    async def look(self, read: Callable[[], T]) -> T:
+        """A read of a few rows.
+
+        The local store never makes it wait, and answers sooner than a thread would.
+        """
+        return read() if self._store.has_transactions else await in_thread(read)
+
     async def catch_up(self) -> None:
         await self._reads.join(None)
 
@@ -64,7 +71,7 @@ class Changes:
 
     async def _read(self, callers: list[None]) -> None:
         try:
-            changes = await in_thread(self._reader.read)
+            changes = await self.look(self._reader.read)
         except Exception:
             self.readable = False
             raise

@@ -3,6 +3,7 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Generic, TypeVar, cast
 
 import msgspec
@@ -52,21 +53,26 @@ class Mirror(Generic[V]):
         self.watches = Watches(changes.reactor, math.inf)
         changes.followers[topic] = self
 
-    async def get(self, key: str, age: float = math.inf) -> V:
-        """As of the last `Changes.catch_up`. It is read again if that was last done `age` seconds ago."""
+    async def get(self, key: str, age: float = math.inf, *, few: bool = False) -> V:
+        """As of the last `Changes.catch_up`. It is read again if that was last done `age` seconds ago.
+
+        `few` says that it is seldom more than a few rows.
+        """
         while True:
             if (held := self._held.get(key)) and 0 <= self._clock() - held.read_at < age:
                 self._held.move_to_end(key)
                 return held.value
             if key not in self._readings:
-                return await self._load(key)
+                return await self._load(key, few)
             self._readings[key].waiting.append(turn := Deferred[None]())
             await turn
 
-    async def _load(self, key: str) -> V:
+    async def _load(self, key: str, few: bool) -> V:
         reading = self._readings[key] = _Reading()
         try:
-            value = await in_thread(self._read, key)
+            value = await (
+                self._changes.look(partial(self._read, key)) if few else in_thread(self._read, key)
+            )
             before = self._forget(key)
             if all(self._amend(value, change) for change in reading.missed):
                 self._keep(key, value, self._clock())

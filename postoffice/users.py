@@ -35,11 +35,11 @@ class Users:
     async def member(self, box: str) -> Member:
         """As they are now. All else that is remembered is brought up to date too."""
         await self._changes.catch_up()
-        return await self._members.get(box, _AGE)
+        return await self._members.get(box, _AGE, few=True)
 
     async def recipient(self, box: str, *, remembered: bool = False) -> Member:
         """With `remembered`, one who has just been removed may pass."""
-        member = await (self._members.get(box) if remembered else self.member(box))
+        member = await (self._members.get(box, few=True) if remembered else self.member(box))
         if member.standing.state == "removed":
             raise NotFound("that address has been removed from this post office")
         if member.record is None:
@@ -100,7 +100,7 @@ class Users:
         """The drop box of the user who signed `call`. A signature passes only once."""
         signature, box = self._signature(call)
         await self._changes.catch_up()
-        _check(await self._members.get(box, 0 if afresh else _AGE))
+        _check(await self._members.get(box, 0 if afresh else _AGE, few=True))
         await self._nonces.spend(box, signature)
         return box
 

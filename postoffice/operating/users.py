@@ -34,7 +34,7 @@ class User(msgspec.Struct, frozen=True, kw_only=True):
     id: str
     kind: Literal["box", "hosted"]
     address: str | None = None
-    state: State
+    state: State | Literal["revoked"]
     since: int | None  # When the operator last changed the state.
     size: int
     size_limit: int
@@ -44,6 +44,7 @@ class User(msgspec.Struct, frozen=True, kw_only=True):
     queued: int | None = None  # Their envelopes that wait for other offices.
     last_seen: int | None = None
     moved_to: str | None = None
+    successor: str | None = None  # The id of the key that has replaced a revoked one.
 
 
 def is_hosted(user: str) -> bool:
@@ -119,13 +120,15 @@ class Register:
                     size_limit=usage.limit,
                 )
             waiting = DropBox.of(self._store, user).items()
-            key = KeyRecord.checked(records[user]).fingerprint if user in records else standing.fingerprint
+            record = KeyRecord.checked(records[user]) if user in records else None
+            key, revoked = (record.fingerprint, record.revoked) if record else (standing.fingerprint, False)
             move = Move.opened(moves[user])[0] if user in moves else None
             return User(
                 id=user,
                 kind="box",
                 address=f"{key}@{self._domain}" if key else None,
-                state=standing.state,
+                state="revoked" if revoked and standing.state == "active" else standing.state,
+                successor=(record.successor or None) if record and revoked else None,
                 since=standing.since or None,
                 size=sum(item.size for item in waiting),
                 size_limit=standing.size or self._limits.box_size,
@@ -202,7 +205,10 @@ class Register:
             self._roll.see(unseen, now)
         expired = 0
         for box in [box for box, at in seen.items() if at + absence < now]:
-            if self._roll.standing(box).state == "active" and self._roll.seen([box]).get(box) == seen[box]:
+            member = self._roll.member(box)
+            # Without its revocation, whoever stole a key could register it again.
+            kept = member.standing.state != "active" or (member.record and member.record.revoked)
+            if not kept and self._roll.seen([box]).get(box) == seen[box]:
                 self.erase(box)
                 expired += 1
         return expired

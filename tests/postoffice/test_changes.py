@@ -17,6 +17,7 @@ from delivery.transport.dropbox import DropBox
 from delivery.wire import requests
 from delivery.wire.envelope import new_id
 from delivery.wire.errors import Forbidden, OverQuota, Throttled
+from delivery.wire.records import KeyRecord
 from postoffice import changelog
 from postoffice.changelog import EVERYTHING, Change, LogReader, LogWriter, announce
 from postoffice.contents import added, removed, space_of
@@ -268,7 +269,10 @@ def test_throttling_is_logged_in_few_lines(caplog):
 async def test_only_a_box_that_was_abandoned_for_the_set_time_expires(pair):
     office, now = pair()[0], reactor.seconds()
     register, roll = Register(office.office.store, office.settings), office.office.users.roll
-    away, back, suspended, upgraded = users = [await in_thread(Visitor().publish, office) for _ in range(4)]
+    users = [await in_thread(Visitor().publish, office) for _ in range(5)]
+    away, back, suspended, upgraded, revoked = users
+    await office.office.users.admit(KeyRecord.revocation(revoked.keys, back.keys.public).signed)
+    assert [(one.state, one.successor) for one in register.describe([revoked.box])] == [("revoked", back.box)]
     await in_thread(away.drop, office)
     roll.see([user.box for user in users], now - 1000)
     roll.backend.delete_rows("seen", [upgraded.box])
@@ -276,7 +280,7 @@ async def test_only_a_box_that_was_abandoned_for_the_set_time_expires(pair):
     await in_thread(back.list, office)
     await until(lambda: roll.seen([back.box])[back.box] > now - 1)
     assert [register.expire(absence, now) for absence in (2000, 500, 500)] == [0, 1, 0]
-    assert set(roll.boxes()) == {back.box, suspended.box, upgraded.box}
+    assert set(roll.boxes()) == {back.box, suspended.box, upgraded.box, revoked.box}
     with pytest.raises(NotFound):
         await in_thread(away.drop, office)
     assert await in_thread(lambda: away.publish(office).mail(office)) == []

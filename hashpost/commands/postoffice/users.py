@@ -93,6 +93,7 @@ def show(who: str) -> None:
         "Queued": one.queued and f"{counted(one.queued, 'envelope')} for other offices",
         "Last seen": one.last_seen and day(one.last_seen),
         "Moved to": one.moved_to,
+        "Replaced by": one.successor,
     }
     console.report(one, console.table((name, str(value)) for name, value in rows.items() if value))
 
