@@ -13,11 +13,14 @@ from tests import programs
 from tests.daemon import DEADLINE, ROOT
 
 
-def run_isolated(function, folder):
-    """Call `function(folder)` in a new process. Everything that it starts ends with it."""
+def run_isolated(function, folder, all_users=False):
+    """Call `function(folder)` in a new process. Everything that it starts ends with it.
+
+    With `all_users`, which needs root, it can become another user.
+    """
     isolate = [
         programs.require("unshare"),
-        "--map-root-user",
+        *([] if all_users else ["--map-root-user"]),
         "--net",
         "--pid",
         "--kill-child",
