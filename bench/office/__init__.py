@@ -1,0 +1,1 @@
+"""Measure a post office on loopback: `python -m bench.office`. Needs Linux."""
