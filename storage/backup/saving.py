@@ -78,7 +78,9 @@ class _Saving:
 
     def run(self, key_box: dict[str, bytes]) -> Saved:
         self._copy_key_box(key_box)
-        marks, wanted = self._replica.ledger().applied, set[str]()
+        ledger, wanted = self._replica.ledger(), set[str]()
+        # Marks that claim too much would have an earlier checkpoint deleted, or passed over by `restore`.
+        marks = {} if ledger.is_hollow else ledger.applied
         parts = checkpoints.parts_of(self._state(wanted))
         for pack, source, members in contents(self._backend, self._sealer, self._progress):
             self._note(pack, members, [member for member in members if source.holds(member)])

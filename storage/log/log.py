@@ -125,6 +125,8 @@ class Log:
             self._stand_in_for_twins(ledger)
             unreadable = [key for key in unreadable if key[:32] not in ledger.checkpoints]
         cover = join(ledger.folded, *ledger.checkpoints.values())
+        if ledger.is_hollow:  # Any batch that is left may hold what the missing layer did.
+            cover = {ledger.writer: cover.get(ledger.writer, "")}
         new = [k for k in self.listing if is_stamp(k) and k not in ledger.batches and not includes(cover, k)]
         for at in range(0, len(new), _ROWS_AT_ONCE):
             keys = new[at : at + _ROWS_AT_ONCE]
@@ -188,7 +190,8 @@ class Log:
             self._renew(ledger)
         ledger.claimed = join(ledger.claimed, head.seen)
         is_held = head.token and held is not None and covers(held, head.upto)
-        if not is_held and not covers(ledger.applied, head.marks):
+        is_covered = covers(ledger.applied, head.marks) and not ledger.is_hollow
+        if not (is_held or is_covered or head.twin in ledger.checkpoints):
             self._merge_parts(stamp, head, ledger)
         ledger.applied = join(ledger.applied, head.marks)
         ledger.checkpoints[stamp] = head.marks
@@ -275,7 +278,8 @@ class Log:
         if not kept:
             # One of our own held nothing that this one lacks, even if it can no longer be read to show that.
             older += [other for other in checkpoints.heads(self.listing) if writer_of(other) == ledger.writer]
-        stale = [k for k in self.listing if is_stamp(k) and includes(marks, k)] + [k + HEAD for k in older]
+        folded = ledger.batches.keys() & self.listing if ledger.is_hollow else filter(is_stamp, self.listing)
+        stale = [k for k in sorted(folded) if includes(marks, k)] + [k + HEAD for k in older]
         ledger.checkpoints |= written
         ledger.applied, ledger.claimed = join(ledger.applied, marks), join(ledger.claimed, marks)
         ledger.folded, ledger.weight = join(ledger.folded, marks), 0

@@ -122,6 +122,11 @@ def is_due(db: Connection) -> bool:
     return bool(scalar(db, query))
 
 
+def lacks_summaries(db: Connection) -> bool:
+    query = f"SELECT 1 FROM entry JOIN message ON num = message WHERE mailbox = {WAITING} AND NOT described"
+    return bool(scalar(db, query))
+
+
 def settle(tx: Transaction) -> None:
     """Bring the mailboxes up to date, and number the entries that can now be shown, oldest first."""
     if (stage := stages.of(tx)) >= Stage.READ:

@@ -70,7 +70,7 @@ class Glimpse:
 
     def _record(self, put: Put) -> None:
         known = self.records.get((put.space, put.key))
-        if put.stamp > known.stamp if known else has(put):
+        if put.stamp > known.stamp if known else has(put) or put.value is None:
             self.records[put.space, put.key] = put
 
     def _folder(self, folder: Folder, stirs: bool) -> None:

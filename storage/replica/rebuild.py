@@ -30,6 +30,7 @@ from storage.replica import (
     operations,
     recovered,
     schema,
+    stages,
     strays,
     summaries,
     sweeps,
@@ -42,6 +43,7 @@ from storage.replica.operations import Add, Entry, Expunged, Flag, Folder, Opera
 from storage.replica.reader import Reader
 from storage.replica.remains import Remains
 from storage.replica.sql import Connection, column, insert, select, slices
+from storage.replica.stages import Stage
 from storage.replica.transaction import Transaction
 from storage.replica.uidindex import Row
 from storage.search import tables
@@ -200,8 +202,15 @@ class Rebuild:
                 messages.describe(tx.db, [(num, summary)])
         if validity := max((row[0] for row in rows["mailbox"]), default=0):
             tx.set_meta("validity", validity)
-            tx.set_meta("ready", 1)
+            # One that was still joining must not pass for whole. In doubt, its mail stays in reach.
+            before = self._read(lambda old: stages.of(Reader(old)))
+            if before is None or before is Stage.WHOLE:
+                stages.enter(tx, Stage.WHOLE)
+            else:
+                stages.enter(tx, min(before, Stage.RECORDS))
         tx.set_meta(lineage.PARTIAL, 1)
+        if stages.of(tx) is Stage.RECORDS:
+            numbering.arrange(tx)
         strays.note_unnamed(tx.db)
         recovered.file(tx, messages.unfiled(tx.db, unsent))
 

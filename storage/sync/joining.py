@@ -144,6 +144,7 @@ class Joining:
             numbering.hide(tx, places.undescribed_shown(tx.db))
             stages.enter(tx, Stage.WHOLE)
             devices.retire_others_at(tx, self._exchange.site)
+            numbering.arrange(tx, bool(self._exchange.findings.lacks) or numbering.lacks_summaries(tx.db))
             numbering.settle(tx)
         self.on_stage(Stage.WHOLE)
         return True

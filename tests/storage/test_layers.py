@@ -4,13 +4,18 @@ import pytest
 
 from delivery.filters import arrivals
 from hashpost.transfer import endings, tally
+from storage.backup import saving
+from storage.errors import Locked
 from storage.log import checkpoints, layers, tokens
 from storage.log.stamps import is_stamp
-from storage.replica import messages, outline
+from storage.replica import messages, operations, outline
+from storage.replica.stages import Stage
 from storage.sealing import decompress, store_sealer
-from storage.sync import problems
+from storage.sync import joining, problems
+from tests.storage.simulation.accidents import quiet
 from tests.storage.simulation.device import KEYS, mail
 from tests.storage.simulation.memory import Link
+from tests.storage.test_repair import harm, restore_into
 
 SEALER = store_sealer(KEYS)
 
@@ -150,3 +155,68 @@ def test_a_fold_that_another_device_forestalls_does_not_write_the_base(world, la
     laptop.engine.fold()
     phone.engine.fold()
     assert stack(world)[:2] == base and world.device("tablet").view() == laptop.view()
+
+
+def lose_a_layer(world, laptop, before_its_fold):
+    laptop.do("copy", ["INBOX"], range(1, 41), ["Archive"])
+    laptop.sync()
+    before_its_fold()
+    flag_and_fold(laptop, 1)
+    flag_and_fold(laptop, 2)
+    _, _, *twins, _, _ = stack(world)
+    for stamp in twins:
+        del world.store.rows["log", stamp + checkpoints.HEAD]
+
+
+def test_a_device_that_lacks_a_layer_does_not_spoil_a_backup(world, laptop, tmp_path):
+    backup = tmp_path / "backup"
+    lose_a_layer(world, laptop, lambda: saving.save(laptop.engine, "space", {}, backup, quiet))
+    phone = world.device("phone")
+    assert not phone.uids("Archive")
+    saving.save(phone.engine, "space", {}, backup, quiet)
+    restore_into(phone, backup)
+    assert len(phone.uids("Archive")) == 40
+
+
+def test_the_batches_of_a_lost_layer_are_read_if_they_are_still_there(world, laptop):
+    rows = {}
+    lose_a_layer(world, laptop, lambda: rows.update(world.store.rows))
+    world.store.rows |= {key: row for key, row in rows.items() if is_stamp(key[1])}
+    world.device("phone").engine.fold()
+    assert len(world.device("tablet").uids("Archive")) == 40
+
+
+@pytest.mark.parametrize("lost", ["rows", "blobs"])
+def test_a_small_account_that_is_known_to_lack_mail_does_not_start_at_uid_1(world, lost):
+    laptop, objects, added = world.device("laptop"), getattr(world.store, lost), []
+    for label in "abc":
+        before = set(objects)
+        laptop.append("INBOX", label)
+        laptop.sync()
+        added.append(objects.keys() - before)
+    for name in added[1]:
+        del objects[name]
+    uids = world.device("phone").uids("INBOX")
+    assert len(uids) == 2 and min(uids) > 65535
+
+
+def test_a_replica_that_is_rebuilt_while_it_joins_goes_on_joining(world, laptop, monkeypatch):
+    monkeypatch.setattr(joining, "SMALL_LOG", 100)
+    phone = world.device("phone", sync=False)
+    phone.engine.joining.on_stage = lambda stage: setattr(phone.engine, "stopping", True)
+    with pytest.raises(Locked):
+        phone.sync()
+    harm(phone, "ledger")
+    phone.start()
+    phone.replica.mending(phone.replica.check)
+    assert phone.engine.joining.stage is Stage.RECORDS
+    assert phone.mailboxes().keys() == laptop.mailboxes().keys()
+    phone.sync()
+    assert phone.engine.is_ready() and phone.view() == laptop.view()
+
+
+def test_a_glimpse_does_not_bring_back_a_deleted_record():
+    glimpse = outline.Glimpse()
+    for stamp, value in [("2" * 32, None), ("1" * 32, b"old")]:
+        glimpse.take([operations.encode([operations.Put(stamp, "contacts", "bob", value)])], False)
+    assert [put.value for put in glimpse.records.values()] == [None]
