@@ -16,6 +16,7 @@ from delivery.book import AddressBook
 from delivery.contacts import cards, pairs, phrases, successors
 from delivery.contacts.formats import Card
 from delivery.incoming.offices import Offices
+from delivery.incoming.opening import Proof
 from delivery.invitations import pending
 from delivery.ordinary.providers import records as providers
 from delivery.outgoing.notices import Notices
@@ -93,6 +94,8 @@ class Succession:
                     await self._announce(former, card)
                 except HashpostError as error:
                     troubles[f"{card.name} has not been told of the new key"] = str(survivable(error))
+            for former, peer in await self._account.read(self._unwarned):
+                await self._notices.revoked(peer, former)
             for name in self._book.organisations.unmoved():
                 try:
                     await self._book.organisations.inherit(name)
@@ -115,9 +118,13 @@ class Succession:
         paired = {
             pair_id: pairs.PAIRS.get(writer, pair_id) for pair_id in successors.stale_pairs(writer, account)
         }
+        heard = peers.HEARD.all(writer)
+        others = sorted(key for key, said in heard.items() if said.notices and key not in contacts)
         for place, keys in enumerate(account.retired):
             former = keys.public.fingerprint
-            rekey = REKEYS.get(writer, former) or Rekey(sorted(self._offices.collectors), sorted(contacts))
+            rekey = REKEYS.get(writer, former) or Rekey(
+                sorted(self._offices.collectors), sorted(contacts), others
+            )
             late = {
                 pair.contact for pair in paired.values() if pair and pair.owner == (former if place else "")
             }
@@ -148,6 +155,15 @@ class Succession:
                 if card.fingerprint != former and (not times or (again and times < _MOST_REPEATS)):
                     found.append((former, card))
         return found
+
+    def _unwarned(self, reader: Reader) -> list[tuple[str, Proof]]:
+        """A look-up would tell them too, unless a thief leads it astray."""
+        return [
+            (former, Proof(Address(key, said.domain), KeyRecord.checked(said.key_record)))
+            for former, rekey in REKEYS.all(reader).items()
+            for key in rekey.others
+            if not ANNOUNCED.get(reader, f"{former}.{key}") and (said := peers.HEARD.get(reader, key))
+        ]
 
     def _name(self, former: str, card: Card) -> str:
         return f"{former}.{self._own}.{card.fingerprint}"

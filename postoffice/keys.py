@@ -38,6 +38,8 @@ class Keys:
             else:
                 await self._office.registration.allow(call.client, request.token, "key", record.box)
         await revocations.take(record)
+        if record.revoked:  # It is public, so anybody may have sent it, with whatever a thief has signed.
+            return msgspec.msgpack.encode(None)
         if request.hybrid:
             await in_thread(self._directory.put_hybrid, record.fingerprint, request.hybrid)
         return msgspec.msgpack.encode(await self._office.users.keep_move(record, request.move))

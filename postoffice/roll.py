@@ -62,7 +62,10 @@ class Roll:
         signed, standing = self.directory.get([box]).get(box), self.standing(box)
         if signed is None or standing.state == "removed":
             return Member(None, None, standing)
-        return Member(KeyRecord.checked(signed), self.backend.get_rows(MOVES, [box]).get(box), standing)
+        record = KeyRecord.checked(signed)  # A thief can sign a forwarding record for a revoked key.
+        return Member(
+            record, None if record.revoked else self.backend.get_rows(MOVES, [box]).get(box), standing
+        )
 
     def boxes(self) -> list[str]:
         return self.backend.list_rows(KEYS)

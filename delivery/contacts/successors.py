@@ -25,10 +25,11 @@ from storage.account import Account, Reader, Writer
 from storage.errors import Invalid
 
 _MOST_NOTES = 3  # Further successors are kept all the same, or a thief could crowd the true one out.
+_JUNK = "What the old key has signed now goes to Junk, even if it was written earlier and comes late."
 
 
 def _claims(former: str) -> Table[bytes]:
-    """By the successor's fingerprint."""
+    """By their check phrases."""
     return Table(f"successors:{former}", bytes)
 
 
@@ -83,26 +84,29 @@ def offer(reader: Reader, contact: str) -> PairOffer | None:
 def heard(writer: Writer, account: Account, former: Address, signed: bytes) -> None:
     """Word from a revoked key that the account knows. `signed` is a `Successor`, or empty."""
     contact, claims = CONTACTS.get(writer, former.fingerprint), _claims(former.fingerprint)
-    record = None
+    record, phrase = None, ""
     if signed:
         successor, record = Successor.checked(signed, former.fingerprint)
         if successor.contact != account.public.fingerprint and successor.contact not in rekeys.retired(
             account
         ):
             raise Invalid("the successor was announced to somebody else")
-        if CONTACTS.get(writer, record.fingerprint) or claims.get(writer, record.fingerprint):
+        phrase = phrases.of_key(record.public.identity)
+        if CONTACTS.get(writer, record.fingerprint) or claims.get(writer, phrase):
             return
-    count = len(claims.all(writer))
-    if record:
-        claims.put(writer, record.fingerprint, signed)
+    count = len(writer.records(claims.space))
+    if record and contact:
+        claims.put(writer, phrase, signed)
     if count >= _MOST_NOTES:
         return
-    if record and not peers.TOLD.get(writer, record.fingerprint):  # It expects receipts, as the old key did.
+    if (
+        record and contact and not peers.TOLD.get(writer, record.fingerprint)
+    ):  # It expects receipts, as the old key did.
         peers.TOLD.put(writer, record.fingerprint, peers.Told(mail=True))
     if not (contact and record):
         who = contact.name if contact else former
         text = "Mail to it is refused from now on. Ask them for their new address, by some other way."
-        Note(account, f"revoked {former.fingerprint}", f"{who} has been revoked", text).file(writer)
+        Note(account, f"revoked {former.fingerprint}", f"{who} has been revoked", text, _JUNK).file(writer)
         return
     name = contact.name
     rivals = f"This is new key number {count + 1} in their name. A thief may have made any of them."
@@ -113,6 +117,7 @@ def heard(writer: Writer, account: Account, former: Address, signed: bytes) -> N
         f"{name}'s key has been revoked, and mail to them is refused until you confirm a new one. Whoever "
         "has stolen a key can announce a new one too.",
         *([rivals] if count else []),
+        _JUNK,
         f"Ask {name} for the check phrase of their new key, in person or by voice, and never by mail. "
         f"It has {phrases.KEY_WORDS} words. Then run:",
         f"    hashpost contact trust {account.name} {name} PHRASE",
@@ -128,11 +133,9 @@ def confirm(writer: Writer, account: Account, text: str, phrase: str, now: float
         raise Invalid(
             f"the check phrase of a new key has {phrases.KEY_WORDS} words, and this has {len(words)}"
         )
-    claims = [Successor.checked(signed, former) for signed in _claims(former).all(writer).values()]
-    for successor, record in claims:
-        if phrases.of_key(record.public.identity) == " ".join(words):
-            return _follow(writer, account, contact, successor, record, now)
-    if not claims:
+    if signed := _claims(former).get(writer, " ".join(words)):
+        return _follow(writer, account, contact, *Successor.checked(signed, former), now)
+    if not writer.records(_claims(former).space):
         raise Invalid(f"no new key has been announced for {contact.name}")
     raise Invalid(
         f"the phrase fits no key that was announced for {contact.name}. If you heard it right, a thief made "
@@ -159,7 +162,7 @@ def _follow(
         ROUTES.put(writer, key, route)
         keyring.keep(writer, Address(key, LOCAL), record)
     if (said := peers.HEARD.get(writer, former)) and not peers.HEARD.get(writer, key):
-        peers.HEARD.put(writer, key, replace(said, domain=new.domain, key_record=record.signed))
+        peers.HEARD.put(writer, key, replace(said, domain=new.domain, key_record=record.signed, written=0))
     for name, pin in PINS.all(writer).items():
         if pin.key == former:
             PINS.put(writer, name, replace(pin, key=key, key_record=record.signed))

@@ -28,7 +28,7 @@ class Proof(msgspec.Struct, frozen=True):
 
     address: Address
     record: KeyRecord
-    post_quantum: bool = False  # How the label was sealed.
+    post_quantum: bool = False  # Every copy was sealed so.
     former: str = ""  # The signer's fingerprint when the message was submitted.
 
 
@@ -68,7 +68,9 @@ def _signed(text: bytes, post_quantum: bool) -> tuple[Label, Proof]:
     address, record = Address.parse(label.sender), KeyRecord.checked(label.record)
     if address is None or address.fingerprint != record.fingerprint or record.public.identity != identity:
         raise BadEnvelope("it is not signed by the sender that it names")
-    return label, Proof(address, record, post_quantum, forebear(label.revocations, record))
+    return label, Proof(
+        address, record, post_quantum and label.post_quantum, forebear(label.revocations, record)
+    )
 
 
 def contents(file: IO[bytes], label: Label, key: bytes) -> Iterator[bytes]:

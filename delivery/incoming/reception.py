@@ -92,6 +92,9 @@ class Reception:
     async def _hear(self, label: Label, proof: Proof) -> None:
         peer, hybrid = proof.address.fingerprint, label.about.hybrid if label.about else None
 
+        if self._account.peek(lambda reader: keyring.is_revoked(reader, peer)):
+            return  # It may be a thief's word, and a successor inherits it.
+
         def news(reader: Reader) -> peers.Heard | None:
             return peers.heard(reader, proof.address, proof.record, label.about)
 

@@ -110,8 +110,9 @@ class Pins:
         accept = f"hashpost {group} trust {self._account.name} {standing.name} {key}"
         for name, holding in _holdings(standing).items():
             old, new = pins.get(name), self._pin(holding)
-            # An organisation that hands itself over gives a thief no more than its old key did.
-            if old and old.key not in map(fingerprint, [holding.key] if name.user else holding.keys):
+            # A thief can hand an organisation over too. That holds up only members who have no pin yet.
+            pinned_member = name != standing.name and standing.name in pins
+            if old and old.key not in map(fingerprint, holding.keys if pinned_member else [holding.key]):
                 whose = name if name.user else f"the organisation {name}"
                 raise KeyChanged(
                     f"the key of {whose} has changed from {old.key} to {new.key}; "
@@ -129,7 +130,7 @@ class Pins:
         for name, holding in _holdings(standing).items():
             old, new = pins.get(name), self._pin(holding)
             if old is None or old.server != new.server or old.serial <= new.serial:
-                PINS.put(writer, str(name), new)
+                PINS.put(writer, str(name), replace(new, key=old.key) if old else new)
 
     async def resolve(self, name: Name, hurried: bool = False) -> Resolved:
         """While the key server is down, a pin serves. If `hurried`, one that just failed is not asked."""

@@ -33,6 +33,7 @@ class Unsealed(msgspec.Struct, frozen=True):
     about: About | None = None
     kind: Kind = "mail"
     hybrid_key: bytes | None = None
+    went_classical: bool = False  # In an earlier attempt.
 
     @property
     def id(self) -> str:
@@ -51,6 +52,7 @@ class Unsealed(msgspec.Struct, frozen=True):
             lock=self.lock,
             about=self.about,
             hybrid_key=self.hybrid_key,
+            went_classical=self.went_classical,
         )
         slip = Slip(self.to.domain, self.to.box, self.id, digest_of(out), int(now) + 2 * GIVE_UP, self.note)
         return slip.signed(self.sender.slips or self.sender.identity)
@@ -64,6 +66,7 @@ class QueueRecord(msgspec.Struct, frozen=True):
     finished: bool = False
     refusal: Refusal | None = None
     forwarder: str = ""  # The office of the sender's that took the envelope, for as long as it waits there.
+    hybrid: bool = False
 
 
 class Job:

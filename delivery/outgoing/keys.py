@@ -52,18 +52,22 @@ class KeyLookup:
             raise Revoked
 
     async def _refresh(self, address: Address) -> None:
-        """A slow answer is not waited for, but still counts for the next message."""
-        address, reactor = self._present(address), self._account.reactor
-        if address.domain != BY_MAIL and (began := reactor.seconds()) >= self._slow_until.get(
-            address.domain, 0
-        ):
-            await within(reactor, _PATIENCE, defer.Deferred.fromCoroutine(self._learn(address)))
-            if reactor.seconds() >= began + _PATIENCE:
-                self._slow_until[address.domain] = reactor.seconds() + _REST
+        """Also at an office that they are said to have left: a thief may have said so, to hide a revocation.
 
-    async def _learn(self, address: Address) -> None:
+        A slow answer is not waited for, but still counts for the next message.
+        """
+        reactor, places = self._account.reactor, dict.fromkeys([address, self._present(address)])
+        if any(place.domain == BY_MAIL for place in places):
+            return
+        due = [place for place in places if reactor.seconds() >= self._slow_until.get(place.domain, 0)]
+        asking = [defer.Deferred.fromCoroutine(self._learn(place, due)) for place in list(due)]
+        await within(reactor, _PATIENCE, defer.gatherResults(asking).addCallback(lambda _: None))
+        self._slow_until |= {place.domain: reactor.seconds() + _REST for place in due}
+
+    async def _learn(self, address: Address, unanswered: list[Address]) -> None:
         with suppress(HashpostError):
-            await self._fetch(address)
+            await self._fetch(address, known=True)
+        unanswered.remove(address)
 
     async def hybrid_key(self, address: Address, catch_up: bool = False) -> bytes | None:
         """The key to seal to. None if the account has seen no record that commits to one.
@@ -107,9 +111,9 @@ class KeyLookup:
     def _present(self, address: Address) -> Address:
         return self._account.peek(lambda reader: peers.present(reader, address))
 
-    async def _fetch(self, address: Address, apart: bool = False) -> KeyRecord:
+    async def _fetch(self, address: Address, known: bool = False) -> KeyRecord:
         place = "this store" if address.domain == LOCAL else address.domain
-        (found,) = await self._look_up(address.domain, [address.box], apart)
+        (found,) = await self._look_up(address.domain, [address.box], apart=known)
         if found.record is None and found.trouble is not None:
             raise Unavailable(f"the key cannot be fetched now: {one_line(found.trouble)}")
         if found.record is None:
@@ -119,12 +123,15 @@ class KeyLookup:
         except Invalid:
             raise WrongKey(f"wrong key: the record supplied for {place} does not match the address") from None
 
+        # Somebody who knows the address already goes on writing to it, until its owner tells them of a move.
+        move = None if known else found.move
+
         def keep(writer: Writer) -> None:
             keyring.note(writer, record)
-            if found.move:
-                peers.moved(writer, address.fingerprint, found.move)
+            if move:
+                peers.moved(writer, address.fingerprint, move)
 
-        if found.move or self._account.peek(lambda reader: keyring.is_news(reader, record)):
+        if move or self._account.peek(lambda reader: keyring.is_news(reader, record)):
             await self._account.write(keep)
         return record
 

@@ -208,10 +208,14 @@ class Notices:
         await self.enqueue(signer.address, signer.record, text, "mail")
 
     async def revoked(self, signer: Proof, own: str) -> None:
-        """Tell a signer who reads no notices, once, that they wrote to a retired key."""
-        name = f"{own}.{self._own}.{signer.address.fingerprint}"
-        if self._account.peek(lambda reader: rekeys.ANNOUNCED.get(reader, name)):
-            return
+        """Tell a correspondent, once, that a key is retired. The words are for the first release."""
+        name = f"{own}.{signer.address.fingerprint}"
+        if self._account.peek(
+            lambda reader: (
+                rekeys.ANNOUNCED.get(reader, name) or CONTACTS.get(reader, signer.address.fingerprint)
+            )
+        ):
+            return  # A contact is told of the successor too.
         sender = replace(self.former(own), successor=b"")
         text = self.in_words(
             sender,

@@ -131,7 +131,7 @@ class Outbox:
                     file_report(writer, self._account, self._note(jobs[name]), record.refusal)
             for entry in submitted.load_all(writer):
                 changes = {
-                    one: after_leaving(writer, one, now)
+                    one: after_leaving(writer, one, now, done.hybrid)
                     if self._notices.able(writer, one.fingerprint) and not done.refusal
                     else None
                     for one in entry.unsent
@@ -288,6 +288,7 @@ class Outbox:
             note,
             about,
             hybrid_key=hybrid_key,
+            went_classical=bool(addressee.attempt) and not addressee.hybrid,
         )
         await self._queue.add(unsealed, self._owner, addressee.again or entry.created, self._offices.others)
 

@@ -98,7 +98,7 @@ class Queue:
 
     async def add(self, unsealed: Unsealed, owner: str, created: float, via: list[str]) -> None:
         """Returns once the envelope is durable."""
-        record = QueueRecord(owner, created, b"", via)
+        record = QueueRecord(owner, created, b"", via, hybrid=bool(unsealed.hybrid_key))
         record = await in_thread(dockets.store, self.folder, unsealed, record, self._reactor.seconds())
         job = self._jobs[unsealed.id] = Job(self._reactor, record)
         job.task = self._tasks.start(self._carry(job))

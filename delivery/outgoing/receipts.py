@@ -27,14 +27,18 @@ _WAITS = {"resend": RESEND_AFTER, "report": REPORT_AFTER, "": KEEP_FOR}
 _NO_RECEIPT = Refusal("4.4.7", "it was sent twice, and no receipt has come in five days")
 
 
-def after_leaving(reader: Reader, one: Addressee, now: float) -> Addressee | None:
+def after_leaving(reader: Reader, one: Addressee, now: float, hybrid: bool = False) -> Addressee | None:
     """What to remember of an addressee once an office has their envelope."""
     if not one.attempt:
         overdue = peers.sends_receipts(reader, one.fingerprint)
         one = replace(
             one, overdue="resend" if overdue else "", paired=one.fingerprint in pairs.open_pairs(reader)
         )
-    return replace(one, left=now) if one.overdue or one.paired else None
+    return (
+        replace(one, left=now, hybrid=hybrid and (one.hybrid or not one.attempt))
+        if one.overdue or one.paired
+        else None
+    )
 
 
 class Receipts:

@@ -10,10 +10,11 @@ from storage.keys import Keys
 class Rekey(msgspec.Struct, frozen=True):
     offices: list[str]  # Where the key may have had a drop box.
     contacts: list[str]  # Who knew the account by it.
+    others: list[str] = []  # Correspondents who read notices. They learn only that it is revoked.
 
 
 REKEYS: Table[Rekey] = Table("earlier addresses", Rekey)  # By the retired fingerprint.
-# By "retired.present.peer": when the peer was last told, and how often. 0 times if they are yet to be.
+# When a peer was last told, and how often: by "retired.present.contact", or "retired.peer" for others.
 ANNOUNCED: Table[tuple[float, int]] = Table("rekeys announced", tuple[float, int])
 
 

@@ -38,6 +38,7 @@ class Addressee(msgspec.Struct, frozen=True, omit_defaults=True):
     left: float = 0  # When an office took it; 0 while it waits in the outbox.
     overdue: Literal["resend", "report", ""] = ""  # What to do if no receipt comes.
     paired: bool = False  # It went under a contact's key, which they may turn out to have lost.
+    hybrid: bool = False  # Every attempt that has left had the hybrid seal.
 
     @property
     def fingerprint(self) -> str:

@@ -105,6 +105,7 @@ def seal(
     about: envelope.About | None = None,
     rcpt: str = "",
     hybrid_key: bytes | None = None,
+    went_classical: bool = False,
 ) -> None:
     """`lock`, if given, must hold `key`."""
     key = key or payload.envelope_key()
@@ -120,6 +121,7 @@ def seal(
         key=b"" if lock else key,
         lock=lock or b"",
         about=about,
+        post_quantum=bool(hybrid_key) and not went_classical,
         successor=sender.successor if sender else None,
         revocations=sender.revocations if sender else (),
         rcpt=rcpt[: envelope.MAX_RCPT],

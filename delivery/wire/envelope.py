@@ -62,6 +62,8 @@ class Label(Statement, frozen=True, kw_only=True, omit_defaults=True):
     lock: bytes = b""  # That key under the rotating keys of a pair of contacts.
     about: About | None = None
     rcpt: Annotated[str, msgspec.Meta(max_length=MAX_RCPT)] = ""  # The address that LMTP was given.
+    # The sender's word that no copy had the classical seal. Whoever opens such a copy could seal it anew.
+    post_quantum: bool = False
     # In word of a rekey: a `Successor`, or nothing but the revocation in `record`. The text is for the first
     # release.
     successor: bytes | None = None

@@ -128,7 +128,7 @@ class HybridKey(msgspec.Struct, frozen=True):
 
     def checked(self, fingerprint: str) -> KeyRecord:
         record = KeyRecord.checked(self.record, fingerprint)
-        if record.hybrid != hybrid.digest(self.key):
+        if record.revoked or record.hybrid != hybrid.digest(self.key):
             raise WrongKey("the post-quantum key does not match its record")
         return record
 

@@ -24,6 +24,8 @@ class Rekeyed(msgspec.Struct):
     change: list[str] = []  # The secrets that a thief has, and that Hashpost cannot change.
     devices: list[Device] = []  # Those that have yet to be given the new password.
     pending: list[str] = []  # What could not be done yet, and goes on at each login.
+    done: list[str] = []  # What has been done about the old address.
+    check_phrase: str = ""  # With which contacts confirm the new key.
 
 
 def _credentials(store: StoreSettings) -> list[str]:
@@ -50,7 +52,10 @@ async def rekey_account(call: Call, name: str, old: str, new: str, anyway: bool)
     try:
         done.devices = [Device(one.id, one.name) for one in await account.devices() if not one.this]
         done.to_reseal = (await account.status()).to_reseal
-        await call.node.delivery.publish(account)
+        mail = await call.node.delivery.courier(account).succession.progress()
+        done.done, done.check_phrase = mail.done, mail.check_phrase
+        done.change += mail.logins
+        done.pending += [f"{problem.text} {problem.remedy}" for problem in mail.pending]
     except HashpostError as error:  # This reply is the only copy of the recovery code.
         done.pending.append(str(error))
     finally:
@@ -69,6 +74,7 @@ def _render(done: Rekeyed) -> str:
     ]
     steps = [
         "Give your mail clients the new password.",
+        f"Tell your contacts this check phrase, in person or by voice: {done.check_phrase}",
         "Look through your filters, contacts and providers: what a thief changed before now still stands.",
         "Back up to a new file.",
     ]
@@ -84,7 +90,7 @@ def _render(done: Rekeyed) -> str:
             f"The store still has {counted(done.to_reseal, 'message')} under the old keys. They are"
             f" sealed again while the account is open, or at once by `hashpost sync {name}`."
         )
-    sections = {"Change now": done.change, "Not done yet": done.pending, "Next": steps}
+    sections = {"Done": done.done, "Change now": done.change, "Not done yet": done.pending, "Next": steps}
     for title, items in sections.items():
         lines += ["", f"{title}:", *(f"- {item}" for item in items)] if items else []
     return "\n".join(lines)

@@ -10,8 +10,7 @@ import pytest
 from pytest_twisted import ensureDeferred
 
 from delivery import entries
-from delivery.outgoing import outbox
-from delivery.outgoing.queue import Queue
+from delivery.outgoing import dockets, outbox
 from delivery.transport.dropbox import Directory, DropBox
 from delivery.wire.addresses import box_of
 from delivery.wire.records import KeyRecord
@@ -187,7 +186,7 @@ async def test_crash_before_sealing_and_the_clients_retry_make_one_copy(world, m
     alice, bob = await pair(world)
     message = letter(alice.address, bob.address, extra="Message-ID: <1@x>\r\n")
     with monkeypatch.context() as patch:
-        patch.setattr(Queue, "_store", failing(DiskFull("the disk is full")))
+        patch.setattr(dockets, "store", failing(DiskFull("the disk is full")))
         await alice.send(bob.address, message)
         assert (await alice.stuck()).error == "the disk is full"
         await alice.site.stop()
@@ -203,10 +202,10 @@ async def test_the_same_message_after_a_report_of_failure_is_sent(world, monkeyp
     alice, bob = await pair(world)
     message = letter(alice.address, bob.address, extra="Message-ID: <1@x>\r\n")
     with monkeypatch.context() as patch:
-        patch.setattr(Queue, "_store", failing(DiskFull("the disk is full")))
+        patch.setattr(dockets, "store", failing(DiskFull("the disk is full")))
         await alice.send(bob.address, message)
         await alice.site.stop()
-        patch.setattr(Queue, "_store", failing(Invalid("never")))
+        patch.setattr(dockets, "store", failing(Invalid("never")))
         site = alice.site.start()
         alice, bob = await site.login("alice"), await site.login("bob")
         assert b"Undelivered mail" in (await alice.inbox())[0]

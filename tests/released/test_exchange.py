@@ -160,7 +160,11 @@ def test_an_account_that_upgrades_as_it_moves_still_collects_at_its_earlier_home
         mover.daemon.use(None)
         mover.restart(home="new.test")
         mover.json("home add", "old.test")
-        mover.gets(subject)
+        assert "seal=" not in mover.gets(subject)["Hashpost-Sender"]
+        assert (
+            "seal=post-quantum"
+            in mover.gets(sender.send(mover.address.replace("@old", "@new")))["Hashpost-Sender"]
+        )
 
 
 def test_an_old_device_of_the_same_account_repeats_nothing_and_is_sent_no_notices(town, tmp_path):
@@ -187,3 +191,8 @@ def test_an_old_device_of_the_same_account_repeats_nothing_and_is_sent_no_notice
     with old.daemon:
         old.json("sync")
         assert old.daemon.json("status")["accounts"][0]["problems"] == []
+        # It came after the hybrid key. Its record displaces nothing, and it leaves what it cannot open.
+        subject = peer.send(new.address)
+        wait_until(lambda: "upgrade" in str(old.daemon.json("status")["accounts"][0]["problems"]), "its word")
+    with new.daemon:
+        assert "seal=post-quantum" in new.gets(subject)["Hashpost-Sender"]

@@ -22,7 +22,7 @@ from storage.errors import Invalid
 from storage.keys import Keys
 from storage.replica import levels
 from tests.delivery.names.world import until
-from tests.delivery.recovery.scenes import BOB, friends, strangers, waiting
+from tests.delivery.recovery.scenes import BOB, DAY, friends, later, left, strangers, waiting
 
 SEAL = "; seal=post-quantum"
 
@@ -65,6 +65,7 @@ async def seals(user):
 @ensureDeferred
 async def test_a_withheld_key_delays_mail_and_a_replayed_record_changes_nothing(world):
     alice, bob = await strangers(world)
+    await bob.stop()  # Or he might publish the key again.
     box, *pieces = rows(bob)
     held = directory(world).get_rows("newer-keys", pieces)
     for supplied in (HybridKey.of(Keys.generate()).pieces(box), None):
@@ -73,11 +74,11 @@ async def test_a_withheld_key_delays_mail_and_a_replayed_record_changes_nothing(
         subject = await alice.send(bob.address)
         await alice.courier.outbox.review()
         assert "post-quantum key cannot be fetched" in (await alice.courier.status()).outbox[-1].error
-    assert not waiting(world, bob) and not bob.inbox()
+    assert not waiting(world, bob)
 
     directory(world).put_rows("newer-keys", held)  # The record stays the classical one.
     await alice.courier.exchange()
-    assert (await bob.gets(subject))["Hashpost-Sender"].endswith(SEAL)
+    assert (await (await bob.start()).gets(subject))["Hashpost-Sender"].endswith(SEAL)
     directory(world).delete_rows("newer-keys", pieces)
     assert await is_hybrid(await world.second_device(alice), bob)
 
@@ -158,6 +159,28 @@ async def test_receipts_and_what_comes_by_lmtp_have_it_too(world):
             label, proof = read_label(file, alice.account.keys)
             kinds.append((label.kind, proof is not None))
     assert ("notice", True) in kinds and kinds.count(("mail", False)) == 2
+
+
+@ensureDeferred
+async def test_the_verdict_does_not_claim_it_for_mail_that_once_went_classically(world):
+    alice, bob = await friends(world)
+    await bob.stop()
+    await alice.account.write(lambda writer: keyring.HYBRID_RECORDS.put(writer, bob.key, None))
+    directory(world).delete_rows("newer-keys", rows(bob))
+    subject = await alice.send(BOB)
+    await left(alice)
+    box = DropBox.of(world.offices["b.test"].office.store, bob.courier.address.box)
+    box.get(box.items()[-1], recorded := io.BytesIO())
+    box.delete(box.items())
+
+    label, _ = read_label(recorded, keys := bob.account.keys)  # Whoever can open it can seal it anew.
+    text = label.signed(alice.account.keys.identity)
+    anew = envelope.sealed_label(text, True, keys.public, HybridKey.of(keys).key)
+    assert not read_label(io.BytesIO(anew), keys)[1].post_quantum
+    await (await bob.start()).courier.publish()
+    await alice.courier.recipient(BOB)
+    await later(world, 3 * DAY, alice)
+    assert "seal=" not in (await bob.gets(subject))["Hashpost-Sender"] and await is_hybrid(alice, bob, BOB)
 
 
 def test_a_hybrid_label_opens_only_whole_and_under_its_own_version():

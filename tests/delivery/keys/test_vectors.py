@@ -14,6 +14,7 @@ from nacl import bindings
 from nacl.public import PrivateKey, SealedBox
 from nacl.signing import VerifyKey
 
+from delivery.contacts import phrases
 from delivery.incoming.opening import contents, read_label
 from delivery.wire.addresses import box_of
 from delivery.wire.envelope import envelope_id
@@ -22,7 +23,7 @@ from storage.keys import Keys
 from tests.daemon import ROOT
 
 PAGE = (ROOT / "docs/internals/vectors.md").read_text()
-TEXT = dict(re.findall(r"^\| `([a-z ]+)` \| `(\w+)` \|$", PAGE, re.MULTILINE))
+TEXT = dict(re.findall(r"^\| `([a-z ]+)` \| `([\w ]+)` \|$", PAGE, re.MULTILINE))
 BLOCKS = {name: base64.b64decode(text) for name, text in re.findall(r"```base64 (.+)\n([^`]+)```", PAGE)}
 
 
@@ -76,6 +77,14 @@ def test_records():
     assert statement("key record", classical, "bob") == {"encryption": encryption, "serial": 1}
     assert statement("key record", hybrid, "bob") == {"encryption": encryption, "serial": 2, "hybrid": digest}
     assert len(hybrid) <= MAX_RECORD
+
+
+def test_a_revocation_and_its_check_phrase():
+    bob, signed = keys_of("bob").public, BLOCKS["revocation"]
+    assert KeyRecord.revocation(keys_of("alice"), bob).signed == signed
+    fields = {"encryption": bob.encryption, "serial": 2**64 - 1, "successor": TEXT["bob box"]}
+    assert statement("key record", signed, "alice") == fields
+    assert phrases.of_key(bob.identity) == TEXT["bob check phrase"]
 
 
 @pytest.mark.parametrize(("name", "version"), [("classical envelope", 1), ("hybrid envelope", 2)])

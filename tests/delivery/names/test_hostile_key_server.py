@@ -95,7 +95,11 @@ async def test_a_well_made_record_of_the_servers_own_does_not_pass_the_pin(world
     evil = await world.user("evil")
     proof = await evil.book.registry.prove(JOHN, evil.account.public.identity, quietly)
     forged = replace(
-        NameRecord.opened(member.record)[0], serial=2, proof=proof, key_record=evil.courier.key_record()
+        NameRecord.opened(member.record)[0],
+        serial=2,
+        proof=proof,
+        key_record=evil.courier.key_record(),
+        hybrid=None,
     )
     answer_with(world, [names.NameState(2, forged.signed(evil.account.keys.identity)), organisation])
     with pytest.raises(KeyChanged):

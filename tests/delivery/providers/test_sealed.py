@@ -172,7 +172,7 @@ async def test_what_is_lost_goes_again_for_want_of_a_receipt(world, provider, mo
     alice, bob = await friends(world, provider)
     usual, count = provider.route, itertools.count()
     provider.route = lambda address, message: usual(address, message) if next(count) else []
-    await write(alice, bob.mailbox, body=attachment(40_000))
+    await write(alice, bob.mailbox, body=attachment(30_000))
     await alice.sent_all()
     await bob.courier.exchange()
     assert not await holding(bob, b"Plums") and provider.count(bob.mailbox) == 1

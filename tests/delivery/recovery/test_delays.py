@@ -5,7 +5,7 @@ from contextlib import suppress
 import pytest
 from pytest_twisted import ensureDeferred
 
-from delivery.outgoing import queue
+from delivery.outgoing import jobs
 from delivery.state.notes import Note
 from postoffice.settings import Limits
 from storage.errors import Unavailable
@@ -65,7 +65,7 @@ async def test_ones_own_office_being_down_is_a_delay_too_but_not_while_the_netwo
     await alice.send(bob.address)
     await alice.stop()
     world.travel(5 * HOUR)
-    monkeypatch.setattr(queue, "WAKING", 600)
+    monkeypatch.setattr(jobs, "WAKING", 600)
     await alice.start()
     await alice.delivery.queue.tried(alice.courier.address.box, 30)
     await alice.courier.outbox.review()

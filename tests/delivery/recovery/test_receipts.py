@@ -196,8 +196,8 @@ async def test_turning_receipts_off_is_announced_so_that_no_false_notice_follows
 async def test_a_strangers_notice_leaves_no_record(world):
     alice, bob = await strangers(world)
     notice, record = msgspec.msgpack.encode(Notice([new_id()])), await bob.book.key_of(alice.courier.address)
-    await bob.courier.notices._enqueue(alice.courier.address, record, notice, "notice")
-    await bob.courier.notices._enqueue(alice.courier.address, record, b"junk", "notice")
+    await bob.courier.notices.enqueue(alice.courier.address, record, notice, "notice")
+    await bob.courier.notices.enqueue(alice.courier.address, record, b"junk", "notice")
     await bob.courier.exchange()
     await alice.courier.exchange()
     assert alice.account.peek(lambda reader: reader.records(reports.CONFIRMED)) == {}
