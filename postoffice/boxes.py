@@ -84,7 +84,7 @@ class Boxes:
         Raises `NotFound` for a stranger's box.
         """
         member = await self._office.users.recipient(box)
-        home = pass_on and self._office.users.new_home(member.move)
+        home = pass_on and member.standing.state == "active" and self._office.users.new_home(member.move)
         if home and await self._pass_on(home, box, envelope_id, envelope):
             self._office.envelopes["passed_on"] += 1
             return
@@ -137,7 +137,18 @@ class Boxes:
             del arriving[envelope_id]
             if not arriving:
                 del self._arriving[box]
+        if item:
+            await self._unless_removed(box, item)
         return item is not None
+
+    async def _unless_removed(self, box: str, item: Item) -> None:
+        """A removal is announced before the box is emptied: it sees this envelope, or we see it."""
+        try:
+            await self._office.users.recipient(box)
+        except NotFound:
+            await in_thread(self._box(box).delete, [item])
+            await self._changes.announce(removed(space_of(box), [item]))
+            raise
 
     def _refusal(self, standing: Standing, box: str, contents: Contents, size: int) -> HashpostError | None:
         room, most = standing.size or self._limits.box_size, standing.envelopes or self._limits.box_envelopes

@@ -21,7 +21,9 @@ async def keep_expiring(office: Office, after: float) -> None:
         await deferLater(office.reactor, min(step, _LONGEST_PAUSE))
         try:
             # A visit is written down up to a step late, and to the second.
-            if count := await in_thread(register.expire, after + step + 1, office.reactor.seconds()):
+            if count := await in_thread(
+                register.expire, after + step + 1, office.reactor.seconds(), 2 * step + 60
+            ):
                 log.info("%d abandoned drop box(es) expired", count)
         except HashpostError as error:
             log.warning("abandoned drop boxes were not looked for: %s", error)

@@ -73,7 +73,8 @@ class Users:
     async def keep_move(self, record: KeyRecord, signed: bytes | None) -> bytes | None:
         """Returns the forwarding record from before, which tells a restored account of homes it has lost."""
         before = (await in_thread(self.roll.backend.get_rows, MOVES, [record.box])).get(record.box)
-        if signed and signed != before:
+        # Or a suspended user could have their mail sent after them.
+        if signed and signed != before and (await self.member(record.box)).standing.state == "active":
             move = Move.checked(signed, record.fingerprint)
             if before is None or move.time >= Move.opened(before)[0].time:
                 await in_thread(self.roll.backend.put_rows, MOVES, {record.box: signed})

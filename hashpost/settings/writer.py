@@ -16,6 +16,20 @@ def written(path: Path) -> set[str]:
     return {name for name, (_, value) in entries.items() if _has_value(value)}
 
 
+def section(path: Path, name: str) -> dict[str, object]:
+    """A top-level setting as the file has it, to be changed and written back. Secrets stay references."""
+    entries = _entries(read_text(path)) if path.exists() else {}
+    found = _as_written(entries[name][1]) if name in entries else None
+    return found if isinstance(found, dict) else {}
+
+
+def _as_written(node: yaml.Node) -> object:
+    if isinstance(node, yaml.MappingNode):
+        given = ((key, value) for key, value in node.value if not value.tag.endswith(":null"))
+        return {key.value: _as_written(value) for key, value in given}
+    return [_as_written(each) for each in node.value] if isinstance(node, yaml.SequenceNode) else node.value
+
+
 def _has_value(node: yaml.Node) -> bool:
     if isinstance(node, yaml.MappingNode):
         return any(_has_value(value) for _, value in node.value)

@@ -1,5 +1,6 @@
 """Listing, suspending and removing users, and giving them quotas."""
 
+import math
 import re
 import time
 from collections import Counter
@@ -14,7 +15,7 @@ from delivery.wire.addresses import Address
 from delivery.wire.notices import Move
 from delivery.wire.records import KeyRecord
 from postoffice import nonces
-from postoffice.changelog import BOX, USER, Change, announce
+from postoffice.changelog import BOX, HOSTED, USER, Change, announce
 from postoffice.contents import COLLECTED, ENVELOPES, QUEUE, space_of
 from postoffice.forwarding import sender_of, unqueue
 from postoffice.hosting.logins import PARTITIONS, Logins
@@ -25,6 +26,7 @@ from postoffice.settings import OfficeSettings
 from storage.backends.base import Store
 from storage.errors import Invalid, NotFound
 
+_SWEEPS = "sweeps"  # A partition, and its one row.
 _ID = re.compile(rf"(?:{HOSTED_PREFIX}[0-9a-z]{{1,64}}|[0-9a-f]{{8,40}})")
 
 
@@ -181,6 +183,9 @@ class Register:
         )
         if is_hosted(user):
             empty(self._store.space(user), *PARTITIONS)
+            announce(
+                self._store, Change(HOSTED, f"{user.removeprefix(HOSTED_PREFIX)}/log")
+            )  # What devices wait on.
             return
         self.erase(user)
         unqueue(self._queue, [item for item in self._queue.items() if sender_of(item) == user])
@@ -197,8 +202,10 @@ class Register:
             self._roll.backend.delete_rows(partition, [box])
         announce(self._store, Change(BOX, space_of(box)))
 
-    def expire(self, absence: float, now: float) -> int:
+    def expire(self, absence: float, now: float, longest_gap: float = math.inf) -> int:
         """Delete the boxes of those who have stayed away that long, and say how many. They may come back."""
+        if self._running_since(now, longest_gap) + absence >= now:
+            return 0
         boxes = self._roll.boxes()
         seen = self._roll.seen(boxes)
         if unseen := [box for box in boxes if box not in seen]:  # From the first release, or from a backup.
@@ -212,6 +219,14 @@ class Register:
                 self.erase(box)
                 expired += 1
         return expired
+
+    def _running_since(self, now: float, longest_gap: float) -> int:
+        """When the last long gap between sweeps ended. While the office is down, nobody can come."""
+        row = self._roll.backend.get_rows(_SWEEPS, [_SWEEPS]).get(_SWEEPS)
+        last, since = msgspec.msgpack.decode(row, type=tuple[int, int]) if row else (now, 0)
+        since = int(now) if now - last > longest_gap else since
+        self._roll.backend.put_rows(_SWEEPS, {_SWEEPS: msgspec.msgpack.encode((int(now), since))})
+        return since
 
 
 def _unless_removed(standing: Standing) -> Standing:

@@ -9,9 +9,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import msgspec
 import pytest
 import yaml
 
+from hashpost.settings import load
 from tests import programs
 from tests.daemon import DEADLINE, ROOT, Daemon, accepts, wait_until
 from tests.delivery.certificates import certificate
@@ -121,9 +123,8 @@ def follow_the_guide(folder):
     carol.drop(office, b"waiting")
 
     assert "2 users" in run("".join(blocks("Back it up")))
-    replace, restore = blocks("Restore it")
-    run(replace)
-    assert "Put back 2 users" in run(restore)
+    assert "Put back 2 users" in run("".join(blocks("Restore it")))
+    run(check)
     assert carol.mail(office) == [b"waiting"]
     assert re.search(f"{addresses['bob']} +removed", run("hashpost post-office user list"))
     with alice:
@@ -137,13 +138,24 @@ def test_from_init_through_a_removal_and_a_backup_to_a_restore(tmp_path):
 
 
 def test_systemd_takes_the_unit(tmp_path):
-    office = PostOffice(tmp_path / "an office, 100%", "example.org")
+    store = {"kind": "local", "path": str(tmp_path / "store")}
+    kept = {
+        "store": store,
+        "expire_after": "7d",
+        "limits": {"connections": 5},
+        "lmtp": None,
+        "behind_proxy": False,
+    }
+    office = PostOffice(tmp_path / "an office, 100%", "example.org", **kept)
+    before = load(office.config).post_office
     made = office.json("post-office", "init", "Example.ORG", "--behind-proxy", "--user", "post", "--force")
     verify = subprocess.run(
         [programs.require("systemd-analyze"), "verify", made["unit"]], capture_output=True
     )
     assert (verify.returncode, verify.stdout + verify.stderr) == (0, b"")
     assert (made["domain"], made["data_dir"]) == ("example.org", str(office.data_dir))
+    assert load(office.config).post_office == msgspec.structs.replace(before, behind_proxy=True)
+    assert f' "{tmp_path}"\n' in Path(made["unit"]).read_text()
     assert "log_level" in office.config.read_text() and office.json("post-office", "user", "list") == []
 
 

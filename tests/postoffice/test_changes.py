@@ -17,6 +17,7 @@ from delivery.transport.dropbox import DropBox
 from delivery.wire import requests
 from delivery.wire.envelope import new_id
 from delivery.wire.errors import Forbidden, OverQuota, Throttled
+from delivery.wire.notices import Move
 from delivery.wire.records import KeyRecord
 from postoffice import changelog
 from postoffice.changelog import EVERYTHING, Change, LogReader, LogWriter, announce
@@ -291,3 +292,38 @@ async def test_an_office_expires_boxes_by_itself_once_a_time_is_set(pair):
     office = pair(expire_after=0.4)[0]
     await in_thread(Visitor().publish, office)
     await until(lambda: not office.office.users.roll.boxes(), "the box to expire")
+
+
+@ensureDeferred
+async def test_time_that_the_office_was_down_is_nobodys_absence(pair):
+    office, now = pair()[0], reactor.seconds()
+    await in_thread(Visitor().publish, office)
+    register = Register(office.office.store, office.settings)
+    sweeps = [register.expire(100, now + later, 70) for later in (0, 200, 260, 320)]
+    assert sweeps == [0, 0, 0, 1]
+
+
+@ensureDeferred
+async def test_a_drop_that_meets_a_removal_is_refused_and_leaves_nothing(pair, monkeypatch):
+    office = pair()[0]
+    alice, put = await in_thread(Visitor().publish, office), DropBox.put
+
+    def removed_meanwhile(*arguments):
+        Register(office.office.store, office.settings).remove(alice.box)
+        return put(*arguments)
+
+    monkeypatch.setattr(DropBox, "put", removed_meanwhile)
+    with pytest.raises(NotFound, match="removed"):
+        await in_thread(alice.drop, office, bytes(100_000))
+    assert office.office.store.space_names("box-") == []
+
+
+@ensureDeferred
+async def test_a_suspended_user_cannot_have_their_mail_sent_after_them(pair):
+    office = pair()[0]
+    alice, users = await in_thread(Visitor().publish, office), office.office.users
+    Register(office.office.store, office.settings).suspend(alice.box)
+    await users.keep_move(
+        alice.record, Move(home="b.example", earlier=[A], time=1).signed(alice.keys.identity)
+    )
+    assert await users.moved_away([alice.box]) == {}

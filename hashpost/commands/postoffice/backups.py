@@ -70,6 +70,9 @@ def restore(file: Path) -> None:
     lines = [f"Put back {_described(done.added)}" + (f", from {day(made)}." if made else ".")]
     if done.hosted_kept:
         lines.append(f"Left as they are: {counted(len(done.hosted_kept), 'hosted account')}.")
+        lines.append(
+            "To put one back as it was, losing what came since: `user remove`, `user resume`, restore."
+        )
     lines += [
         f"{user} stays removed. To undo that, give it to "
         " `hashpost post-office user resume` and restore again."

@@ -39,7 +39,9 @@ _path = click.Path(path_type=Path)
 @click.option("--data-dir", type=_path, help=f"[the one in force, or for root {_DATA_DIR}]")
 @click.option("--user", help=f"The system user that it runs as. [you, or for root {_USER}]")
 @click.option("--unit", type=_path, help=f"Where to write the unit. [{UNIT} beside the settings]")
-@click.option("--force", is_flag=True, help="Replace the post_office settings and the unit, if they exist.")
+@click.option(
+    "--force", is_flag=True, help="Replace the unit, and those post_office settings that are given."
+)
 @console.options()
 def init(
     domain: str,
@@ -58,31 +60,37 @@ def init(
     unit, present = (unit or config.with_name(UNIT)).absolute(), writer.written(config)
     if not force and ("post_office" in present or unit.exists()):
         what = f"{config} has post_office settings" if "post_office" in present else f"{unit} exists"
-        raise Invalid(f"{what} already; use --force to replace them")
+        raise Invalid(f"{what} already; use --force to write the unit and change only what is given")
     user = user or (_USER if is_root else pwd.getpwuid(os.geteuid()).pw_name)
     if not re.fullmatch(r"[A-Za-z_][\w.-]{0,31}", user, re.ASCII):
         raise Invalid("--user takes the name of a system user, such as hashpost")
-    if data_dir is None and "data_dir" in present:
+    if data_dir is None and present & {"data_dir", "post_office"}:
         data_dir = load_data_dir(config)
     data_dir = (data_dir or (_DATA_DIR if is_root else Settings().data_dir)).absolute()
-    if not (certificate or behind_proxy):
-        certificate, key = config.with_name("fullchain.pem"), key or config.with_name("privkey.pem")
-    chosen: dict[str, object] = {
-        "listen": listen or ("127.0.0.1:8440" if behind_proxy else "0.0.0.0:443"),
+    given = {
+        "domain": domain,
+        "listen": listen,
         "url": url,
         "certificate": certificate and str(certificate.absolute()),
         "key": key and str(key.absolute()),
         "behind_proxy": behind_proxy,
-        "registration": "token",
-        "limits": {"connections": _CONNECTIONS},
     }
-    chosen = {name: value for name, value in chosen.items() if value}
-    own = _checked({"domain": domain} | chosen)
+    before = writer.section(config, "post_office") or _usual(config, behind_proxy, certificate is not None)
+    chosen = before | {name: value for name, value in given.items() if value}
+    own = _checked({name: chosen[name] for name in given if name in chosen})
     assert own.domain
     command = [sys.executable, "-P", "-m", "hashpost", "--config", str(config), "post-office", "serve"]
+    store = chosen.get("store")
+    file = store.get("path") if isinstance(store, dict) else None
+    writable = [
+        data_dir,
+        *([(config.parent / Path(file).expanduser()).parent] if isinstance(file, str) else []),
+    ]
     _make_folder(config.parent)
-    writer.write(config, {"data_dir": str(data_dir), "post_office": {"domain": own.domain} | chosen})
-    files.replace(unit, os.fsencode(office_unit(own.domain, user, command, [data_dir])))
+    writer.write(
+        config, {"data_dir": str(data_dir), "post_office": {"domain": ""} | chosen | {"domain": own.domain}}
+    )
+    files.replace(unit, os.fsencode(office_unit(own.domain, user, command, writable)))
     unit.chmod(0o644)
     steps = _steps(own, config, unit, data_dir, user)
     console.report(
@@ -107,9 +115,22 @@ def init(
     )
 
 
+def _usual(config: Path, behind_proxy: bool, has_certificate: bool) -> dict[str, object]:
+    pair = {
+        "certificate": str(config.with_name("fullchain.pem")),
+        "key": str(config.with_name("privkey.pem")),
+    }
+    return {
+        "listen": "127.0.0.1:8440" if behind_proxy else "0.0.0.0:443",
+        **({} if behind_proxy or has_certificate else pair),
+        "registration": "token",
+        "limits": {"connections": _CONNECTIONS},
+    }
+
+
 def _checked(values: dict[str, object]) -> OfficeSettings:
     try:
-        own = msgspec.convert(values, OfficeSettings, dec_hook=lambda kind, value: kind(value))
+        own = msgspec.convert(values, OfficeSettings, strict=False, dec_hook=lambda kind, value: kind(value))
     except msgspec.ValidationError as error:
         raise Invalid(str(error)) from None
     if not own.domain:
@@ -144,7 +165,7 @@ def _needs(own: OfficeSettings) -> list[str]:
 
 def _steps(own: OfficeSettings, config: Path, unit: Path, data_dir: Path, user: str) -> list[str]:
     installed = Path("/etc/systemd/system", UNIT)
-    readable = [config, *filter(None, (own.certificate, own.key))]
+    readable = [config, *(config.parent / file for file in (own.certificate, own.key) if file)]
     steps: list[list[object]] = [
         ["install", "-d", "-m", "700", "-o", user, data_dir],
         ["chown", user, *readable],
