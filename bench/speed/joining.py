@@ -25,7 +25,7 @@ from tests.storage.simulation.device import DAY, Device
 from tests.storage.simulation.memory import Link, Memory
 
 ACCOUNTS = ((5_000, 0), (50_000, 0), (50_000, 250_000))  # Messages, and entries that were ever removed.
-DAYS = 7
+DAYS = 5
 _ARRIVALS = 100
 _STEP = 1000
 

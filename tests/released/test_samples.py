@@ -37,8 +37,9 @@ def holds_its_mail(daemon, name):
     assert daemon.messages(name, "Kept") == [make.PLAIN, make.CHUNKED]
     assert daemon.messages(name, "Archive") == [make.PLAIN]
     with session(daemon, name, "Entwürfe/2026") as client:
-        assert client.search(["BODY", "marmalade", "FROM", "zoë"], "UTF-8") == [1]
-        assert client.fetch([1], ["BODY.PEEK[2]"])[1][b"BODY[2]"] == b"AAEC"
+        uid = min(client.search())  # The copy of a replica numbers its mail anew.
+        assert client.search(["BODY", "marmalade", "FROM", "zoë"], "UTF-8") == [uid]
+        assert client.fetch([uid], ["BODY.PEEK[2]"])[uid][b"BODY[2]"] == b"AAEC"
     assert daemon.json("verify", name, password=PASSWORD)["damaged"] == []
 
 
