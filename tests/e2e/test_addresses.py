@@ -82,7 +82,7 @@ def test_a_reply_from_the_first_release_reaches_the_people_meant(town):
     to = ["carol@east.test.hashpost.alt", "carol@hashpost.alt"]
     subject, _ = alice.send(to, f"From: alice@hashpost.alt\nTo: {to[0]}\nCc: {to[1]}")
     message = old_carol.gets(subject)[2]
-    assert message["Hashpost-Sender"] == f"{alice.address}; from=match; seal=post-quantum"
+    assert message["Hashpost-Sender"] == f"{alice.address}; from=match"
     answer = old_carol.reply_all(message)
     assert [one.gets(answer)[:2] for one in (alice, carol)] == 2 * [("INBOX", {"$Verified"})]
     old_carol.gets(answer)
