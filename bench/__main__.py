@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import time
 from pathlib import Path
 
 from bench.speed import actions, alone, joining, mail, million, real, report
@@ -39,7 +38,7 @@ def by_itself(daemon, messages, label):
     report.figures(f"Logins, {label}", "Median", alone.logins(daemon))
 
 
-def on_s3(small, large, rounds):
+def on_s3(small, rounds):
     results = []
     for number in range(rounds):
         with (
@@ -50,17 +49,6 @@ def on_s3(small, large, rounds):
         ):
             results.append(race([far, near], small, swap=number % 2)[0])
     report.ratios(f"S3, {len(small):,} messages", ["50 ms added", "None added"], medians(results))
-    setting = stores.seaweedfs()
-    with hashpost(store=setting) as first, first.connect() as client:
-        client.load("INBOX", large)
-        first.json("sync", "alice", password=alone.PASSWORD)
-    with ProxiedStore(setting, DELAY) as slow, hashpost(create=False, store=slow.setting) as second:
-        settle()
-        began = time.perf_counter()
-        with second.connect() as client:
-            sizes, _ = actions.headers(client)[1]
-        seconds = time.perf_counter() - began
-        print(f"\nA new device listed {len(sizes):,} headers in {seconds:.1f} s and {second.peak():.0f} MB.")
 
 
 def with_xapian(messages):
@@ -97,14 +85,14 @@ def main():
     if unknown := set(options.parts).difference(PARTS):
         parser.error(f"there is no part named {unknown.pop()}")
     small = mail.grown(corpus, len(corpus))
-    large = mail.grown(corpus, options.large) if {"large", "s3", "xapian"}.intersection(options.parts) else []
+    large = mail.grown(corpus, options.large) if {"large", "xapian"}.intersection(options.parts) else []
     sets = {"small": (small, options.rounds), "large": (large, 1)}
     series = dict([real.measure(mail.real(corpus), options.rounds)] if "real" in options.parts else [])
     series.update(against_dovecot(*sets[part]) for part in sets if part in options.parts)
     if options.chart and series:
         options.chart.write_text(report.chart(series))
     if "s3" in options.parts:
-        on_s3(small, large, options.rounds)
+        on_s3(small, options.rounds)
     if "sends" in options.parts:
         report.figures("Sealed sends", "A second", alone.sends_a_second(small[:1000]), "{:.0f}".format)
     if "joining" in options.parts:
