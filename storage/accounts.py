@@ -369,6 +369,8 @@ class Accounts(KnownAccounts):
     async def _commit_rekey(self, space: str, old: str, new: str, anyway: bool, progress: Progress) -> None:
         backend, home = self._backend(space), self._home(space)
         opened, source = await in_thread(unlock.unlock, home, backend, "password", old, self.store.domain)
+        if await in_thread(steps.is_done, backend, opened, new):
+            raise Superseded(opened.name)
         held = await self._hold(space, backend, opened, source)
         lease = held.lease()
         try:

@@ -15,6 +15,7 @@ from nacl.exceptions import BadSignatureError
 from nacl.signing import VerifyKey
 
 from storage.backends.base import KEY_BOX, Backend, Usage
+from storage.errors import Damaged
 from storage.keys import Keys, PublicKeys
 
 INDEX = "generations"  # A partition with a row for each.
@@ -23,7 +24,8 @@ FOLLOWS = (
 )
 
 _ID = re.compile("[0-9a-f]{16}")
-_CARRIED = re.compile(r"([0-9a-f]+)-(\d+)")
+_PACK = re.compile("[0-9a-f]{1,64}")
+_CARRIED = re.compile(r"([0-9a-f]+)-(0|[1-9][0-9]{0,5})")
 _CARRIED_BLOB = re.compile(rf"blob/{_CARRIED.pattern}(\.\d+|)")
 _SIGNATURE = 64
 
@@ -62,6 +64,12 @@ def carried(pack: str, number: int) -> str:
     return pack if origin(pack) else f"{pack}-{number}"
 
 
+def can_name(pack: str, number: int) -> bool:
+    """Whether the generation with this number can have a pack of this name. A thief may have made one up."""
+    found = origin(pack)
+    return bool(_PACK.fullmatch(found[0] if found else pack)) and (not found or found[1] < number)
+
+
 def origin(pack: str) -> tuple[str, int] | None:
     """Undoes `carried`."""
     return (found[1], int(found[2])) if (found := _CARRIED.fullmatch(pack)) else None
@@ -82,7 +90,8 @@ def retired_in(backend: Backend) -> Sequence[Keys]:
 
 
 def earlier(backend: Backend, number: int) -> tuple[Backend, Keys]:
-    retired = retired_in(backend)
+    if number >= len(retired := retired_in(backend)):
+        raise Damaged("a pack is said to be of a generation that the account has not had")
     return of(backend, retired[number], retired[:number]), retired[number]
 
 

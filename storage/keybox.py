@@ -120,9 +120,9 @@ def public_keys(rows: Mapping[str, bytes]) -> PublicKeys:
         raise Damaged("the key box's public keys are missing or malformed") from None
 
 
-def slot_of(salt: bytes, password: str) -> str:
-    """The name that a password's slot has in the box with this row for `salt`."""
-    return _read_salt(salt).slot("password", password)
+def slot_of(salt: bytes, kind: Kind, secret: str) -> str:
+    """The name that a secret's slot has in the box with this row for `salt`."""
+    return _read_salt(salt).slot(kind, secret)
 
 
 def _make_slot(salt: Salt, contents: _Contents, kind: Kind, secret: str) -> tuple[str, bytes]:

@@ -35,7 +35,7 @@ def revoked(account: Account) -> set[str]:
 
 
 async def refuse_retired(account: Account, password: str) -> None:
-    for rekey in account.peek(records.all_of).values():
+    for rekey in account.peek(lambda reader: records.all_of(reader, account.retired)).values():
         if await in_thread(records.had_password, rekey, password):
             raise Invalid("that password opened keys which a rekey has replaced, so a thief may know it")
 
@@ -67,7 +67,11 @@ async def _replace(
         for slot in old:
             await in_thread(keybox.remove_slot, backend, slot)
     except HashpostError as error:
-        raise _Unfinished(f"the change is made here, and finishes with a later sync: {error}") from None
+        text = f"the change is made here, and finishes with a later sync: {error}"
+        is_hosted = account.peek(lambda reader: bool(reader.records(slots.LOGINS)))
+        if is_hosted and _passwords(old):
+            text += ". If the old password was stolen, then change yours once more, to end a thief's logins"
+        raise _Unfinished(text) from None
     await oldslots.purge(account)
     return warnings
 

@@ -18,8 +18,12 @@ from storage.errors import (
 )
 from storage.generations import Generation
 from storage.home import Copy, Home
+from storage.rekey import records
+from storage.replica.database import looking
+from storage.replica.reader import Reader
+from storage.replica.replica import FILE
 from storage.sealing import store_sealer
-from storage.sync import ownership
+from storage.sync import ownership, slots
 
 
 class NotAdmitted(LoginFailed):
@@ -57,15 +61,34 @@ def unlock(
     except Unavailable as error:
         return from_copy(home, kind, secret, error), Source.OFFLINE
     except (LoginFailed, Damaged) as error:
-        # A secret that this device knows never leads on to other keys: a thief may know it too, and may have
-        # made a generation for it.
         try:
             return from_copy(home, kind, secret, error), Source.DISPUTED
         except (LoginFailed, Damaged) as refusal:
-            later = generations.successors(root, copy.known.public) if copy else generations.listed(root)
-            opened = from_generations(root, later, home.space, kind, secret, refusal)[0]
+            opened = _from_later(home, root, kind, secret, refusal)
+    except NewerFormat as refusal:  # No seal covers that version, and the box may be one that was given up.
+        opened = _from_later(home, root, kind, secret, refusal)
     check_same(home, opened)
     return opened, Source.DISPUTED if opened.flawed else Source.STORE
+
+
+def _from_later(
+    home: Home, root: Backend, kind: keybox.Kind, secret: str, refusal: Exception
+) -> keybox.Opened:
+    """A secret that the old keys have ever had leads nowhere: a thief may have made a generation for it."""
+    copy = home.copy()
+    later = generations.successors(root, copy.known.public) if copy else generations.listed(root)
+    opened = from_generations(root, later, home.space, kind, secret, refusal)[0]
+    for keys in opened.retired:
+        if copy and keys.public == copy.known.public:
+            had, rekeys = set(copy.rows), dict[str, records.Rekey]()
+            with looking(home.directory / FILE, keys.subkey("replica")) as db:
+                if db:
+                    had.update(Reader(db).record_keys(slots.SPACE))
+                    rekeys = records.all_of(Reader(db), opened.retired)
+            is_old = any(records.had_password(rekey, secret) for rekey in rekeys.values())
+            if is_old or keybox.slot_of(copy.rows["salt"], kind, secret) in had:
+                raise refusal
+    return opened
 
 
 def _part_of(root: Backend, copy: Copy | None) -> Backend:

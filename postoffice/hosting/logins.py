@@ -1,13 +1,15 @@
 """Who may use a hosted account. Everything here blocks."""
 
 import time
+from collections.abc import Collection
 
 import msgspec
 
 from storage.backends.base import Backend
 from storage.backends.hostedwire import Keep
 from storage.backends.hostedwire import verifier as _verifier
-from storage.errors import AlreadyExists, Invalid, LoginFailed, NewerFormat, TooLarge
+from storage.backends.remote import checked
+from storage.errors import AlreadyExists, Invalid, LoginFailed, NewerFormat, TooLarge, Unavailable
 
 VERSION = 1
 MAX_LOGINS = 64
@@ -56,12 +58,16 @@ class Logins:
         if ours not in present:
             raise AlreadyExists("that account name is taken")
 
-    def grant(self, slot: str, login: bytes) -> None:
+    def grant(self, slot: str, login: bytes, by: bytes | None = None) -> None:
+        """Another process may evict `by` meanwhile. That one then looks again, and so does this."""
         if len({*self._backend.list_rows(_LOGINS), _verifier(login)}) > MAX_LOGINS:
             raise TooLarge(f"a hosted account has at most {MAX_LOGINS} passwords and recovery codes")
         known = self._backend.get_rows(_LOGINS, [_verifier(login)]).values()
         if not any(_read(row).slot == slot for row in known):
             self._put(_verifier(login), slot)
+        if by and not self._backend.get_rows(_LOGINS, [_verifier(by)]):
+            self._delete([] if known else [_verifier(login)])
+            raise LoginFailed
 
     def revoke(self, slots: list[str]) -> None:
         rows = self._backend.get_rows(_LOGINS, self._backend.list_rows(_LOGINS))
@@ -71,11 +77,19 @@ class Logins:
         self._delete(gone)
 
     def evict(self, kept: bytes) -> None:
-        ours = _verifier(kept)
-        self._delete([verifier for verifier in self._backend.list_rows(_LOGINS) if verifier != ours])
+        self._delete_all_but({_verifier(kept)})
+
+    def _delete_all_but(self, kept: Collection[str]) -> None:
+        for _ in range(MAX_LOGINS):
+            if not (gone := [one for one in self._backend.list_rows(_LOGINS) if one not in kept]):
+                return
+            self._delete(gone)
+        raise Unavailable("the account's logins keep changing")
 
     def keep(self, login: bytes, request: Keep) -> list[str]:
         """Any login can grant another under any slot's name, so the name alone proves nothing."""
+        for slot in (request.own, *request.verifiers):
+            checked(slot)
         rows = self._backend.get_rows(_LOGINS, self._backend.list_rows(_LOGINS))
         present = {verifier: _read(row) for verifier, row in rows.items()}
         kept = {verifier: slot for slot, verifier in request.verifiers.items() if verifier in present}
@@ -89,7 +103,7 @@ class Logins:
             if ages and (len(ages) == 1 or ages[0][0] != ages[1][0]):
                 kept[ages[0][1]] = present[ages[0][1]].slot
         kept[_verifier(login)] = request.own
-        self._delete([verifier for verifier in present if verifier not in kept])
+        self._delete_all_but(kept)
         for verifier, slot in kept.items():
             if verifier in present and present[verifier].slot != slot:  # Or deleting the slot would miss it.
                 self._put(verifier, slot)

@@ -1,4 +1,8 @@
-"""The requests of hosted stores. Each carries its own login, which is checked before its body is read."""
+"""The requests of hosted stores. Each carries its own login, which is checked before its body is read.
+
+A request that changes anything is checked again after that, or a thief could hold one open until they were
+evicted.
+"""
 
 import re
 from collections.abc import Awaitable, Callable
@@ -18,6 +22,7 @@ from storage.backends import remote
 from storage.backends.base import Backend, is_key_box
 from storage.errors import HashpostError, LoginFailed
 from storage.threads import in_thread
+from storage.turns import Turns
 
 R = TypeVar("R", bound=wire.Request)
 
@@ -26,6 +31,7 @@ GUESSES, GUESS_SECONDS = 30, 600  # For one account from one network.
 _REMEMBERED_KEYS = 400_000
 _LOGIN = re.compile("([0-9a-z]{1,64}) ([0-9a-f]{64})")
 _NAMES_BODY = wire.MAX_NAMES * (remote.MAX_NAME + 8) + SMALL_BODY
+_WRITES = (wire.PutBlob, wire.DeleteBlobs, wire.PutRows, wire.DeleteRows)
 
 
 def _credentials(call: Call) -> tuple[str, bytes]:
@@ -43,11 +49,15 @@ class Hosting:
         self._keys = Mirror(office.changes, HOSTED, self._list, _REMEMBERED_KEYS, lambda keys: len(keys) + 2)
         self._passed: set[tuple[str, bytes]] = set()  # Logins that were right when they were last checked.
         office.route(wire.path(wire.Enrol), self._enrol)
-        office.route(wire.path(wire.Evict), self._evict, screen=self._check)
-        office.route(wire.path(wire.Keep), self._keep, limit=_NAMES_BODY, screen=self._check)
+        self._turns = Turns()  # One change to an account's logins at a time.
         self._route(wire.SignIn, self._sign_in)
-        self._route(wire.Grant, self._grant)
-        self._route(wire.Revoke, self._revoke)
+        self._route_logins(
+            wire.Grant,
+            lambda logins, own, asked: logins.grant(remote.checked(asked.slot), asked.login, by=own),
+        )
+        self._route_logins(wire.Revoke, lambda logins, own, asked: logins.revoke([asked.slot]))
+        self._route_logins(wire.Evict, lambda logins, own, asked: logins.evict(own))
+        self._route_logins(wire.Keep, Logins.keep, _NAMES_BODY)
         self._route(wire.Measure, self._blocking(HostedObjects.measure))
         self._route(wire.PutBlob, self._blocking(HostedObjects.put_blob), wire.MAX_BLOB + SMALL_BODY)
         self._route(wire.GetBlob, self._blocking(HostedObjects.get_blob))
@@ -62,7 +72,22 @@ class Hosting:
         self, kind: type[R], serve: Callable[[str, R], Awaitable[object]], limit: int = SMALL_BODY
     ) -> None:
         async def handle(call: Call) -> bytes:
-            return msgspec.msgpack.encode(await serve(_credentials(call)[0], call.decode(kind)))
+            account, login = _credentials(call)
+            if kind in _WRITES:
+                await in_thread(Logins(self._space(account)).check, login)
+            return msgspec.msgpack.encode(await serve(account, call.decode(kind)))
+
+        self._office.route(wire.path(kind), handle, limit=limit, screen=self._check)
+
+    def _route_logins(
+        self, kind: type[R], change: Callable[[Logins, bytes, R], object], limit: int = SMALL_BODY
+    ) -> None:
+        async def handle(call: Call) -> bytes:
+            (account, login), request = _credentials(call), call.decode(kind)
+            logins = Logins(self._space(account))
+            async with self._turns.take(account):
+                await in_thread(logins.check, login)
+                return msgspec.msgpack.encode(await in_thread(change, logins, login, request))
 
         self._office.route(wire.path(kind), handle, limit=limit, screen=self._check)
 
@@ -117,22 +142,6 @@ class Hosting:
 
     async def _sign_in(self, account: str, request: wire.SignIn) -> None:
         """The check that every request gets is all there is to do."""
-
-    async def _grant(self, account: str, request: wire.Grant) -> None:
-        await in_thread(Logins(self._space(account)).grant, remote.checked(request.slot), request.login)
-
-    async def _revoke(self, account: str, request: wire.Revoke) -> None:
-        await in_thread(Logins(self._space(account)).revoke, [request.slot])
-
-    async def _evict(self, call: Call) -> None:
-        account, login = _credentials(call)
-        await in_thread(Logins(self._space(account)).evict, login)
-
-    async def _keep(self, call: Call) -> bytes:
-        (account, login), request = _credentials(call), call.decode(wire.Keep)
-        for slot in (request.own, *request.verifiers):
-            remote.checked(slot)
-        return msgspec.msgpack.encode(await in_thread(Logins(self._space(account)).keep, login, request))
 
     async def _put_rows(self, account: str, request: wire.PutRows) -> None:
         await in_thread(self._objects(account).put_rows, request)

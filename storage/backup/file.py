@@ -7,7 +7,7 @@ from pathlib import Path
 from storage import generations, keybox
 from storage.backends.base import Backend
 from storage.backends.local import LocalStore, salvage
-from storage.errors import Damaged, Invalid, LoginFailed, Unavailable
+from storage.errors import Damaged, Invalid, LoginFailed, NewerFormat, Unavailable
 from storage.sealing import Sealer
 from storage.sync import packs
 from storage.unlock import from_generations, from_store
@@ -60,7 +60,7 @@ def _open(root: Backend, space: str, kind: keybox.Kind, secret: str) -> tuple[ke
     """A backup has one set of keys, under the plain names. A copy of a store may have generations."""
     try:
         return from_store(root, space, kind, secret), root
-    except (LoginFailed, Damaged) as error:
+    except (LoginFailed, Damaged, NewerFormat) as error:
         return from_generations(root, generations.listed(root), space, kind, secret, error)
 
 

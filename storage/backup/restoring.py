@@ -69,12 +69,12 @@ def restore(
 
     `retired` are the backup's keys, if the account has been rekeyed since.
     """
-    sealer, left_out = (store_sealer(retired), records.OWN_SPACES) if retired else (engine.sealer, ())
+    sealer = store_sealer(retired) if retired else engine.sealer
     audit.verify(engine, progress, recover=False)  # To learn which bodies the store has lost.
     with closing(Replica(scratch, key)) as past:
         complete = not Log(backup, sealer, past).pull().lacks
         state = [operation for group in past.dump() for operation in operations.decode(group)]
-    state = [one for one in state if not (isinstance(one, Put) and one.space in left_out)]
+    state = [one for one in state if not (retired and records.is_of_one_generation(one))]
     restoring = _Restoring(engine, backup, sealer, state, progress)
     result = restoring.run(everything or not complete)
     result.complete &= complete

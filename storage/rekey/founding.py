@@ -11,9 +11,10 @@ from storage.backends.base import Backend
 from storage.errors import NewerFormat
 from storage.log import checkpoints
 from storage.log.checkpoints import PARTITION, Checkpoints
-from storage.log.stamps import is_stamp, marks_of
+from storage.log.stamps import is_stamp, marks_of, next_stamp
 from storage.rekey import records
 from storage.rekey.records import Rekey
+from storage.rekey.taming import tamed
 from storage.replica import levels, operations, places, summaries
 from storage.replica.operations import Distrust, Operation, Place, Put
 from storage.replica.reader import Reader
@@ -39,7 +40,7 @@ def too_old(reader: Reader) -> dict[str, devices.Device]:
 def describe(engine: Engine, opened: keybox.Opened) -> Rekey:
     """The record of a rekey of the box `opened`, but for how far the log had come."""
     with engine.replica.reading() as reader:
-        had = {opened.slot, *reader.records(slots.SPACE)}
+        had = {opened.slot, *reader.record_keys(slots.SPACE)}
     passwords = sorted(slot for slot in had if slot.startswith("password:"))
     return Rekey(int(engine.replica.now()), {}, opened.rows["salt"], passwords)
 
@@ -49,7 +50,7 @@ class Founding:
 
     def __init__(self, engine: Engine, new: keybox.Opened, rekey: Rekey, anyway: bool = False) -> None:
         self._engine, self._replica, self._new, self._rekey = engine, engine.replica, new, rekey
-        self._anyway = anyway
+        self._anyway, self._clock = anyway, ""
         self._id, self._number = generations.id_of(new.keys.public), len(new.retired) - 1
         self._target = generations.of(engine.backend, new.keys, new.retired)
         self._sealer = store_sealer(new.keys)
@@ -89,7 +90,8 @@ class Founding:
 
     def _summarise(self, progress: Progress) -> None:
         """From the replica, since the old summaries are the thief's to change."""
-        used = self._replica.query(places.used_packs)
+        known = self._replica.query(places.used_packs)
+        used = [pack for pack in known if generations.can_name(pack, self._number)]
         for done, pack in enumerate(used, 1):
             self._engine.check()
             held = self._replica.query(places.in_packs, [pack])
@@ -109,13 +111,14 @@ class Founding:
             progress(done, len(used))
 
     def _write_checkpoint(self) -> None:
-        marks = marks_of([self._stamp()])
         parts = checkpoints.parts_of(self._state())
+        marks = marks_of([self._stamp()])
         Checkpoints(self._target, self._sealer).write((self._stamp(), self._stamp()), marks, marks, parts)
 
     def _stamp(self) -> str:
         """Of a writer that writes nothing else, by which the records that it carries over are known."""
-        return self._replica.stamp()[:16] + self._id
+        self._clock = next_stamp(self._clock, self._replica.now(), self._id)
+        return self._clock
 
     def _state(self) -> Iterator[bytes]:
         # The marks first: a change that is in the state without being in them is only made a second time.
@@ -125,7 +128,7 @@ class Founding:
             yield operations.encode([Put(stamp, space, key, value)])
         for group in self._replica.dump():
             (operation,) = operations.decode(group)
-            if (carried := self._carried(operation)) is operation:
+            if (carried := self._carried(tamed(operation, self._stamp))) is operation:
                 yield group
             elif carried is not None:
                 yield operations.encode([carried])
@@ -134,12 +137,12 @@ class Founding:
         if isinstance(operation, Place | Distrust):
             pack = generations.carried(operation.pack, self._number)
             return replace(operation, pack=pack) if operation.pack in self._summarised else None
-        return None if isinstance(operation, Put) and operation.space in records.OWN_SPACES else operation
+        return None if records.is_of_one_generation(operation) else operation
 
     def _records(self) -> Iterator[tuple[str, str, bytes]]:
         encode = msgspec.msgpack.encode
         with self._replica.reading() as reader:
-            rekeys, active = records.all_of(reader), {}
+            rekeys, active = records.all_of(reader, self._new.retired), {}
             with suppress(*[NewerFormat] * self._anyway):
                 active = devices.active(reader)
         # Each may yet bring a copy of a message that is in no folder, so collection goes on waiting for them.

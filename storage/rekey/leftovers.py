@@ -40,7 +40,9 @@ class Leftovers:
 
     def spared(self, packs: Collection[str]) -> list[str]:
         numbers = {pack: origin[1] for pack in packs if (origin := generations.origin(pack))}
-        contested = set(filter(self._is_contested, set(numbers.values())))
+        contested = set(
+            filter(self._is_contested, {number for number in numbers.values() if number < len(self._retired)})
+        )
         return [pack for pack, number in numbers.items() if number in contested]
 
     def shut(self) -> list[int]:

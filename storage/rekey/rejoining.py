@@ -8,15 +8,17 @@ import os
 import shutil
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, suppress
+from itertools import chain
 from pathlib import Path
 
 from storage import files, generations
 from storage.backends.base import Backend
 from storage.errors import Damaged, NeedsRepair, NewerFormat
 from storage.keys import Keys
-from storage.log.stamps import Marks, includes
+from storage.log.stamps import includes
 from storage.mime.summary import new_digest
 from storage.rekey import records
+from storage.rekey.taming import is_tame, tamed
 from storage.replica import (
     bodies,
     folding,
@@ -32,7 +34,7 @@ from storage.replica.bodyfiles import FOLDER
 from storage.replica.database import opens
 from storage.replica.messages import Draft
 from storage.replica.numbering import SLICE
-from storage.replica.operations import Add, Put, Remove
+from storage.replica.operations import Add, Operation, Remove
 from storage.replica.places import Wanted
 from storage.replica.reader import Reader
 from storage.replica.replica import FILE, Replica
@@ -40,7 +42,7 @@ from storage.replica.sql import slices
 from storage.replica.transaction import Transaction
 from storage.replica.uidindex import load_rows
 from storage.sealing import store_sealer
-from storage.sync import devices, packs
+from storage.sync import devices, packs, problems
 from storage.sync.engine import Engine
 
 _BUILDING, _BUILT = "rejoining", "rejoined"  # Folders in the account's directory.
@@ -97,6 +99,8 @@ class _Rejoining:
         before = self._old.ledger()
         with self._old.reading() as reader, self._new.writing() as tx:
             inheriting.take_writer(tx, reader)
+            if is_tame(clock := reader.meta("clock")):
+                tx.observe(clock)
         lacks = engine.pull().lacks
         with self._new.reading() as reader:
             rekey = records.of(reader, self._old_keys)
@@ -108,7 +112,7 @@ class _Rejoining:
         # The old replica may be a snapshot, whose original has gone on to give out further UIDs.
         if not includes(before.applied, rekey.marks.get(before.writer, "")):
             self._new.renew()
-        own = self._replay(rekey.marks)
+        own = self._replay(rekey)
         engine.downloader.describe(engine.check)
         self._take_bodies(own)
         with self._old.reading() as reader, self._new.writing() as tx:
@@ -117,22 +121,26 @@ class _Rejoining:
             if record := devices.active(tx).get(tx.meta("writer")):
                 devices.publish(tx, record)  # After its changes, so that the others know when they have them.
 
-    def _replay(self, marks: Marks) -> set[str]:
+    def _replay(self, rekey: records.Rekey) -> set[str]:
         """Do again what this device did. Returns the messages that it filed or expunged."""
         named: set[str] = set()
         with self._old.reading() as reader, self._new.writing() as tx:
-            inheriting.send_late_flags(tx, reader)
-            for group in pushed.since(reader, marks):
-                if kept := [
-                    one for one in group if not (isinstance(one, Put) and one.space in records.OWN_SPACES)
-                ]:
+            late: list[list[Operation]] = [[flag] for flag in inheriting.late_flags(tx, reader)]
+            for group in chain(late, pushed.since(reader, rekey.marks)):
+                if kept := [tamed(one, tx.stamp) for one in group if not records.is_of_one_generation(one)]:
                     tx.emit(*kept)
                     merge.apply(tx, kept)
                 for one in kept:
                     if listing := one if isinstance(one, Add) else isinstance(one, Remove) and one.expunged:
                         named.update(entry.message for entry in listing.entries)
-            if not pushed.reaches(reader, marks):
-                named |= _recover(tx, reader)
+            unknown = _unknown(tx, reader)
+            # What was here before the rekey is as good as anything that the rekey took over. And with no
+            # record left of which mail is this device's own, none may be dropped.
+            older = places.cached_before(reader.db, unknown, rekey.time)
+            found = older if pushed.reaches(reader, rekey.marks) else unknown
+            named.update(_recover(tx, reader, found))
+        if len(found) < len(unknown):
+            self._engine.problems.report(problems.left_behind(len(unknown) - len(found)))
         return named
 
     def _take_bodies(self, own: set[str]) -> None:
@@ -192,25 +200,23 @@ def _digests(replica: Replica, ids: Iterable[str]) -> dict[str, bytes]:
     return {known[num]: digest for digest, nums in found.items() for num in nums}
 
 
-def _recover(tx: Transaction, old: Reader) -> set[str]:
-    """With no record left of which mail is this device's own, all that is new is kept, though apart."""
-    found: set[str] = set()
+def _unknown(tx: Transaction, old: Reader) -> list[int]:
+    """The messages that the old replica shows, and of which the new one has not heard."""
+    found: set[int] = set()
     for mailbox in old.mailboxes():
         for uids in slices(old.uids(mailbox), SLICE):
             rows = load_rows(old.db, mailbox, uids)
-            known, ids = (
-                tx.known_entries([row.id for row in rows]),
-                messages.ids(old.db, (row.message for row in rows)),
-            )
-            standings = places.standings(tx.db, [ids[row.message] for row in rows])
-            new = {
-                row.message
-                for row, standing in zip(rows, standings, strict=True)
-                if row.id not in known and not standing.is_filed
-            }
-            if entries := [
-                recovered.entry(ids[num], summaries.get(old.db, num), int(tx.now)) for num in sorted(new)
-            ]:
-                merge.perform(tx, Add(recovered.folder(tx), entries))
-                found.update(entry.message for entry in entries)
-    return found
+            known = tx.known_entries([row.id for row in rows])
+            ids = messages.ids(old.db, (row.message for row in rows if row.id not in known))
+            standings = zip(ids, places.standings(tx.db, list(ids.values())), strict=True)
+            found.update(num for num, one in standings if not (one.is_filed or one.is_placed))
+    return sorted(num for num in found if old.is_described(num))
+
+
+def _recover(tx: Transaction, old: Reader, nums: Sequence[int]) -> list[str]:
+    """File them in `Recovered`, without flags. Returns their ids."""
+    ids = messages.ids(old.db, nums)
+    for some in slices(nums, SLICE):
+        entries = [recovered.entry(ids[num], summaries.get(old.db, num), int(tx.now)) for num in some]
+        merge.perform(tx, Add(recovered.folder(tx), entries))
+    return list(ids.values())

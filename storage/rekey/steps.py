@@ -5,21 +5,32 @@ import time
 from contextlib import suppress
 from functools import partial
 
-from storage import keybox, passwords
+from storage import generations, keybox, passwords
 from storage.account import Account
 from storage.backends.base import Backend
-from storage.errors import Invalid, LoginFailed, NewerFormat
+from storage.errors import Damaged, HashpostError, Invalid, LoginFailed, NewerFormat
 from storage.home import Home
+from storage.names import space_of
 from storage.options import Options
 from storage.rekey import founding, records, rejoining
 from storage.replica.replica import FILE
 from storage.sync import endings
 from storage.sync.engine import Engine, Progress
 from storage.threads import in_thread
+from storage.unlock import from_generations
 
 
 def has_ended(account: Account) -> bool:
     return bool(account.peek(lambda reader: reader.meta(endings.ENDED)))
+
+
+def is_done(backend: Backend, opened: keybox.Opened, password: str) -> bool:
+    """Blocks. Whether these keys have been replaced already, by ones that this password opens."""
+    root = generations.root_of(backend)
+    later = generations.successors(root, opened.keys.public)
+    with suppress(LoginFailed, Damaged, NewerFormat):
+        return bool(from_generations(root, later, space_of(opened.name), "password", password, LoginFailed()))
+    return False
 
 
 async def prepare(account: Account, opened: keybox.Opened, anyway: bool) -> None:
@@ -29,7 +40,7 @@ async def prepare(account: Account, opened: keybox.Opened, anyway: bool) -> None
         with founding.past_the_end(engine), suppress(NewerFormat):
             engine.receive()
 
-    if anyway:
+    if anyway:  # Even with a password that has been revoked: the thief may have done that.
         return await account.with_engine(look)
     await account.flush()
     if opened.slot in passwords.revoked(account):
@@ -62,6 +73,8 @@ async def commit(
     await account.with_engine(
         lambda engine: founding.Founding(engine, new, rekey, anyway).run(admit, progress)
     )
+    with suppress(HashpostError):  # `finish` does it too, but only once there is a new replica.
+        await in_thread(account.backend.evict, password)
 
 
 def join(home: Home, backend: Backend, opened: keybox.Opened, options: Options, host: str) -> None:

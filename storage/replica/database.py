@@ -4,7 +4,7 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 
@@ -59,9 +59,23 @@ def connect(path: Path, key: bytes, cache_kib: int, first: str = "", read_only: 
     return db
 
 
+@contextmanager
+def looking(path: Path, key: bytes) -> Iterator[Connection | None]:
+    """For a glance at a file that may be absent, damaged or under another key. Damage just ends the block."""
+    db = None
+    with suppress(dbapi2.Error, MemoryError):
+        db = connect(path, key, 64, read_only=True)
+    try:
+        with suppress(dbapi2.Error, MemoryError):
+            yield db
+    finally:
+        if db:
+            db.close()
+
+
 def opens(path: Path, key: bytes) -> bool:
-    with suppress(dbapi2.Error, MemoryError), closing(connect(path, key, 64, read_only=True)) as db:
-        return bool(scalar(db, "SELECT count(*) FROM sqlite_master"))
+    with looking(path, key) as db:
+        return bool(db and scalar(db, "SELECT count(*) FROM sqlite_master"))
     return False
 
 

@@ -1,12 +1,13 @@
 """Giving a new replica the part of the one that it replaces, so that mail clients notice nothing."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 
 from msgspec.structs import replace
 
 from storage.replica import folders, lineage, merge, messages, numbering, places, stages
 from storage.replica.numbering import SLICE
+from storage.replica.operations import Flag
 from storage.replica.reader import Reader
 from storage.replica.sql import AMONG, Connection, among, column, insert, select, slices
 from storage.replica.transaction import Transaction
@@ -19,10 +20,9 @@ def take_writer(tx: Transaction, old: Reader) -> None:
     ledger.writer = old.meta("writer")
     tx.set_meta("writer", ledger.writer)
     lineage.save_ledger(tx, ledger)
-    tx.observe(old.meta("clock"))
 
 
-def send_late_flags(tx: Transaction, old: Reader) -> None:
+def late_flags(tx: Reader, old: Reader) -> Iterator[Flag]:
     """What the old replica would have sent on hearing of the moves and copies that it has missed."""
     by_num = folders.known(tx.db)
     for uids in slices(tx.uids(WAITING), SLICE):
@@ -36,8 +36,7 @@ def send_late_flags(tx: Transaction, old: Reader) -> None:
             if row.id not in known and ids[row.message] in nums
         ]
         for folder, run in groupby(new, key=lambda row: row.folder):
-            for flag in merge.late_flags(old, by_num[folder], list(run)):
-                merge.perform(tx, flag)
+            yield from merge.late_flags(old, by_num[folder], list(run))
 
 
 def take_numbering(tx: Transaction, old: Reader) -> None:

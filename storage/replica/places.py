@@ -86,6 +86,10 @@ def cached(db: Connection) -> list[int]:
     return column(db, "SELECT num FROM message WHERE cached NOT NULL")
 
 
+def cached_before(db: Connection, nums: Iterable[int], time: int) -> list[int]:
+    return column(db, f"SELECT num FROM message WHERE num {AMONG} AND cached < ?", among(nums), time)
+
+
 def stored(db: Connection) -> list[int]:
     return column(db, "SELECT num FROM message WHERE pack NOT NULL")
 

@@ -73,6 +73,10 @@ class Reader:
             self.db.execute("SELECT key, value FROM record WHERE space = ? AND value NOT NULL", (space,))
         )
 
+    def record_keys(self, space: str) -> list[str]:
+        """Of deleted records too."""
+        return column(self.db, "SELECT key FROM record WHERE space = ?", space)
+
     def crowded_spaces(self, prefix: str) -> list[str]:
         """The spaces whose names start so, and that hold more than one record."""
         query = (

@@ -33,6 +33,14 @@ REPLICA = Problem(
 )
 
 
+def left_behind(count: int) -> Problem:
+    return Problem(
+        f"This device showed {count:,} message(s) that the rekey did not take over. "
+        "They may be a thief's, and were dropped.",
+        f"Any that another device of yours filed come back when you log in there. Then {_VERIFY}.",
+    )
+
+
 def standing(reader: Reader) -> list[Problem]:
     return msgspec.msgpack.decode(reader.meta("problems") or b"\x90", type=list[Problem])
 

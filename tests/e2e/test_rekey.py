@@ -13,6 +13,7 @@ from storage.unlock import from_store
 from tests import stores
 from tests.daemon import PASSWORD, Daemon, wait_until
 from tests.e2e.devices import held, message, new_name, session, settings_for, status
+from tests.offices import PostOffice
 from tests.released import program
 
 NEW = "a password that the thief has never seen"
@@ -177,3 +178,51 @@ def test_a_password_change_ends_the_logins_that_a_thief_has_granted(tmp_path):
                 space.sign_in(secret)
         for secret in (NEW, "second", code):
             space.sign_in(secret)
+
+
+def test_an_office_of_the_first_release_ends_logins_at_a_rekey_and_a_recovery(tmp_path):
+    office = PostOffice(tmp_path / "office", "example.org", program=program.released(), registration="open")
+    settings = {"store": {"kind": "hosted", "domain": "example.org"}, "peers": {"example.org": office.url}}
+    laptop = Daemon(tmp_path / "laptop", **settings)
+    with office, closing(stores.connect(*settings.values())) as store:
+        code, space = laptop.create("alice")["recovery_code"], store.space(space_of("alice"))
+        space.sign_in(PASSWORD)
+        space.grant("password:00", "the thief's")
+        assert (
+            "hashpost account recover alice"
+            in laptop.run("account", "passwd", "alice", password=[PASSWORD, "2"]).stderr
+        )
+        for command, secrets in (("recover", [code, "3"]), ("rekey", ["3", NEW])):
+            laptop.run("account", command, "alice", password=secrets)
+            with pytest.raises(LoginFailed):
+                space.sign_in("the thief's")
+            space.sign_in(secrets[1])
+            space.grant("password:00", "the thief's")
+        assert Daemon(tmp_path / "fresh", **settings).json("sync", "alice", password=NEW)["problems"] == []
+
+
+def test_secrets_of_the_first_release_keep_their_oldest_logins(tmp_path):
+    name, settings = new_name(), settings_for("hosted")
+    laptop = Daemon(tmp_path / "laptop", program=program.released(), **settings)
+    code = laptop.create(name)["recovery_code"]
+    laptop.run("account", "passwd", name, "--add", password=[PASSWORD, "second"])
+    laptop.use(None)
+    with closing(stores.connect(settings["store"], settings["peers"])) as store:
+        space = store.space(space_of(name))
+        space.sign_in(PASSWORD)
+        slots = [key for key in space.list_rows("keys") if ":" in key]
+        for slot in slots:
+            space.grant(slot, f"thief's {slot}")
+        assert laptop.run("account", "passwd", name, password=[PASSWORD, NEW]).stderr == ""
+        for slot in slots:
+            with pytest.raises(LoginFailed):
+                space.sign_in(f"thief's {slot}")
+        for secret in (code, "second"):
+            space.sign_in(secret)
+
+        space.evict(NEW)  # As a thief may, who has a password.
+        warned = laptop.run("account", "passwd", name, password=[NEW, "third"]).stderr
+        assert f"account new-code {name}" in warned and f"account passwd {name} --add" in warned
+        space.sign_in(laptop.json("account", "new-code", name, password="third")["recovery_code"])
+        laptop.run("account", "passwd", name, "--add", password=["third", "second"])
+        space.sign_in("second")

@@ -4,6 +4,8 @@ import http.client
 import secrets
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
 import msgspec
@@ -250,3 +252,26 @@ def test_two_processes_serve_one_bucket(tmp_path, name):
         other = signed_in(name, "password", two.url)
         threading.Timer(0.5, space.put_rows, ("log", {"row": b""})).start()
         assert other.wait_rows("log", [], remote.POLL_SECONDS, threading.Event()) == ["row"]
+
+
+@pytest.mark.parametrize("kind", ["grant", "evict", "delete"])
+def test_a_request_that_is_held_open_does_not_outlast_its_login(name, kind):
+    owner, _ = create(name)
+    owner.put_blob("kept", b"mail")
+    held = {"grant": hostedwire.Grant("password:aa", owner._hash("late")), "evict": hostedwire.Evict()}
+    request = held.get(kind, hostedwire.DeleteBlobs(["kept"]))
+    body, login = msgspec.msgpack.encode(request), f"{space_of(name)} {owner._hash('password').hex()}"
+    headers = {
+        "Content-Type": hostedwire.CONTENT_TYPE,
+        "Content-Length": len(body),
+        hostedwire.LOGIN_HEADER: login,
+    }
+    with closing(HTTPConnection(urlsplit(stores.office().url).netloc, timeout=60)) as thief:
+        thief.request("POST", hostedwire.path(type(request)), body[:-1], headers)
+        owner.grant("password:bb", "new")  # By its end, the thief's login has been checked once.
+        owner.evict("new")
+        thief.send(body[-1:])
+        assert b"login-failed" in thief.getresponse().read()
+    assert signed_in(name, "new").get_blob("kept") == b"mail"
+    with pytest.raises(LoginFailed):
+        signed_in(name, "late")

@@ -3,22 +3,32 @@
 Run it once for each new format version. A sample that is committed is never made again or changed.
 """
 
+import base64
 import json
+import random
 import shutil
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
+
+from twisted.internet import reactor
+from twisted.internet.defer import Deferred
+from twisted.python.failure import Failure
 
 from storage import keybox
+from storage.accounts import Accounts
 from storage.backends.local import LocalStore
 from storage.names import space_of
 from storage.options import Options
+from storage.rekey.resealing import Resealer
 from storage.replica import messages
 from storage.replica.replica import Replica
 from storage.sync.engine import Engine
 from tests.daemon import PASSWORD, Daemon, wait_until
 from tests.e2e.devices import session
 from tests.offices import PostOffice
+from tests.storage.test_account import append
 
 DOMAIN = "example.org"
 PLAIN = b"From: ann@example.net\r\nSubject: Plain\r\nDate: Mon, 2 Feb 2026 10:00:00 +0100\r\n\r\nHello.\r\n"
@@ -29,10 +39,15 @@ PARTS = (
 )
 CHUNKED = b"Subject: Two chunks\r\n\r\n" + b"The same line again.\r\n" * 15000
 UNSENT = b"Subject: Not uploaded yet\r\n\r\nOnly the replica has this.\r\n"
+ATTACHED = (  # Large enough for a body file.
+    b"Subject: Attached\r\nContent-Type: image/png\r\nContent-Transfer-Encoding: base64\r\n\r\n"
+    + base64.encodebytes(random.Random(0).randbytes(60_000)).replace(b"\n", b"\r\n")
+)
+STOLEN = ("the first password", "the second password")
 
 
 def daemons(folder, office):
-    """Alice has a local store. Bob's account is hosted at the office."""
+    """Alice has a local store. Bob's account is hosted at the office, and from format 3 on rekeyed."""
     shared = {"home": DOMAIN, "peers": {DOMAIN: office.url}}
     hosted = {"kind": "hosted", "domain": DOMAIN}
     return Daemon(folder / "alice", **shared), Daemon(folder / "bob", store=hosted, **shared)
@@ -103,11 +118,43 @@ def _append_unsent(replica, engine):
         writer.append(drafts, messages.prepare(UNSENT), ["\\Draft"])
 
 
+async def _rekey_twice(carol):
+    store, facts = LocalStore(carol.data_dir / "store.sqlite"), {}
+    accounts = Accounts(reactor, carol.data_dir, store)
+    for old, new, message in zip(STOLEN, (STOLEN[1], PASSWORD), (ATTACHED, PARTS), strict=True):
+        done = await accounts.rekey("carol", old, new)
+        account, facts["recovery_code"] = done.lease.account, done.recovery_code
+        await append(account, "INBOX", message)
+        await account.flush()
+    await accounts.close()
+    store.close()
+    return facts
+
+
+def _rekeyed(folder):
+    """Carol has a pack under each of her three keys, and a body file. Her backup is of her first keys."""
+    carol, results = Daemon(folder / "carol"), []
+    carol.create("carol", STOLEN[0])
+    with carol, session(carol, "carol", password=STOLEN[0]) as client:
+        client.append("INBOX", PLAIN)
+    carol.run("backup", "carol", folder / "backup-of-carol", password=STOLEN[0])
+    with mock.patch.object(Resealer, "step", return_value=False):
+        work = (
+            Deferred()
+            .addCallback(lambda _: Deferred.fromCoroutine(_rekey_twice(carol)))
+            .addBoth(results.append)
+        )
+        reactor.callWhenRunning(work.addBoth(lambda _: reactor.stop()).callback, None)
+        reactor.run()
+    return results[0].raiseException() if isinstance(results[0], Failure) else results[0]
+
+
 def make(folder, target):
     with PostOffice(folder / "office", DOMAIN, name_difficulty=8) as office:
         alice, bob = daemons(folder, office)
         with alice, bob:
-            facts = {"alice": alice.create("alice"), "bob": bob.create("bob")}
+            facts = {"alice": alice.create("alice"), "bob": bob.create("bob", STOLEN[0])}
+            facts["bob"] = bob.json("account", "rekey", "bob", password=[STOLEN[0], PASSWORD])
             _file_mail(alice, "alice")
             _file_mail(bob, "bob")
         _behind_the_daemon(alice, _checkpoint)
@@ -130,10 +177,12 @@ def make(folder, target):
             bob.json("sync", "bob", password=PASSWORD)
             facts["bob"]["mail"] = snapshot(bob, "bob")
         _behind_the_daemon(alice, _append_unsent)
+    facts["carol"] = _rekeyed(folder)
     passing = shutil.ignore_patterns("tls", "*.lock", "*.sock")
-    for name in ("alice", "office"):
+    for name in ("alice", "carol", "office"):
         shutil.copytree(folder / name / "data", target / name, ignore=passing)
-    shutil.copy(folder / "backup", target / "backup")
+    for name in ("backup", "backup-of-carol"):
+        shutil.copy(folder / name, target / name)
     (target / "facts.json").write_text(
         json.dumps(facts, indent=1, ensure_ascii=False) + "\n", encoding="utf-8"
     )

@@ -16,7 +16,7 @@ from tests.released import make
 
 pytestmark = pytest.mark.usefixtures("real_argon2")
 
-SAMPLES = [Path(__file__).with_name(name) for name in ("format-1", "format-2")]
+SAMPLES = [Path(__file__).with_name(name) for name in ("format-1", "format-2", "format-3")]
 
 
 class Sample:
@@ -82,6 +82,23 @@ def test_a_backup_restores_and_what_was_expunged_comes_back(tmp_path):
     sample.alice.configure(grace="5000 weeks")
     back = sample.alice.json("undelete", "alice", "--folder", "Kept", password=PASSWORD)["messages"]
     assert [one["subject"] for one in back] == ["Expunged"]
+
+
+@pytest.mark.parametrize("replica", ["kept", "lost"])
+def test_a_rekeyed_account_has_the_mail_of_all_its_keys(tmp_path, replica):
+    source, carol = SAMPLES[2], Daemon(tmp_path / "carol")
+    facts = json.loads((source / "facts.json").read_text(encoding="utf-8"))["carol"]
+    shutil.copytree(source / "carol", carol.data_dir)
+    if replica == "kept":
+        assert carol.json("status")["accounts"][0]["to_reseal"] == 2
+        assert list(carol.data_dir.glob("accounts/*/bodies/*"))
+    else:
+        shutil.rmtree(carol.data_dir / "accounts")
+        carol.json("account", "recover", "carol", password=[facts["recovery_code"], PASSWORD])
+    with carol:
+        assert carol.messages("carol") == [make.PLAIN, make.ATTACHED, make.PARTS]
+        assert carol.json("verify", "carol", password=PASSWORD)["damaged"] == []
+        assert carol.json("restore", source / "backup-of-carol", password=make.STOLEN[0])["restored"] == 0
 
 
 def files(folder):

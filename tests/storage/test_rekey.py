@@ -3,19 +3,22 @@
 import os
 import shutil
 import threading
+import time
 from contextlib import contextmanager, suppress
 
+import msgspec
 import pytest
 from msgspec.structs import astuple
 from pytest_twisted import ensureDeferred
 
 from storage import files, generations, keybox
-from storage.errors import AlreadyExists, Damaged, Invalid, LoginFailed, Superseded, Unavailable
+from storage.errors import AlreadyExists, Damaged, Invalid, LoginFailed, NewerFormat, Superseded, Unavailable
 from storage.log.stamps import NEVER
 from storage.names import space_of
-from storage.rekey import leftovers, resealing
-from storage.replica import lineage, pushed
+from storage.rekey import leftovers, records, resealing
+from storage.replica import lineage, places, pushed
 from storage.replica.database import Database
+from storage.replica.operations import Flag, Place, Put
 from storage.sealing import compress, store_sealer
 from storage.sync import devices, endings, packs
 from tests.storage.simulation.memory import Link, Memory
@@ -24,6 +27,8 @@ from tests.storage.test_account import append, contents, mail
 from tests.storage.test_accounts import Faulty, device, opens, store, until  # noqa: F401
 
 # ruff: noqa: F811
+
+TOO_NEW = msgspec.msgpack.encode({"version": 99})
 
 
 async def enter(accounts, password):
@@ -212,6 +217,7 @@ async def test_a_device_from_which_the_thief_hides_the_rekey_brings_only_its_own
     await account.sync()
 
     joined = await enter(device("desk"), "new")
+    assert ["1 message(s)" in problem.text for problem in joined.problems()] == [True] * remembers
     await joined.sync()
     await account.sync()
     for one in (joined, account):
@@ -284,7 +290,7 @@ async def test_forged_signs_of_a_rekey_lead_nowhere(device, store):
     # The store has no keys, so its rows count for nothing.
     root.put_rows(generations.INDEX, {"a" * 16: os.urandom(64)})
     root.put_rows("log", {endings.key_of("a" * 16): os.urandom(400)})
-    root.put_rows(f"keys.{'a' * 16}", {"salt": b"\x81\xa7version\x63"})
+    root.put_rows(f"keys.{'a' * 16}", {"salt": TOO_NEW})
     await account.sync()
     await accounts.close()
     assert await accounts.trouble("alice") == []
@@ -341,6 +347,96 @@ async def test_a_device_keeps_its_old_replica_while_the_new_log_is_withheld(devi
     assert desk.find("alice").public != accounts.find("alice").public
     await (await enter(device(), "new")).verify()
     assert await contents(await enter(desk, "new"), "INBOX") == [mail(1), mail(3)]
+
+
+@ensureDeferred
+async def test_no_password_that_the_old_keys_ever_had_leads_to_the_thiefs(device, store):
+    accounts, account = await filled(device)
+    await accounts.change_password("alice", "old", "second")
+    await enter(desk := device("desk"), "second")
+    await desk.close()
+    await rekey(accounts, "second")
+    stolen = keybox.Opened("alice", account.keys, "", {})
+    lure = keybox.successor(stolen, "old")
+    generations.of(store.alice, lure.keys, lure.retired).put_rows("keys", lure.rows)
+    store.alice.put_rows("keys", {"salt": TOO_NEW})
+    for _ in range(2):
+        with pytest.raises((LoginFailed, NewerFormat)):
+            await enter(device("desk"), "old")
+        store.alice.delete_rows("keys", ["salt"])
+    store.alice.put_rows("keys", {"salt": TOO_NEW})
+    for name in ("desk", "fresh"):
+        assert await contents(await enter(device(name), "new"), "INBOX") == [mail(1), mail(3)]
+
+
+@ensureDeferred
+async def test_the_same_rekey_on_a_second_device_joins_the_first(device, store):
+    accounts, _ = await filled(device)
+    await enter(desk := device("desk"), "old")
+    first = await rekey(accounts)
+    second = await desk.rekey("alice", "old", "new", anyway=True)
+    assert (second.resumed, second.lease.account.keys) == (True, first.keys)
+    assert len(generations.listed(store.alice)) == 1
+
+
+@ensureDeferred
+async def test_a_thief_who_has_changed_the_password_is_overruled_from_a_device_that_was_off(device, store):
+    accounts, _ = await filled(device)
+    await accounts.close()
+    await device("thief").change_password("alice", "old", "theirs")
+    assert await contents(await rekey(device(), anyway=True), "INBOX") == [mail(1), mail(3)]
+    assert not await opens(device("fresh"), "theirs")
+
+
+@ensureDeferred
+async def test_what_a_thief_has_planted_neither_stops_a_rekey_nor_outranks_the_owner(device, store):
+    accounts, _ = await filled(device)
+    await accounts.close()
+    thief, never = await enter(stolen := device("thief"), "old"), "f" * 32
+
+    def plant(tx):
+        rekeyed = msgspec.msgpack.encode(records.Rekey(0, {}, TOO_NEW, []))
+        tx.put_record(records.SPACE, thief.public.fingerprint, rekeyed)
+        tx.emit(Put(never, "filters", "script", b"redirect;"))
+        tx.emit(Flag(never, [row.id for row in tx.rows(thief.mailbox("INBOX").id)], ["\\Deleted"], []))
+        for one, pack in zip(
+            places.located(tx.db, places.stored(tx.db)), (None, "aa-5", "../a b"), strict=True
+        ):
+            size = places.known_packs(tx.db)[one.pack]
+            tx.emit(Place(never, pack or one.pack, size, 3, [(one.id, one.start, one.length)]))
+
+    await thief.write(plant)
+    await thief.flush()
+    await stolen.close()
+    account = await rekey(accounts := device())
+    await account.write(lambda writer: writer.put_record("filters", "script", b"mine;"))
+    await account.write(
+        lambda writer: writer.set_flags(account.mailbox("INBOX").id, [1, 3], [], ["\\Deleted"])
+    )
+    await account.sync()
+    status, fresh = await accounts.status("alice"), await enter(device("fresh"), "new")
+    assert (status.to_reseal, status.problems, fresh.mailbox("INBOX").deleted) == (0, [], 0)
+    assert fresh.peek(lambda reader: reader.record("filters", "script")) == b"mine;"
+    assert await contents(fresh, "INBOX") == [mail(1), mail(3)]
+
+
+@ensureDeferred
+async def test_older_mail_that_was_withheld_from_the_rekey_is_recovered_by_a_device_that_has_it(
+    device, store
+):
+    accounts, _ = await filled(device)
+    there, phone = await enter(desk := device("desk"), "old"), await enter(lost := device("phone"), "old")
+    await accounts.close()
+    rows = dict(store.alice.memory.rows)
+    await append(phone, "INBOX", mail("withheld"))
+    await phone.flush()
+    await there.sync()
+    for one in (desk, lost):
+        await one.close()
+    store.alice.memory.rows, then = rows, int(time.time())
+    await until(lambda: time.time() > then + 1)
+    await rekey(device())
+    assert await contents(await enter(device("desk"), "new"), "Recovered") == [mail("withheld")]
 
 
 class Crashes:

@@ -19,7 +19,7 @@ from storage.rekey.records import Rekey
 from storage.sealing import store_sealer
 from storage.sync import endings
 from storage.sync.packs import PackReader
-from tests.storage.simulation.device import KEYS, Device
+from tests.storage.simulation.device import DAY, KEYS, Device
 from tests.storage.simulation.history import Actor, History
 from tests.storage.simulation.memory import Link
 
@@ -79,7 +79,7 @@ class Rekeys(History):
         roll = self.random.random()
         if device.keys != self.lineage[-1]:
             if roll < 0.35:
-                return self.join(device)
+                return self.rejoin(device)
             if roll < 0.55 and not self.founder:
                 return self.steal()
         elif roll < (
@@ -93,9 +93,8 @@ class Rekeys(History):
         return super().work(device)
 
     def read(self, device):
-        if (
-            device.keys == self.lineage[-1]
-        ):  # Otherwise it may show the thief's mail, or old packs may be gone.
+        """A device with old keys may show the thief's mail, and its packs may be gone."""
+        if device.keys == self.lineage[-1]:
             super().read(device)
 
     def rekey(self, device):
@@ -107,10 +106,11 @@ class Rekeys(History):
         rows = {generations.FOLLOWS: generations.follows(keys, self.lineage)}
         new, self.attempt = keybox.Opened("alice", keys, "", rows, retired=list(self.lineage)), keys
         self.counts["attempts to rekey"] += 1
-        founding.Founding(device.engine, new, Rekey(int(self.time), {}, b"", [])).run(lambda: None)
+        # By the slowest clock: a device that is behind takes the mail of that while for older than the rekey.
+        founding.Founding(device.engine, new, Rekey(int(self.time) - DAY, {}, b"", [])).run(lambda: None)
         self.look()
 
-    def join(self, device):
+    def rejoin(self, device):
         *retired, keys = self.lineage
         device.is_joining = True
         device.replica.on_commit = lambda commit: None
@@ -123,6 +123,9 @@ class Rekeys(History):
         finally:
             calm, self.calm = self.calm, True
             device.start()
+            if any("a thief's" in problem.text for problem in device.engine.problems.standing):
+                assert self.counts["thefts"] and len(device.engine.problems.standing) == 1
+                device.engine.problems.clear()
             self.calm, device.is_joining = calm, False
         device.sync()
 
@@ -156,7 +159,7 @@ class Rekeys(History):
             self.rekey(self.founder)
         for device in self.devices:
             if device.keys != self.lineage[-1]:
-                self.join(device)
+                self.rejoin(device)
         super().end()
         assert not any(opened_by(keys, self.store) for keys in self.lineage[:-1]), (
             "an old key opens something"
