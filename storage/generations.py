@@ -19,9 +19,8 @@ from storage.errors import Damaged
 from storage.keys import Keys, PublicKeys
 
 INDEX = "generations"  # A partition with a row for each.
-FOLLOWS = (
-    "follows"  # That row, as a row of the generation's key box. It is kept and repaired like the others.
-)
+# That row, as a row of the generation's key box. It is kept and repaired like the others.
+FOLLOWS = "follows"
 
 _ID = re.compile("[0-9a-f]{16}")
 _PACK = re.compile("[0-9a-f]{1,64}")
