@@ -122,7 +122,8 @@ class Founding:
 
     def _state(self) -> Iterator[bytes]:
         # The marks first: a change that is in the state without being in them is only made a second time.
-        self._rekey.marks = self._replica.ledger().applied
+        ledger = self._replica.ledger()
+        self._rekey.marks = {} if ledger.is_hollow else ledger.applied  # A lost layer makes them untrue.
         stamp = self._stamp()
         for space, key, value in self._records():
             yield operations.encode([Put(stamp, space, key, value)])

@@ -1,18 +1,20 @@
 """Clearing away what is left of an account's earlier generations."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 
 from storage import generations, keybox
 from storage.backends.base import Backend
+from storage.errors import Damaged, NewerFormat
 from storage.keys import Keys
 from storage.log import checkpoints
 from storage.log.checkpoints import PARTITION
 from storage.log.stamps import NEVER, writer_of
 from storage.rekey import records
-from storage.replica import levels, places
+from storage.replica import bodies, levels, messages, places, summaries
 from storage.replica.replica import Replica
 from storage.sealing import store_sealer
-from storage.sync import devices, endings, ownership
+from storage.sync import devices, endings, ownership, packs
 
 # Two rekeys of the same keys both need the old packs, and neither can tell which is the owner's. So each
 # leaves the other this long to copy them.
@@ -38,8 +40,8 @@ class Leftovers:
         rivals.update(generations.successors(generations.root_of(old), keys.public))
         return not rivals <= set(self._ids)
 
-    def spared(self, packs: Collection[str]) -> list[str]:
-        numbers = {pack: origin[1] for pack in packs if (origin := generations.origin(pack))}
+    def spared(self, empty: Collection[str]) -> list[str]:
+        numbers = {pack: origin[1] for pack in empty if (origin := generations.origin(pack))}
         contested = set(
             filter(self._is_contested, {number for number in numbers.values() if number < len(self._retired)})
         )
@@ -61,6 +63,31 @@ class Leftovers:
                 old.delete_rows(keybox.PARTITION, box)
             ours.append(number)
         return ours
+
+    def find_lost(self) -> None:
+        """A device that had not heard of the rekey may have moved mail from one old pack to another."""
+        for number in range(len(self._retired)):
+            if lost := {
+                one.id: one.num
+                for one in self._replica.query(places.located, self._replica.query(places.lost))
+            }:
+                old, keys = generations.earlier(self._backend, number)
+                for pack in sorted(packs.finished(old.list_blobs("summary/"))):
+                    with suppress(Damaged, NewerFormat):
+                        source = packs.PackReader(old, store_sealer(keys), pack)
+                        for member in source.members():
+                            if member.message in lost:
+                                self._take(
+                                    lost[member.message],
+                                    source.frames(member.message, member.start, member.length),
+                                )
+
+    def _take(self, num: int, frames: Iterable[bytes]) -> None:
+        for digest in self._replica.query(summaries.by_digest, [num]):
+            if packs.matches(found := list(frames), digest):
+                body = bodies.from_frames(self._replica.bodies, found)
+                with self._replica.writing() as tx:
+                    messages.cache(tx.db, {num: body}, tx.now)
 
     def clear(self) -> bool:
         """Call it when the log is sound and has all that was done here. Returns whether nothing is left."""

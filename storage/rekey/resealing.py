@@ -80,6 +80,7 @@ class Resealer:
 
     def _finish(self) -> None:
         is_done = False
+        self._leftovers.find_lost()
         if self._exchange():
             self._collector.delete_empty_packs()
             with self._replica.reading() as reader:

@@ -73,7 +73,7 @@ def _chunk_name(pack: str, message: str, index: int) -> str:
     return f"blob/{pack}/{message}/{index}"
 
 
-def _match(frames: Sequence[bytes], digest: bytes | None) -> bool:
+def matches(frames: Sequence[bytes], digest: bytes | None) -> bool:
     """Whether these are a message's bytes, and cut as a range read expects them."""
     found, sizes = new_digest(), []
     with suppress(Damaged):
@@ -183,7 +183,7 @@ class PackReader:
         sealer = store_sealer(generations.earlier(self._backend, number)[1])
         with suppress(NewerFormat):
             frames = list(self._opened(sealer, pack, message, start, length))
-            if _match(frames, self.digests.get(message)):
+            if matches(frames, self.digests.get(message)):
                 return frames
         raise Damaged(f"blob/{self._pack} is altered")
 

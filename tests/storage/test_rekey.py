@@ -254,6 +254,25 @@ async def test_an_old_pack_that_the_thief_writes_anew_is_not_believed(device, st
     assert await contents(fresh, "INBOX") == [mail(1), mail(3)]
 
 
+@ensureDeferred
+async def test_mail_that_an_old_device_has_repacked_is_found(device, store, unhurried):
+    accounts, _ = await filled(device, cache_size=0)
+    await (await enter(desk := device("desk", grace=0), "old")).sync()
+    await desk.close()
+    await rekey(accounts)
+    await accounts.close()
+    undo, carried = hide_the_rekey(store.alice.memory), set(packs.listed(store.alice))
+    there = await enter(desk := device("desk", grace=0), "old")
+    await there.forget_device(next(one.id for one in await there.devices() if not one.this))
+    await there.sync()
+    await desk.close()
+    assert not carried & set(packs.listed(store.alice))
+    undo()
+    unhurried()
+    await (await enter(device("fresh"), "new")).sync()
+    assert await contents(await enter(device("last"), "new"), "INBOX") == [mail(1), mail(3)]
+
+
 @pytest.mark.parametrize("thief_is_first", [True, False])
 @ensureDeferred
 async def test_the_thief_rekeys_too(device, store, tmp_path, unhurried, monkeypatch, thief_is_first):

@@ -16,7 +16,7 @@ from storage.backends.local import LocalStore
 from storage.backup import restoring, saving
 from storage.errors import DiskFull, Invalid, NewerFormat, ReplicaDamaged
 from storage.options import Options
-from storage.replica import numbering
+from storage.replica import levels, numbering
 from storage.replica.operations import Put
 from storage.replica.rebuild import Rebuild
 from storage.sync import devices, packs, problems, undelete
@@ -339,7 +339,7 @@ def test_nothing_is_written_above_the_lowest_level(world, pair):
         laptop.do("emit", Newer("", "space", "key", b""))
     with laptop.replica.writing() as tx:
         devices.forget(tx, old)
-        assert tx.level() == 2
+        assert tx.level() == levels.LEVEL
         tx.emit(Newer("", "space", "key", b""))
 
 

@@ -339,6 +339,9 @@ class History:
         members = [member for pack in packs for member in PackReader(link, sealer, pack).members()]
         return sorted(member.summary.header for member in members)
 
+    def collect(self, device):
+        device.engine.collect()
+
     def collect_everything(self):
         """Expunged mail must leave the store, and the rest be there exactly once."""
         wanted = sorted({body[: body.index(b"The body")] for body in self.expected().values()})
@@ -349,7 +352,7 @@ class History:
             self.time += 2 * DAY
             for device in self.devices:
                 device.sync()
-                device.engine.collect()
+                self.collect(device)
         assert self.stored() == wanted, "the store does not hold exactly the live mail"
         assert sum(is_stamp(key) for _, key in self.store.rows) <= 30, "the log is not kept short"
 

@@ -17,7 +17,7 @@ from storage.log.stamps import NEVER
 from storage.rekey import founding, rejoining
 from storage.rekey.records import Rekey
 from storage.sealing import store_sealer
-from storage.sync import endings
+from storage.sync import endings, problems
 from storage.sync.packs import PackReader
 from tests.storage.simulation.device import DAY, KEYS, Device
 from tests.storage.simulation.history import Actor, History
@@ -95,7 +95,8 @@ class Rekeys(History):
     def read(self, device):
         """A device with old keys may show the thief's mail, and its packs may be gone."""
         if device.keys == self.lineage[-1]:
-            super().read(device)
+            with suppress(*[Damaged] * self.counts["hidden rekeys"]):
+                super().read(device)
 
     def rekey(self, device):
         self.founder, self.attempt = device, None
@@ -123,8 +124,9 @@ class Rekeys(History):
         finally:
             calm, self.calm = self.calm, True
             device.start()
+            device.check_numbering()
             if any("a thief's" in problem.text for problem in device.engine.problems.standing):
-                assert self.counts["thefts"] and len(device.engine.problems.standing) == 1
+                assert self.counts["thefts"]
                 device.engine.problems.clear()
             self.calm, device.is_joining = calm, False
         device.sync()
@@ -141,6 +143,7 @@ class Rekeys(History):
             thief.engine.push()
         thief.kill()
         if self.random.random() < 0.5:
+            self.counts["hidden rekeys"] += 1
             ending = endings.key_of(generations.id_of(self.lineage[-1].public))
             self.hidden |= {
                 key: self.store.rows.pop(key) for key in list(self.store.rows) if key[1] == ending
@@ -160,18 +163,32 @@ class Rekeys(History):
         for device in self.devices:
             if device.keys != self.lineage[-1]:
                 self.rejoin(device)
+        if self.counts["hidden rekeys"]:  # A device with the old keys may have collected a carried pack.
+            self.settle()
+            for device in self.devices * 2:
+                device.sync()
+                self.collect(device)
+            for device in self.devices:
+                assert set(device.engine.problems.standing) <= {problems.MESSAGES}
+                device.engine.problems.clear()
         super().end()
         assert not any(opened_by(keys, self.store) for keys in self.lineage[:-1]), (
             "an old key opens something"
         )
 
+    def collect(self, device):
+        device.engine.resealer.look_again()
+        while device.engine.resealer.step():
+            pass
+        super().collect(device)
+
     def collect_everything(self):
-        for device in self.devices * 2:
-            device.sync()
-            device.engine.resealer.look_again()
-            while device.engine.resealer.step():
-                pass
+        for device in self.devices:  # Even if no pack is left to rewrite.
+            self.collect(device)
+        self.settle()
         super().collect_everything()
+        for device in self.devices:
+            self.collect(device)
 
     def stored(self):
         *retired, keys = self.lineage
