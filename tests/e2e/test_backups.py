@@ -201,7 +201,7 @@ def test_the_first_release_and_this_one_share_a_store(tmp_path, founder):
             agree()
             assert sorted(one["level"] for one in new.json("device", "list", "alice", password=PASSWORD)) == [
                 1,
-                2,
+                3,
             ]
     new.configure(store=settings["store"] | {"endpoint": f"http://127.0.0.1:{free_port()}"})
     with new, session(new, "alice") as client:  # Away from the store, while the other moves the message.
