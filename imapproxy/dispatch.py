@@ -44,6 +44,8 @@ async def _converse(session: Session) -> None:
         mistakes = mistakes + 1 if await _answer(session, line) == "BAD" else 0
         await session.incoming.skip()
         await session.connection.drain()
+        if session.ahead.is_due:
+            session.ahead.read(session.account)
     raise Goodbye("too many invalid commands")
 
 

@@ -102,7 +102,7 @@ class Spool:
 
     async def finish(self) -> Draft:
         if self._file is None:
-            return await prepare(bytes(self._buffer), self._folder)
+            return await prepare(self._buffer, self._folder)
         file = await self._stage(len(self._buffer), last=True)
         await self._settle()
         digest, whole = self._digest.digest(), self._whole

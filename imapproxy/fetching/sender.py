@@ -70,7 +70,10 @@ class Sender:
         if self._marks_seen and view.index.is_unseen(at):
             return False
         uid = view.index.uids[at]
-        if not (found := await session.read(lambda reader: listing.opened(reader, view.id, uid), small=True)):
+        found = session.ahead.take(view.id, uid, view.index.uids[at + 1] if at + 1 < view.exists else 0)
+        if found is None or view.is_gone(uid):
+            found = await session.read(lambda reader: listing.opened(reader, view.id, uid), small=True)
+        if found is None:
             return False
         entry, begun = found
         start = plan.write_start(view, Batch([entry], [at], {}, {}))

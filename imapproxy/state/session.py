@@ -12,6 +12,7 @@ from imapproxy.connection import Connection
 from imapproxy.errors import Goodbye, Refused
 from imapproxy.incoming import Incoming
 from imapproxy.state import index
+from imapproxy.state.ahead import ReadAhead
 from imapproxy.state.view import View
 from imapproxy.wire import replies
 from imapproxy.wire.notify import Notify
@@ -49,6 +50,7 @@ class Session:
         self.tls, self._require_tls = tls, require_tls
         self.incoming = Incoming(connection)
         self.send = connection.send
+        self.ahead = ReadAhead()
         self.failed_logins = 0
         self.enabled: set[str] = set()
         self.selected: View | None = None

@@ -42,8 +42,13 @@ def write(file: NewFile, data: bytes | bytearray, last: bool) -> None:
             file.add(bytes(view[at : at + CHUNK]), last and at + CHUNK >= len(data))
 
 
+def _is_mostly_encoded(data: bytes | bytearray) -> bool:
+    """Too large for a row, as far as can be told without compressing it. Base64 has no spaces."""
+    return len(data) > 2 * SMALL and data.find(b" ", len(data) // 4, -1024) < 0
+
+
 def from_bytes(folder: BodyFolder, data: bytes | bytearray) -> Body:
-    if len(data) <= CHUNK and is_small(frames := split(data)):
+    if len(data) <= CHUNK and not _is_mostly_encoded(data) and is_small(frames := split(data)):
         return frames
     write(file := NewFile(folder), data, last=True)
     return file.finish()

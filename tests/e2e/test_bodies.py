@@ -44,3 +44,21 @@ def test_pipelined_fetches_come_whole_and_in_order_whatever_happens_to_the_files
         assert fetched() == expected
         smallest.unlink()
         assert fetched() == expected
+
+
+def test_a_message_that_was_read_ahead_is_not_served_after_its_expunge(tmp_path):
+    mail = [large(f"number {at}", 10) for at in range(5)]
+    with Daemon(tmp_path) as daemon:
+        daemon.create("alice")
+        with daemon.imap("alice") as imap, daemon.imap("alice") as other:
+            for message in mail:
+                append(imap, "INBOX", message)
+            imap.select(), other.select()
+
+            def body(number):
+                (first, *_) = imap.fetch(str(number), "BODY.PEEK[]")[1]
+                return first and first[1]
+
+            assert [body(1), body(2), body(3)] == mail[:3]
+            other.store("4", "+FLAGS", "\\Deleted"), other.expunge()
+            assert [body(4), body(5)] == [None, mail[4]]
