@@ -54,9 +54,9 @@ class Sealer:
     def __init__(self, key: bytes) -> None:
         self._key = key
 
-    def seal_frame(self, name: str, frame: bytes, claimed: int = VERSION) -> bytes:
+    def seal_frame(self, name: str, frame: bytes, claimed: int = 0) -> bytes:
         padded = (len(frame).to_bytes(4) + frame).ljust(size_class(len(frame) + 4), b"\0")
-        version, nonce = bytes([claimed]), os.urandom(_NONCE)
+        version, nonce = bytes([claimed or VERSION]), os.urandom(_NONCE)
         box = bindings.crypto_aead_xchacha20poly1305_ietf_encrypt(
             padded, version + name.encode(), nonce, self._key
         )

@@ -23,7 +23,7 @@ def measure(messages, rounds):
         with hashpost() as ours, Rival() as maildir, Rival(mdbox=True) as mdbox:
             times, catching_up = race([ours, maildir, mdbox], messages, swap=number % 2)
             results.append(times)
-            peak, used = ours.peak(), [_disk(one) for one in (ours.data, maildir.home, mdbox.home)]
+            peak, used = ours.peak(), [_disk(one) for one in (ours.data_dir, maildir.home, mdbox.home)]
     report.ratios(label, ["Hashpost", "Maildir", "mdbox"], medians(results))
     print(f"\nUpload and indexing went on for {catching_up:.1f} s after the last APPEND.", end=" ")
     print(f"Memory peaked at {peak:.0f} MB.")
@@ -45,7 +45,7 @@ def _flags_when_durable(messages):
         Rival(settings=_ALWAYS, mdbox=True) as mdbox,
     ):
         times = race([ours, maildir, mdbox], messages, only=_FLAG_ROWS)[0]
-        fsync = _one_fsync(ours.data)
+        fsync = _one_fsync(ours.data_dir)
     report.ratios("With mail_fsync = always", ["Hashpost", "Maildir", "mdbox"], times)
     print(f"\nAn overwrite of one block with its fsync takes {report.duration(fsync)}.")
 

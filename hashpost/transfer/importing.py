@@ -1,11 +1,10 @@
 """Filing a source's mail in an account, many messages to a transaction."""
 
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
 import msgspec
-from twisted.internet.defer import Deferred, succeed
 
 from delivery import headers
 from hashpost.transfer import endings
@@ -21,7 +20,7 @@ from storage.threads import in_thread
 
 BATCH_MESSAGES = 500
 BATCH_BYTES = 8 << 20
-_WRITERS = 3  # They also wait for the disk.
+_WRITERS = 3  # Threads that write large messages to their files, and wait for the disk.
 
 _Drafting = Callable[[bytes], Future[Draft]]
 
@@ -83,12 +82,11 @@ async def import_mail(
         result.folders = dict.fromkeys(names, 0)
     else:
         record(await account.write(partial(_make_folders, names)))
-
-    async def finish(batch: _Batch) -> None:
-        nonlocal done
+    pool = ThreadPoolExecutor(_WRITERS, "import")  # Its threads end when it is dropped.
+    draft = None if dry_run else partial(_draft, pool, account)
+    while (batch := await in_thread(_next_batch, reading, tally, draft)).read:
         filed, refused = batch.planned, list[Failure]()
         if not dry_run and (batch.filings or batch.sizes):
-            await in_thread(wait, [filing.draft for filing in batch.filings])
             filed, refused = await account.write(partial(file, batch))
         for folder in filed:
             result.folders[folder] = result.folders.get(folder, 0) + 1
@@ -97,18 +95,6 @@ async def import_mail(
         record(batch.failures + refused)
         done += batch.read
         progress(min(done, source.total), source.total)
-
-    # One batch is filed while the next is read, and large messages are written to their files meanwhile.
-    pool, filing = ThreadPoolExecutor(_WRITERS, "import"), succeed(None)
-    draft = None if dry_run else partial(_draft, pool, account)
-    try:
-        while (batch := await in_thread(_next_batch, reading, tally, draft)).read:
-            before, filing = filing, succeed(None)
-            await before
-            filing = Deferred.fromCoroutine(finish(batch))
-    finally:
-        pool.shutdown(wait=False)
-        await filing
     result.warnings = list(getattr(source, "warnings", ()))
     return result
 
@@ -150,6 +136,8 @@ def _next_batch(reading: Reading, tally: Tally, draft: _Drafting | None) -> _Bat
             _take(batch, mail, tally, draft)
         if batch.read >= BATCH_MESSAGES or size >= BATCH_BYTES:
             break
+    for filing in batch.filings:
+        filing.draft.result()
     return batch
 
 
