@@ -14,17 +14,14 @@ PARTS = ("real", "small", "large", "s3", "sends", "joining", "traffic", "million
 DELAY = 0.05
 
 
-def against_dovecot(messages, rounds):
-    label, results = f"{len(messages):,} messages", []
-    for number in range(rounds):
-        with hashpost() as ours, Rival(mdbox=True) as theirs:
-            times, catching_up = race([ours, theirs], messages, swap=number % 2)
-            results.append(times)
-            if number == rounds - 1:
-                report.ratios(label, ["Hashpost", "mdbox"], medians(results))
-                print(f"\nUpload and indexing went on for {catching_up:.1f} s after the last APPEND.")
-                by_itself(ours, messages, label)
-    return label, medians(results)
+def against_dovecot(messages):
+    label = f"{len(messages):,} small messages"
+    with hashpost() as ours, Rival(mdbox=True) as theirs:
+        times, catching_up = race([ours, theirs], messages)
+        report.ratios(label, ["Hashpost", "mdbox"], times)
+        print(f"\nUpload and indexing went on for {catching_up:.1f} s after the last APPEND.")
+        by_itself(ours, messages, label)
+    return label, times
 
 
 def by_itself(daemon, messages, label):
@@ -71,7 +68,7 @@ def main():
     parser.add_argument("--large", type=int, default=100_000, help="the number of messages in the large set")
     parser.add_argument("--million", type=int, default=1_000_000, help="the number of messages in that part")
     parser.add_argument("--keep", type=Path, help="a folder in which that part's mail stays for the next run")
-    parser.add_argument("--rounds", type=int, default=3, help="for the real and the small set")
+    parser.add_argument("--rounds", type=int, default=3, help="for the real set, and for s3")
     parser.add_argument("--chart", type=Path, help="write an SVG chart here")
     options = parser.parse_args()
     corpus = mail.corpus(Path(os.environ["HASHPOST_CORPUS"])) if "HASHPOST_CORPUS" in os.environ else []
@@ -86,9 +83,9 @@ def main():
         parser.error(f"there is no part named {unknown.pop()}")
     small = mail.grown(corpus, len(corpus))
     large = mail.grown(corpus, options.large) if {"large", "xapian"}.intersection(options.parts) else []
-    sets = {"small": (small, options.rounds), "large": (large, 1)}
+    sets = {"small": small, "large": large}
     series = dict([real.measure(mail.real(corpus), options.rounds)] if "real" in options.parts else [])
-    series.update(against_dovecot(*sets[part]) for part in sets if part in options.parts)
+    series.update(against_dovecot(sets[part]) for part in sets if part in options.parts)
     if options.chart and series:
         options.chart.write_text(report.chart(series))
     if "s3" in options.parts:
