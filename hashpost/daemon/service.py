@@ -6,6 +6,17 @@ from pathlib import Path
 
 LABEL = "hashpost"
 
+_RESTRICTIONS = """\
+LockPersonality=yes
+RestrictNamespaces=yes
+RestrictRealtime=yes
+RestrictSUIDSGID=yes
+RestrictAddressFamilies=AF_UNIX AF_INET AF_INET6 AF_NETLINK
+SystemCallArchitectures=native
+SystemCallFilter=@system-service
+SystemCallErrorNumber=EPERM
+"""
+
 # Only the hardening that works in every user's session. The mount-based kinds need user namespaces, which
 # some distributions refuse, and would hide the files that `import` and `export` are asked to use.
 _UNIT = """\
@@ -24,15 +35,7 @@ UMask=0077
 LimitCORE=0
 MemorySwapMax=0
 NoNewPrivileges=yes
-LockPersonality=yes
-RestrictNamespaces=yes
-RestrictRealtime=yes
-RestrictSUIDSGID=yes
-RestrictAddressFamilies=AF_UNIX AF_INET AF_INET6 AF_NETLINK
-SystemCallArchitectures=native
-SystemCallFilter=@system-service
-SystemCallErrorNumber=EPERM
-
+{restrictions}
 [Install]
 WantedBy=default.target
 """
@@ -70,15 +73,7 @@ ProtectHostname=yes
 ProtectKernelLogs=yes
 ProtectKernelModules=yes
 ProtectKernelTunables=yes
-LockPersonality=yes
-RestrictNamespaces=yes
-RestrictRealtime=yes
-RestrictSUIDSGID=yes
-RestrictAddressFamilies=AF_UNIX AF_INET AF_INET6 AF_NETLINK
-SystemCallArchitectures=native
-SystemCallFilter=@system-service
-SystemCallErrorNumber=EPERM
-
+{restrictions}
 [Install]
 WantedBy=multi-user.target
 """
@@ -86,6 +81,7 @@ WantedBy=multi-user.target
 
 def systemd_unit(command: Sequence[str], environment: Mapping[str, str]) -> str:
     return _UNIT.format(
+        restrictions=_RESTRICTIONS,
         command=_command_line(command),
         environment="".join(
             f"Environment={_quoted(f'{name}={value}')}\n" for name, value in environment.items()
@@ -95,7 +91,9 @@ def systemd_unit(command: Sequence[str], environment: Mapping[str, str]) -> str:
 
 def office_unit(domain: str, user: str, command: Sequence[str], writable: Sequence[Path]) -> str:
     folders = " ".join(_quoted(str(folder)) for folder in writable)
-    return _OFFICE_UNIT.format(domain=domain, user=user, command=_command_line(command), writable=folders)
+    return _OFFICE_UNIT.format(
+        restrictions=_RESTRICTIONS, domain=domain, user=user, command=_command_line(command), writable=folders
+    )
 
 
 def _command_line(command: Sequence[str]) -> str:
