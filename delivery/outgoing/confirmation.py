@@ -13,7 +13,8 @@ from delivery.settings import DeliverySettings
 from delivery.wire.errors import Forbidden
 from storage.account import Account, Draft, Reader, Writer
 from storage.mime.headers import fields
-from storage.replica import listing
+from storage.replica import bodies, listing
+from storage.threads import in_thread
 
 _ASKED = "asked before sending in clear"  # Of this device alone: what was refused, and when.
 _VALID = 86400
@@ -59,13 +60,13 @@ def _answers_sealed_mail(reader: Reader, draft: Draft, also_sealed: bool) -> boo
     return any(_was_sealed(header, flags) for header, flags in parents)
 
 
-def _likeness(reader: Reader, draft: Draft, recipients: Collection[str]) -> bytes:
+def _likeness(draft: Draft, recipients: Collection[str]) -> bytes:
     """The same for two tries, although a client gives each its own Date:, Message-ID: and boundaries."""
     summary = draft.summary
     subject = [field.value for field in fields(summary.header) if field.name == "subject"]
     digest, held = hashlib.sha256(msgspec.msgpack.encode([sorted(recipients), subject])), b""
     for at in range(len(summary.header), summary.size, _BLOCK):
-        block = held + listing.draft_content(reader, draft, at, min(at + _BLOCK, summary.size))
+        block = held + bodies.part(draft.body, at, min(at + _BLOCK, summary.size))
         cut = block.rfind(b"\n", -1000) + 1 or len(block)
         digest.update(_FRESH.sub(b"", block[:cut]))
         held = block[cut:]
@@ -92,6 +93,6 @@ async def confirm(
     if settings.confirm_clear == "always" or await account.read(
         lambda reader: _answers_sealed_mail(reader, draft, also_sealed)
     ):
-        likeness, now = await account.read(lambda r: _likeness(r, draft, clear)), account.reactor.seconds()
+        likeness, now = await in_thread(_likeness, draft, clear), account.reactor.seconds()
         if not await account.write(lambda writer: _is_second_try(writer, likeness, now)):
             raise Unconfirmed(clear)

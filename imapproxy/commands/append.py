@@ -65,7 +65,7 @@ class _Upload(ExitStack):
             raise Refused("CANNOT", "the message is empty")
         draft = await spool.finish()
         if self._has_nul:
-            draft = await binary.encoded(self._session.account, draft, self._spool())
+            draft = await binary.encoded(draft, self._spool())
         self._held += sum(map(len, draft.frames)) + 2 * len(draft.summary.header)
         if self._held > limits.MAX_APPEND_HELD:
             raise TooLarge("too much mail for one APPEND; send it in several")

@@ -7,12 +7,12 @@ server change its transfer encoding on the way in, and BINARY[] gives back the b
 import re
 from base64 import encodebytes
 from collections.abc import AsyncIterator, Iterator
-from functools import partial
 
-from storage.account import Account, Draft
+from storage.account import Draft
 from storage.mime.parts import Part, decode_parts
-from storage.replica import listing
+from storage.replica import bodies
 from storage.spool import Spool
+from storage.threads import in_thread
 
 _PIECE = 57 * 4096  # Whole lines of base64.
 _BINARY = re.compile(rb"^(content-transfer-encoding[ \t]*:\s*)binary", re.IGNORECASE | re.MULTILINE)
@@ -26,14 +26,12 @@ def _binary_parts(part: Part) -> Iterator[Part]:
             yield from _binary_parts(child)
 
 
-async def encoded(account: Account, draft: Draft, spool: Spool) -> Draft:
+async def encoded(draft: Draft, spool: Spool) -> Draft:
     """The message with base64 in place of each binary part that holds NUL."""
 
     async def read(start: int, end: int) -> AsyncIterator[bytes]:
         for at in range(start, end, _PIECE):
-            yield await account.read(
-                partial(listing.draft_content, draft=draft, start=at, end=min(at + _PIECE, end))
-            )
+            yield await in_thread(bodies.part, draft.body, at, min(at + _PIECE, end))
 
     done = 0
     for part in _binary_parts(decode_parts(draft.summary.parts)):

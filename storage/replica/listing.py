@@ -7,7 +7,6 @@ from typing import Literal
 import msgspec
 
 from storage.replica import bodies, summaries
-from storage.replica.messages import Draft
 from storage.replica.reader import Reader
 from storage.replica.sql import AMONG, Connection, among, column, numbers, scalar, select
 from storage.replica.uidindex import find_rows
@@ -135,8 +134,3 @@ def blob_column(db: Connection, table: str, name: str, messages: Sequence[int]) 
     return {
         key: joined[start:end] for key, (start, end) in zip(msgspec.json.decode(keys), bounds, strict=True)
     }
-
-
-def draft_content(reader: Reader, draft: Draft, start: int, end: int) -> bytes:
-    """Bytes of a message that has not been filed."""
-    return bodies.part(draft.body, start, end)
