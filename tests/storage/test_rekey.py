@@ -36,13 +36,15 @@ async def enter(accounts, password):
 
 
 async def filled(device, name="laptop", **options):
-    """An account with three messages, the second of them expunged."""
+    """An account with three messages in one pack, the second of them expunged."""
     accounts = device(name, **options)
     await accounts.create("alice", "old")
     account = await enter(accounts, "old")
-    for number in (1, 2, 3):
-        await append(account, "INBOX", mail(number), flags=["\\Flagged"] * (number == 3))
-    await account.write(lambda writer: writer.expunge(account.mailbox("INBOX").id, [2]))
+    inbox = account.mailbox("INBOX").id
+    drafts = [(await account.prepare(mail(n)), ["\\Flagged"] * (n == 3)) for n in (1, 2, 3)]
+    # In one transaction, or an upload could come between them.
+    await account.write(lambda writer: [writer.append(inbox, *draft) for draft in drafts])
+    await account.write(lambda writer: writer.expunge(inbox, [2]))
     await account.write(lambda writer: writer.put_record("filters", "script", b"keep;"))
     await account.sync()
     return accounts, account
