@@ -6,5 +6,6 @@
    generation. From its old replica it takes only its own recent changes, its UIDs and bodies that match.
 3. `resealing`: old packs are rewritten in the background, and `leftovers` clears the old generation away.
 
-What the old keys sealed is never believed after step 1. Everything here blocks, except `steps`.
+What the old keys sealed is never believed after step 1. `running` puts the `steps` in order, on the reactor;
+all else here blocks.
 """
