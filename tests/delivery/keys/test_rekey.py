@@ -3,6 +3,8 @@
 import io
 import re
 import shutil
+import sqlite3
+from contextlib import closing
 
 import pytest
 from msgspec.structs import replace
@@ -34,7 +36,8 @@ async def steal(world, victim):
     await victim.stop()
     folder, store = world.folder / "thief", world.folder / "thief.db"
     shutil.copytree(victim.folder, folder)
-    shutil.copy(victim.store_path, store)
+    with closing(sqlite3.connect(victim.store_path)) as source, closing(sqlite3.connect(store)) as copy:
+        source.backup(copy)  # A request that is still ending keeps the last writes out of the file itself.
     await victim.start()
     thief = Device(world, victim.name, victim.settings.home, victim.settings.key_server, folder, store)
     world._devices.append(thief)
@@ -72,7 +75,9 @@ async def test_the_old_address_is_refused_for_good_and_what_was_on_its_way_arriv
     await world.offices["b.test"].stop()
     forwarded, unsent = await alice.send(old), await bob.send(alice.address)
     await world.offices["a.test"].stop()
+    box = bob.courier.address.box
     assert "not yet revoked at b.test" in str((await rekey(bob)).pending)
+    await until(lambda: not bob.delivery.queue.jobs(box), "the old envelope to be withdrawn")
     world.offices["b.test"].start()
 
     progress = await bob.courier.succession.progress()
@@ -93,7 +98,7 @@ async def test_the_old_address_is_refused_for_good_and_what_was_on_its_way_arriv
     for sender in (alice, carol):  # With the key in their keyring, and without.
         with pytest.raises(Revoked):
             await sender.send(old)
-    box, client = thief.courier.address.box, alice.courier.client
+    client = alice.courier.client
     with pytest.raises(NotFound, match="has been revoked"):
         await client.drop("b.test", box, new_id(), io.BytesIO(b"HPE\1 from the first release"))
     with pytest.raises(Forbidden):
@@ -154,7 +159,7 @@ async def test_a_contact_believes_only_the_key_whose_phrase_they_hear(world):
     await bob.courier.offices.stop()
     await alice.send(BOB)
     drop_box = DropBox.of(world.offices["b.test"].office.store, bob.courier.address.box)
-    for item in waiting(world, bob):
+    for item in await until(lambda: waiting(world, bob), "the envelope to be forwarded"):
         drop_box.get(item, file := io.BytesIO())
         with pytest.raises(BadEnvelope):
             read_label(file, thief.account.keys, stolen)
@@ -179,8 +184,10 @@ async def test_what_the_revoked_key_signs_afterwards_goes_to_junk(world):
 @ensureDeferred
 async def test_mail_that_is_sent_again_under_the_new_key_is_filed_once(world):
     alice, bob = await friends(world)
-    alice.courier.notices.acknowledge = lambda *arguments: None
+    lost = []
+    alice.courier.notices.acknowledge = lambda *receipt: lost.append(receipt)
     await alice.gets(subject := await bob.send(ALICE))
+    await until(lambda: lost, "the receipt to be lost")
     del alice.courier.notices.acknowledge
     await rekey(bob)
     await rekey(bob)
@@ -303,7 +310,6 @@ async def test_a_thiefs_forwarding_record_neither_diverts_mail_nor_hides_the_rev
     again = requests.Publish(found.record, move=move, hybrid=HybridKey.of(stolen))
     await client.ask("b.test", requests.PUBLISH, again, type(None))
     assert (await client.look_up("b.test", [requests.Wanted("b.test", box)]))[0].record == found.record
-    await client.drop("b.test", box, new_id(), io.BytesIO(b"HPE\2 on its way"))
-    assert [
-        len(DropBox.of(one.store, box).items()) for one in (world.offices["b.test"].office, elsewhere)
-    ] == [1, 0]
+    await client.drop("b.test", box, late := new_id(), io.BytesIO(b"HPE\2 on its way"))
+    assert late in [item.id for item in DropBox.of(world.offices["b.test"].office.store, box).items()]
+    assert DropBox.of(elsewhere.store, box).items() == []

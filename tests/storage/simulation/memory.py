@@ -12,14 +12,17 @@ class Memory:
         self.rows = {}  # By partition and key.
 
     def snapshot(self):
-        return dict(self.blobs), dict(self.rows)
+        return self.blobs.copy(), self.rows.copy()
 
     def restore(self, snapshot):
         self.blobs, self.rows = map(dict, snapshot)
 
 
 class Link(Backend):
-    """`pause` runs wherever other devices can get in between. `fault` runs before and after each write."""
+    """`pause` runs wherever other devices can get in between. `fault` runs before and after each write.
+
+    Other threads may write meanwhile, so each read takes one look.
+    """
 
     PAGE = 3
 
@@ -47,13 +50,13 @@ class Link(Backend):
 
     def get_blob(self, name, start=0, length=None):
         self._request()
-        if name not in self.memory.blobs:
+        if (data := self.memory.blobs.get(name)) is None:
             raise NotFound(name)
-        return self.memory.blobs[name][start : None if length is None else start + length]
+        return data[start : None if length is None else start + length]
 
     def list_blobs(self, prefix):
         self._request()
-        return {name: len(data) for name, data in self.memory.blobs.items() if name.startswith(prefix)}
+        return {name: len(data) for name, data in self.memory.blobs.copy().items() if name.startswith(prefix)}
 
     def delete_blobs(self, names):
         for name in names:
@@ -67,7 +70,7 @@ class Link(Backend):
 
     def get_rows(self, partition, keys):
         self._request()
-        return {key: self.memory.rows[partition, key] for key in keys if (partition, key) in self.memory.rows}
+        return {key: row for key in keys if (row := self.memory.rows.get((partition, key))) is not None}
 
     def list_rows(self, partition):
         """In pages, like S3, so a listing is no snapshot."""
@@ -75,7 +78,7 @@ class Link(Backend):
         while True:
             self._request()
             after = keys[-1] if keys else ""
-            rest = sorted(key for part, key in self.memory.rows if part == partition and key > after)
+            rest = sorted(key for part, key in self.memory.rows.copy() if part == partition and key > after)
             keys += rest[: self.PAGE]
             if len(rest) <= self.PAGE:
                 return keys
