@@ -47,7 +47,7 @@ async def _confirm(account: Account, opened: keybox.Opened, source: Source, keep
             account.home.keep_rows, account.name, rows, passwords.revoked(account), host, opened.earlier
         )
     # Last, with no wait after it: a revocation that comes later must find the password admitted.
-    if steps.has_ended(account):
-        raise Superseded(account.name)
+    if superseded := steps.ended(account):
+        raise superseded
     if source is not Source.BACKUP and opened.slot in passwords.revoked(account):
         raise LoginFailed

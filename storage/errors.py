@@ -42,14 +42,25 @@ class NotInStore(NeedsRepair):
 
 
 class Superseded(NeedsRepair):
-    """These keys were replaced by a rekey, or somebody who has them says so."""
+    """These keys were replaced by a rekey, or somebody who has them says so. An `own` one was begun here."""
 
-    def __init__(self, name: str) -> None:
-        super().__init__(
-            f"account {name} has been given new keys, so this device writes nothing more under the old ones",
-            f"Log in with the new password, as with `hashpost sync {name}`. If the rekey was not yours,"
-            f" somebody has your keys: run `hashpost account rekey {name} --anyway` here.",
-        )
+    def __init__(self, name: str, own: bool = False) -> None:
+        if own:
+            cause = f"this device has begun a rekey of account {name}"
+            remedy = (
+                f"Unless that is still running, run `hashpost account rekey {name}` again, with the same two"
+                " passwords. Only if the new one is lost, choose another and add --anyway."
+            )
+        else:
+            cause = (
+                f"account {name} has been given new keys, so this device writes nothing more under the old"
+                " ones"
+            )
+            remedy = (
+                f"Log in with the new password, as with `hashpost sync {name}`. If the rekey was not yours,"
+                f" somebody has your keys: run `hashpost account rekey {name} --anyway` here."
+            )
+        super().__init__(cause, remedy)
 
 
 class ReplicaDamaged(Unavailable):

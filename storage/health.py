@@ -17,14 +17,29 @@ def addressed(problem: Problem, name: str) -> Problem:
     return Problem(*(text.replace(" ACCOUNT`", f" {name}`") for text in (problem.text, problem.remedy)))
 
 
+def unfinished_rekey(name: str) -> tuple[Problem, Problem]:
+    """Before this device has the new keys, and after."""
+    return Superseded(name, own=True).problem, Problem(
+        "A rekey has not finished, so the account has no recovery code.",
+        f"Run `hashpost account rekey {name}` again, with the same two passwords.",
+    )
+
+
 def _of_rekeys(reader: Reader, name: str) -> list[Problem]:
-    if reader.meta(endings.ENDED):
-        return [Superseded(name).problem]
-    again = f"Run `hashpost account rekey {name}` again, with the same two passwords."
+    begun, without_code = unfinished_rekey(name)
+    if ended := reader.meta(endings.ENDED):
+        return [Superseded(name, own=ended == endings.HERE).problem]
     if reader.meta(endings.ATTEMPT):
-        return [Problem("A rekey has not finished, so the old keys are still in use.", again)]
+        return [begun]
     if reader.records(records.SPACE) and not any(key.startswith("recovery:") for key in slots.rows(reader)):
-        return [Problem("A rekey has not finished, so the account has no recovery code.", again)]
+        return [without_code]
+    if (refusal := reader.meta(resealing.STALLED)) and resealing.messages_left(reader):
+        return [
+            Problem(
+                f"Mail from before the rekey cannot be sealed again: {refusal}",
+                f"The store needs room for some of it twice. Once it has that, run `hashpost sync {name}`.",
+            )
+        ]
     return []
 
 

@@ -54,7 +54,7 @@ class KnownAccounts:
         home = self._home(await self._space(user))
         backend = self.store.space(home.space)
         if copy := home.copy():
-            await in_thread(unlock.check_present, copy, backend, self.store.domain)
+            await in_thread(unlock.check_present, home, copy, backend, self.store.domain)
             return
         box = not self.store.domain and await in_thread(
             lambda: bool(

@@ -63,7 +63,7 @@ class OpenAccount:
         return sum(hmac.compare_digest(offered, known) for known in self._admitted.values()) > 0
 
     def _changed(self, change: Change) -> None:
-        if change.alerts and not self.is_superseded and steps.has_ended(self.account):
+        if change.alerts and not self.is_superseded and steps.ended(self.account):
             self.is_superseded = True
             self._expired(self)
         if change.refused or self.is_superseded:

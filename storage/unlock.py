@@ -171,7 +171,7 @@ def sign_in_or_enrol(home: Home, backend: Backend, opened: keybox.Opened, secret
     raise NotAdmitted("the post office does not take this password for an account of that name")
 
 
-def check_present(copy: Copy, backend: Backend, host: str) -> None:
+def check_present(home: Home, copy: Copy, backend: Backend, host: str) -> None:
     """Without a password: raises `NeedsRepair` unless the store is known to be the one with this account."""
     name = copy.name
     if host:
@@ -179,7 +179,8 @@ def check_present(copy: Copy, backend: Backend, host: str) -> None:
             raise ownership.elsewhere(name, host)
         return
     if generations.successors(backend, copy.known.public):
-        raise Superseded(name)
+        own = Superseded(name, own=True)
+        raise own if own.problem in home.status().problems else Superseded(name)
     backend = _part_of(backend, copy)
     box = backend.get_rows(keybox.PARTITION, ["public", "salt"])
     if box.get("public") == copy.rows["public"]:

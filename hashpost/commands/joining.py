@@ -16,7 +16,7 @@ from hashpost.control.operation import Call, operation
 from hashpost.settings import devicecode, writer
 from storage.backends.remote import is_loopback
 from storage.backends.settings import LocalSettings, StoreSettings
-from storage.errors import Invalid
+from storage.errors import Invalid, LoginFailed
 from storage.threads import in_thread
 
 _STORES = {
@@ -61,7 +61,13 @@ async def make_code(call: Call, name: str, password: str) -> Invited:
 
 @operation
 async def enter(call: Call, name: str, password: str, fingerprint: str) -> AccountSummary:
-    account = await call.open(name, password)
+    try:
+        account = await call.open(name, password)
+    except LoginFailed:
+        raise LoginFailed(
+            f"the password opens the code, but no longer the account; run `hashpost device invite {name}` for"
+            " a new code, on a device that has the present password"
+        ) from None
     if account.public.fingerprint != fingerprint:
         raise Invalid(f"the store now has another account under the name {name}; make a new code")
     await account.flush()

@@ -7,7 +7,7 @@ from hashpost import console
 from hashpost.control.operation import Call, operation
 from hashpost.units import counted
 from storage.backends.settings import BucketSettings, HostedSettings, StoreSettings
-from storage.errors import HashpostError
+from storage.errors import HashpostError, Superseded
 
 
 class Device(msgspec.Struct):
@@ -39,11 +39,28 @@ def _credentials(store: StoreSettings) -> list[str]:
     return []
 
 
+async def _is_unfinished(call: Call, user: str) -> bool:
+    from storage.health import unfinished_rekey
+
+    if not (known := call.node.accounts.find(user)):
+        return False
+    status = await call.node.accounts.status(known.name)
+    return any(problem in status.problems for problem in unfinished_rekey(known.name))
+
+
 @operation
 async def rekey_account(call: Call, name: str, old: str, new: str, anyway: bool) -> Rekeyed:
     call.account_name = name
-    with call.until_abandoned("Writing under the new keys") as progress:
-        made = await call.node.accounts.rekey(name, old, new, anyway, progress)
+    try:
+        with call.until_abandoned("Writing under the new keys") as progress:
+            made = await call.node.accounts.rekey(name, old, new, anyway, progress)
+    except HashpostError as error:
+        if not isinstance(error, Superseded) and await _is_unfinished(call, name):
+            raise HashpostError(
+                f"{str(error).rstrip('.')}. The rekey has begun: to finish it, run it again with the same two"
+                " passwords as at first"
+            ) from None
+        raise
     account = made.lease.account
     done = Rekeyed(
         account.name, str(call.node.delivery.address(account.public)), made.recovery_code, made.resumed

@@ -89,7 +89,9 @@ def opened(code: str, password: str) -> Contents:
     try:
         packed = _box(password, data[:_SALT]).decrypt(data[_SALT:])
     except (CryptoError, ValueError):
-        raise Invalid("wrong password, or the code is not whole") from None
+        raise Invalid(
+            "wrong password, or the code is not whole; it opens only with the password that it was made with"
+        ) from None
     try:
         contents = msgspec.msgpack.decode(zlib.decompressobj().decompress(packed, _LARGEST), type=Contents)
     except (zlib.error, msgspec.DecodeError):

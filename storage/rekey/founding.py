@@ -56,11 +56,17 @@ class Founding:
         self._sealer = store_sealer(new.keys)
         self._summarised: dict[str, set[str]] = {}
 
-    def run(self, admit: Callable[[], None], progress: Progress = lambda done, total: None) -> None:
+    def run(
+        self,
+        admit: Callable[[], None],
+        progress: Progress = lambda done, total: None,
+        begun: Callable[[], None] = lambda: None,
+    ) -> None:
         """`admit` lets the new password sign in to the store. If this raises, it can be run again."""
         engine = self._engine
         with past_the_end(engine):
             self._begin()
+            begun()
             self._summarise(progress)  # The long part, while the other devices still work.
             # A device deletes a pack only after it has logged where its mail went, and has then looked at the
             # log. So what is read after this row is written names no pack that is about to go.
@@ -75,7 +81,7 @@ class Founding:
             keybox.put_and_read_back(self._target, rows)
             admit()
             keybox.put_and_read_back(self._target, follows)
-        engine.ownership.end()
+        engine.ownership.end(own=True)
 
     def _begin(self) -> None:
         """What an earlier attempt of this device wrote is under keys that nobody has."""

@@ -15,6 +15,7 @@ from storage.sync.packs import PACK_SIZE
 _PACKS_A_STEP = 64
 _EMPTIED = 16 * PACK_SIZE  # Bytes that may be in the store twice, which a quota has to allow for.
 _PAUSE, _RETRY = 30.0, 600.0
+STALLED = "resealing stalled"  # In the replica's `meta`: why the store refused the last step.
 
 
 def carried(packs: dict[str, int]) -> dict[str, int]:
@@ -68,15 +69,25 @@ class Resealer:
     def _rewrite(self, group: list[str], size: int) -> None:
         try:
             self._repack(group)
-        except Unavailable:
+        except Unavailable as error:
+            self._note(str(error))
             self._emptied = _EMPTIED
             self._rests_until = self._replica.now() + _PAUSE  # The other chores go on, and may make room.
             raise
+        self._note(None)
         self._tried.update(group)
         self._emptied += size
         if self._exchange() and self._emptied >= _EMPTIED:
             self._collector.delete_empty_packs()
             self._emptied = 0
+
+    def _note(self, refusal: str | None) -> None:
+        """The worker forgets a failure at its next exchange, which even a full store allows."""
+        with self._replica.reading() as reader:
+            if (reader.meta(STALLED) or None) == refusal:
+                return
+        with self._replica.writing(durable=False) as tx:
+            tx.set_meta(STALLED, refusal)
 
     def _finish(self) -> None:
         is_done = False

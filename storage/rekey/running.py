@@ -49,7 +49,9 @@ async def _commit(
     backend, home = accounts.backend(space), accounts.home(space)
     opened, source = await in_thread(unlock.unlock, home, backend, "password", old, accounts.store.domain)
     if await in_thread(steps.is_done, backend, opened, new):
-        raise Superseded(opened.name)
+        raise Superseded(opened.name)  # The caller goes on with `new`.
+    if source is unlock.Source.DISPUTED and not anyway:
+        await in_thread(steps.check_password_stands, backend, opened)
     held = await accounts.hold(space, backend, opened, source)
     lease = held.lease()
     try:

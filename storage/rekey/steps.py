@@ -5,10 +5,12 @@ import time
 from contextlib import suppress
 from functools import partial
 
+from msgspec.structs import replace
+
 from storage import generations, keybox, passwords
 from storage.account import Account
 from storage.backends.base import Backend
-from storage.errors import Damaged, HashpostError, Invalid, LoginFailed, NewerFormat
+from storage.errors import Damaged, HashpostError, Invalid, LoginFailed, NewerFormat, Superseded
 from storage.home import Home
 from storage.names import space_of
 from storage.options import Options
@@ -20,8 +22,9 @@ from storage.threads import in_thread
 from storage.unlock import from_generations
 
 
-def has_ended(account: Account) -> bool:
-    return bool(account.peek(lambda reader: reader.meta(endings.ENDED)))
+def ended(account: Account) -> Superseded | None:
+    where = account.peek(lambda reader: reader.meta(endings.ENDED))
+    return Superseded(account.name, own=where == endings.HERE) if where else None
 
 
 def is_done(backend: Backend, opened: keybox.Opened, password: str) -> bool:
@@ -31,6 +34,16 @@ def is_done(backend: Backend, opened: keybox.Opened, password: str) -> bool:
     with suppress(LoginFailed, Damaged, NewerFormat):
         return bool(from_generations(root, later, space_of(opened.name), "password", password, LoginFailed()))
     return False
+
+
+def check_password_stands(backend: Backend, opened: keybox.Opened) -> None:
+    """Blocks. Call it before the account is opened, which would make this device forget that password too."""
+    box = generations.of(backend, opened.keys, opened.retired)
+    if box.get_rows(keybox.PARTITION, ["salt", opened.slot]) == {"salt": opened.rows["salt"]}:
+        raise Invalid(
+            "that password has been taken out of the store, so nothing was changed. If you changed it, give"
+            " the present one. If a thief did, add --anyway, before anything else logs in on this device."
+        )
 
 
 async def prepare(account: Account, opened: keybox.Opened, anyway: bool) -> None:
@@ -70,8 +83,14 @@ async def commit(
     await passwords.refuse_retired(account, password)
     new = await in_thread(keybox.successor, opened, password)
     admit = partial(account.backend.grant, new.slot, password)
+
+    def begun() -> None:
+        """After a crash, what the replica knows of the attempt cannot be read without a password."""
+        status, problem = account.home.status(), Superseded(account.name, own=True).problem
+        account.home.keep_status(replace(status, problems=list(dict.fromkeys([*status.problems, problem]))))
+
     await account.with_engine(
-        lambda engine: founding.Founding(engine, new, rekey, anyway).run(admit, progress)
+        lambda engine: founding.Founding(engine, new, rekey, anyway).run(admit, progress, begun)
     )
     with suppress(HashpostError):  # `finish` does it too, but only once there is a new replica.
         await in_thread(account.backend.evict, password)

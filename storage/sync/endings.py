@@ -18,6 +18,7 @@ _VERSION = 255  # Later than any that a release will know.
 
 # In the replica's `meta`.
 ENDED = "ended"
+ELSEWHERE, HERE = 1, 2  # Its values: where the new keys were made.
 ATTEMPT = "rekeying"  # The generation that this device has begun to write.
 
 

@@ -100,12 +100,12 @@ class Ownership:
         with self._replica.reading() as reader:
             ended, attempt = reader.meta(endings.ENDED), reader.meta(endings.ATTEMPT)
         if ended and not self.rekeying:
-            raise Superseded(self._name)
+            raise Superseded(self._name, own=ended == endings.HERE)
         listing = self._backend.list_rows(PARTITION) if known is None else known
         # A rekey of this device's own that stopped short of its key box has replaced nothing.
         others = endings.found(self._backend, self._sealer, listing) - {attempt}
-        if not self.rekeying and (others or (attempt and attempt in self._successors())):
-            raise self.end()
+        if not self.rekeying and ((own := bool(attempt) and attempt in self._successors()) or others):
+            raise self.end(own)
         if not (self.waived or self.has_trace(listing)):
             raise absent(self._name)
         self._proven = True
@@ -114,12 +114,12 @@ class Ownership:
     def _successors(self) -> list[str]:
         return generations.successors(generations.root_of(self._backend), self._keys.public)
 
-    def end(self) -> Superseded:
+    def end(self, own: bool = False) -> Superseded:
         """Write nothing more under these keys."""
         self._proven = False
         with self._replica.writing() as tx:
-            tx.set_meta(endings.ENDED, 1)
-        return Superseded(self._name)
+            tx.set_meta(endings.ENDED, endings.HERE if own else endings.ELSEWHERE)
+        return Superseded(self._name, own)
 
     def has_trace(self, listing: list[str]) -> bool:
         """Raises `NotInStore` if the space is another account's."""

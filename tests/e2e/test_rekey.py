@@ -159,6 +159,43 @@ def test_backups_and_moves_on_either_side_of_a_rekey(tmp_path):
         assert elsewhere.messages("alice", password="third") == [message("kept"), message("deleted")]
 
 
+def test_the_advice_leads_through_a_full_store_and_an_old_device_code(tmp_path):
+    office = PostOffice(tmp_path / "office", "example.org")
+    peers = {"example.org": office.url}
+    laptop = Daemon(tmp_path / "laptop", store={"kind": "hosted", "domain": "example.org"}, peers=peers)
+    desk, letter = Daemon(tmp_path / "desk"), tmp_path / "large.eml"
+    letter.write_bytes(message("large", 2_000_000))
+
+    def quota(size):
+        office.run("post-office", "user", "quota", "hosted:alice", size)
+        return office
+
+    def problems():
+        return " ".join(f"{one['text']} {one['remedy']}" for one in status(laptop)["problems"])
+
+    with office:
+        laptop.create("alice")
+        laptop.run("import", "alice", letter, password=PASSWORD)
+        code = laptop.json("device", "invite", "alice", password=PASSWORD)["code"]
+    with quota("500KiB"):
+        refusal = laptop.refused("account", "rekey", "alice", password=[PASSWORD, NEW])
+        assert "is full" in refusal and "again with the same two passwords" in refusal
+        assert "`hashpost account rekey alice` again" in problems()
+    with quota("1700KiB"):
+        assert laptop.json("account", "rekey", "alice", password=[PASSWORD, NEW])["to_reseal"] == 1
+        assert "is full" in laptop.refused("sync", "alice", password=NEW)
+        assert "cannot be sealed again" in problems()
+    with quota("9MiB"):
+        laptop.run("sync", "alice", password=NEW)
+        assert (status(laptop)["to_reseal"], problems()) == (0, "")
+        assert "that it was made with" in desk.refused("device", "join", code, password=NEW)
+        assert "`hashpost device invite alice`" in desk.refused("device", "join", code, password=PASSWORD)
+        desk.run(
+            "device", "join", laptop.json("device", "invite", "alice", password=NEW)["code"], password=NEW
+        )
+        assert desk.json("sync", "alice", password=NEW)["messages"] == 1
+
+
 def test_a_password_change_ends_the_logins_that_a_thief_has_granted(tmp_path):
     name, settings = new_name(), settings_for("hosted")
     laptop = Daemon(tmp_path / "laptop", **settings)

@@ -11,16 +11,17 @@ import pytest
 from msgspec.structs import astuple
 from pytest_twisted import ensureDeferred
 
-from storage import files, generations, keybox
+from storage import confirming, files, generations, keybox, known, opening
 from storage.errors import AlreadyExists, Damaged, Invalid, LoginFailed, NewerFormat, Superseded, Unavailable
 from storage.log.stamps import NEVER
 from storage.names import space_of
-from storage.rekey import leftovers, records, resealing
+from storage.rekey import leftovers, records, rejoining, resealing
 from storage.replica import lineage, places, pushed
 from storage.replica.database import Database
 from storage.replica.operations import Flag, Place, Put
 from storage.sealing import compress, store_sealer
 from storage.sync import devices, endings, packs
+from storage.sync.worker import Worker
 from tests.storage.simulation.memory import Link, Memory
 from tests.storage.simulation.rekeys import opened_by
 from tests.storage.test_account import append, contents, mail
@@ -29,6 +30,19 @@ from tests.storage.test_accounts import Faulty, device, opens, store, until  # n
 # ruff: noqa: F811
 
 TOO_NEW = msgspec.msgpack.encode({"version": 99})
+
+
+@pytest.fixture(autouse=True)
+def background(monkeypatch):
+    """A device goes to the store only when it is told to, and nobody stops waiting for that.
+
+    Devices that start after a call of the function that this gives also go by themselves.
+    """
+    real = Worker._round
+    monkeypatch.setattr(Worker, "_round", lambda self, listing: self._wake.wait() and None)
+    for module, name in ((confirming, "_FIRST_PULL"), (opening, "_LAST_PUSH"), (known, "_STATUS_PATIENCE")):
+        monkeypatch.setattr(module, name, 60)
+    return lambda: monkeypatch.setattr(Worker, "_round", real)
 
 
 async def enter(accounts, password):
@@ -41,9 +55,8 @@ async def filled(device, name="laptop", **options):
     await accounts.create("alice", "old")
     account = await enter(accounts, "old")
     inbox = account.mailbox("INBOX").id
-    drafts = [(await account.prepare(mail(n)), ["\\Flagged"] * (n == 3)) for n in (1, 2, 3)]
-    # In one transaction, or an upload could come between them.
-    await account.write(lambda writer: [writer.append(inbox, *draft) for draft in drafts])
+    for n in (1, 2, 3):
+        await append(account, "INBOX", mail(n), flags=["\\Flagged"] * (n == 3))
     await account.write(lambda writer: writer.expunge(inbox, [2]))
     await account.write(lambda writer: writer.put_record("filters", "script", b"keep;"))
     await account.sync()
@@ -165,6 +178,8 @@ async def test_another_device_stops_and_then_joins_with_its_work_and_uids(device
     await rekey(accounts, "new", "newer")  # It sleeps through two.
     old = opened_by(there.keys, link.memory)
     link.online = True
+    with pytest.raises(Superseded):
+        await there.flush()
     await until(lambda: not desk.opened())
     with pytest.raises(LoginFailed, match="Log in with the new password"):
         await enter(desk, "old")
@@ -322,18 +337,11 @@ async def test_forged_signs_of_a_rekey_lead_nowhere(device, store):
     endings.write(root, store_sealer(opened.keys), generations.id_of(lure.keys.public))
     root.delete_rows("keys", root.list_rows("keys"))
     accounts = device()
-    await until_refused(accounts)
+    assert not await opens(accounts, "old")
     assert accounts.find("alice").public == opened.keys.public
     account = await rekey(accounts, anyway=True)
     assert account.retired == [opened.keys]
     assert await contents(await enter(device("fresh"), "new"), "INBOX") == [mail(1), mail(3)]
-
-
-async def until_refused(accounts):
-    with suppress(LoginFailed):
-        await enter(accounts, "old")  # A login waits only a moment for the store.
-        await until(lambda: not accounts.opened())
-    assert not await opens(accounts, "old")
 
 
 @ensureDeferred
@@ -405,7 +413,11 @@ async def test_a_thief_who_has_changed_the_password_is_overruled_from_a_device_t
     accounts, _ = await filled(device)
     await accounts.close()
     await device("thief").change_password("alice", "old", "theirs")
-    assert await contents(await rekey(device(), anyway=True), "INBOX") == [mail(1), mail(3)]
+    accounts = device()
+    for _ in range(2):  # The owner cannot know of it before the first try.
+        with pytest.raises(Invalid, match="If a thief did, add --anyway"):
+            await rekey(accounts)
+    assert await contents(await rekey(accounts, anyway=True), "INBOX") == [mail(1), mail(3)]
     assert not await opens(device("fresh"), "theirs")
 
 
@@ -460,6 +472,46 @@ async def test_older_mail_that_was_withheld_from_the_rekey_is_recovered_by_a_dev
     assert await contents(await enter(device("desk"), "new"), "Recovered") == [mail("withheld")]
 
 
+@ensureDeferred
+async def test_left_alone_devices_stop_and_seal_again_and_only_the_others_suspect_a_thief(
+    device, store, background
+):
+    background()
+    accounts, here = await filled(device)
+    there, alerts = await enter(desk := device("desk"), "old"), {"here": [], "there": []}
+    for account, heard in zip((here, there), alerts.values(), strict=True):
+        account.watch(lambda change, heard=heard: heard.extend(change.alerts))
+    account = await rekey(accounts)
+    await until(lambda: not desk.opened())
+    await until(lambda: not account.peek(resealing.messages_left))
+    assert "has been given new keys" in alerts["there"][0]
+    assert all("This device has begun a rekey" in alert for alert in alerts["here"])
+
+
+def cut_short(*arguments):
+    raise Unavailable("cut short")
+
+
+@pytest.mark.parametrize("is_lost", [False, True])
+@ensureDeferred
+async def test_a_device_does_not_take_its_own_unfinished_rekey_for_a_thiefs(device, monkeypatch, is_lost):
+    accounts, _ = await filled(device)
+    with monkeypatch.context() as patch:
+        patch.setattr(rejoining, "build", cut_short)
+        with pytest.raises(Unavailable, match="cut short"):
+            await rekey(accounts)
+    own = Superseded("alice", own=True)
+    assert {*await accounts.trouble("alice"), *(await accounts.status("alice")).problems} == {own.problem}
+    with pytest.raises(Superseded, match="the same two passwords"):
+        await rekey(accounts, new="other")
+    with pytest.raises(LoginFailed, match="the same two passwords"):
+        await enter(accounts, "old")
+    new = "other" if is_lost else "new"
+    await (await rekey(accounts, new=new, anyway=is_lost)).sync()
+    assert [*await accounts.trouble("alice"), *(await accounts.status("alice")).problems] == []
+    assert await contents(await enter(device("fresh"), new), "INBOX") == [mail(1), mail(3)]
+
+
 class Crashes:
     """Keeps what a crash would leave after each write: to the store, to a replica, or of a file's name."""
 
@@ -506,7 +558,7 @@ class Crashes:
 async def test_a_crash_at_every_write(device, store, tmp_path, monkeypatch):
     monkeypatch.setattr(lineage, "_identity", lambda path: path.name)  # A copy stands for the original.
     accounts, account = await filled(device)
-    shown, old = numbering(account), account.keys
+    shown, old, before = numbering(account), account.keys, store.alice.memory.snapshot()
     with monkeypatch.context() as patch:
         crashes = Crashes(patch, tmp_path / "laptop", store.alice)
         await (await rekey(accounts)).sync()
@@ -520,6 +572,8 @@ async def test_a_crash_at_every_write(device, store, tmp_path, monkeypatch):
         (again := Faulty()).links[space_of("alice")] = Link(memory := Memory())
         memory.restore(stored)
         accounts = device(str(number), on=again)
+        if memory.snapshot() != before and accounts.find("alice").public == old.public:
+            assert Superseded("alice", own=True).problem in (await accounts.status("alice")).problems, number
         if number % 2:  # Mail comes before the user tries again.
             account = await enter(accounts, "new" if generations.listed(again.alice) else "old")
             await append(account, "Drafts", mail("meanwhile"))
