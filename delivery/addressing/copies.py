@@ -15,10 +15,17 @@ from delivery.contacts.cards import card as card_of
 from delivery.contacts.formats import Card
 from delivery.names import spelling
 from delivery.state import rekeys
+from delivery.transport.parsing import parse
 from delivery.wire.addresses import LOCAL, Address
 from storage.account import Account, Reader
 from storage.errors import HashpostError, Invalid, Unavailable
-from storage.threads import in_thread
+
+
+def _addresses(header: bytes) -> tuple[list[str], set[str]]:
+    """Those that the header names, in order, and those that stand in its display names."""
+    found = parties(header)
+    typed = list(dict.fromkeys(one.address for one in found if one.address))
+    return typed, {address for one in found for address in mentioned(one.display)}
 
 
 def _contacts(reader: Reader, typed: set[str]) -> tuple[dict[str, str], dict[str, Card]]:
@@ -48,11 +55,11 @@ class Copies:
 
     async def clear(self, header: bytes, own: str) -> bytes:
         """`own` is the address under which it leaves."""
-        return await in_thread(sent.clear, header, (await self._known(header))[0], own)
+        return await parse(sent.clear, header, (await self._known(header))[0], own)
 
     async def authors(self, header: bytes) -> list[str]:
         """The addresses in From:, but for the account's Hashpost addresses, which `clear` replaces."""
-        found = await in_thread(parties, header, {"from"})
+        found = await parse(parties, header, {"from"})
         own = (await self._known(header))[0].own
         return [
             one.address
@@ -86,16 +93,14 @@ class Copies:
             meanings.public[text] = address
         if any(not address.endswith(f"@{LOCAL}") for address in to):
             await self._from_afar(meanings.public)
-        return await in_thread(sent.sealed, header, meanings, own, also_clear)
+        return await parse(sent.sealed, header, meanings, own, also_clear)
 
     async def _known(self, header: bytes) -> tuple[Meanings, list[str], dict[str, Card]]:
         """What needs no server; the addresses in the header; and the contacts, by their pet addresses."""
-        found = await in_thread(parties, header)
-        typed = list(dict.fromkeys(one.address for one in found if one.address))
+        typed, shown = await parse(_addresses, header)
         pet_names, cards = await self._account.read(lambda reader: _contacts(reader, set(typed)))
         own = {card.address for card in cards.values() if card.fingerprint == self._key}
         own.update(filter(self._is_own, typed))
-        shown = await in_thread(lambda: {address for one in found for address in mentioned(one.display)})
         own.update(
             text
             for text in {*typed, *shown}

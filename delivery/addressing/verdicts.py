@@ -15,6 +15,7 @@ from delivery.names import spelling
 from delivery.names.spelling import Name
 from delivery.state import keyring, rekeys
 from delivery.state.table import Table
+from delivery.transport.parsing import parse
 from delivery.wire.addresses import LOCAL, Address
 from storage.account import Account, Reader, Writer
 from storage.errors import HashpostError, Invalid, NotFound, Unavailable
@@ -59,7 +60,7 @@ class Verdicts:
         self, header: bytes, signer: Address | None, post_quantum: bool = False, revoked: bool = False
     ) -> Verdict:
         if signer is None:
-            forged = bool(await in_thread(received.claims, header))
+            forged = bool(await parse(received.claims, header))
             return Verdict(headers.stamped(headers.verdict(None), header), forged)
         key, contact = signer.fingerprint, self._book.contact_name(signer.fingerprint)
         revoked = revoked or key in rekeys.retired(self._account)
@@ -72,28 +73,28 @@ class Verdicts:
         if (
             by_mail := mend and key in mailboxes.routes
         ):  # Their ordinary address stands for their key, here and in a reply.
-            typed = (one.address for one in await in_thread(parties, header))
+            typed = (one.address for one in await parse(parties, header))
             theirs = [text for text in typed if mailboxes.meant(text) == [key]]
             header = await _readdressed(header, dict.fromkeys(theirs, str(signer)))
-        claims, author = await in_thread(received.claims, header), await in_thread(headers.author, header)
+        claims, author = await parse(received.claims, header), await parse(headers.author, header)
         proven = {claim for claim in sorted(claims)[:MAX_NAMES] if await self._proves(claim, key)}
         matches = claims == proven and bool(author and (author.lower() in proven or key_of(author) == key))
-        names = await in_thread(received.display_names, header)
+        names = await parse(received.display_names, header)
         borrowed = False
         if names and not contact and key != self._account.public.fingerprint:
             borrowed = await in_thread(received.borrows, names, await self._account.read(_contacts_names))
         marks = [keywords.LOOKALIKE] if borrowed else [keywords.VERIFIED] if matches else []
-        marks += [keywords.CLEAR] if await in_thread(received.went_in_clear, header) else []
+        marks += [keywords.CLEAR] if await parse(received.went_in_clear, header) else []
 
         def leads_back(address: str) -> bool:
             return is_hashpost(address) and (bool(key_of(address)) or address not in claims - proven)
 
         if mend:
-            header = await self._with_names(await in_thread(with_way_back, header, str(signer), leads_back))
+            header = await self._with_names(await parse(with_way_back, header, str(signer), leads_back))
         if by_mail:
             header = await _readdressed(header, await self._by_mail(header, mailboxes, key))
         if borrowed and (mend or matches):
-            header = await in_thread(received.marked_as_stranger, header)
+            header = await parse(received.marked_as_stranger, header)
         field = headers.verdict(str(signer), matches, contact, post_quantum)
         used = names if matches and not borrowed else []
         return Verdict(headers.stamped(field, header), claims != proven, marks, key, used)
@@ -113,7 +114,7 @@ class Verdicts:
     async def _with_names(self, header: bytes) -> bytes:
         """Put back the names that the sender typed, wherever they mean the same key to this account."""
         pins, changes = self._book.pins, {}
-        for address, text, server in await in_thread(received.typed_names, header):
+        for address, text, server in await parse(received.typed_names, header):
             with suppress(HashpostError):
                 name = spelling.person(text)
                 with suppress(Invalid):  # This account may have no key server.
@@ -122,18 +123,18 @@ class Verdicts:
                 name = name.at(server)
                 if self._may_ask(name) and await self._book.vouches(str(name), key_of(address) or ""):
                     changes[address] = str(name)
-        return await _readdressed(await in_thread(without, header, {NAME.lower()}), changes)
+        return await _readdressed(await parse(without, header, {NAME.lower()}), changes)
 
     async def _by_mail(self, header: bytes, mailboxes: Mailboxes, signer: str) -> dict[str, str]:
         """Between people who were invited by mail, each is known by their ordinary address."""
         known = {key: route.theirs for key, route in mailboxes.routes.items()}
         known[self._account.public.fingerprint] = mailboxes.routes[signer].own
-        typed = (one.address for one in await in_thread(parties, header))
+        typed = (one.address for one in await parse(parties, header))
         return {text: address for text in typed if (address := known.get(key_of(text) or ""))}
 
     async def _as_meant(self, header: bytes, signer: Address, is_contact: bool) -> dict[str, str]:
         """The first release sends addresses as they were typed. Here they may mean somebody else."""
-        found = await in_thread(parties, header)
+        found = await parse(parties, header)
         typed = list(dict.fromkeys(one.address for one in found))
         authors = {one.address for one in found if one.field == "from"}
         changes = {text: NOBODY for text in typed if spelling.is_pet(text) and text not in authors}
@@ -175,5 +176,5 @@ class Verdicts:
 
 
 async def _readdressed(header: bytes, changes: dict[str, str]) -> bytes:
-    changed = await in_thread(received.readdressed, header, changes) if changes else header
+    changed = await parse(received.readdressed, header, changes) if changes else header
     return changed if len(changed) <= len(header) + _ROOM else header

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 _LONGEST_PAUSE = 60
 _LONGEST_WAIT = 3600
 _FAILURES_IN_A_ROW = 3
+_BETWEEN_DELETIONS = 1  # Seconds.
 _UPGRADE_WITHIN = 90 * 86400  # Anyone can claim a newer format, so such envelopes are not waited for longer.
 
 
@@ -195,7 +196,10 @@ class Collector:
     async def _wait_and_delete(self) -> None:
         if not self._undeleted:
             await self._deletions.wait(_LONGEST_WAIT)
-        await self._delete()
+        if self._undeleted:
+            await self._delete()
+            # Each deletion needs an upload first, which the messages of a burst had better share.
+            await deferLater(self._reactor, _BETWEEN_DELETIONS)
 
     async def _delete(self) -> None:
         if gone := list(self._undeleted):

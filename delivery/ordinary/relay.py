@@ -10,6 +10,7 @@ from contextlib import suppress
 
 import msgspec
 from twisted.internet.defer import DeferredLock
+from twisted.internet.task import deferLater
 
 from delivery.addressing.copies import Copies
 from delivery.addressing.sent import redacted
@@ -25,7 +26,16 @@ from delivery.state.reports import DELAY, file_delay
 from delivery.state.submitted import Submitted
 from delivery.status import Waiting
 from delivery.transport.retries import refusal_for
-from delivery.transport.tasks import GIVE_UP, PERSEVERE, WAKING, Signal, Tasks, retry_delay, survivable
+from delivery.transport.tasks import (
+    BETWEEN_REVIEWS,
+    GIVE_UP,
+    PERSEVERE,
+    WAKING,
+    Signal,
+    Tasks,
+    retry_delay,
+    survivable,
+)
 from delivery.wire.addresses import checked_domain
 from delivery.wire.errors import Forbidden
 from delivery.wire.requests import Refusal
@@ -189,6 +199,7 @@ class Relay:
     async def _run(self) -> None:
         while True:
             await self.review()
+            await deferLater(self._reactor, BETWEEN_REVIEWS)
             now = self._reactor.seconds()
             await self._news.wait(min((until - now for _, until, _ in self._failing.values()), default=3600))
 

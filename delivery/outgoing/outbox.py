@@ -29,7 +29,7 @@ from delivery.state.submitted import Addressee, Submitted
 from delivery.status import Waiting
 from delivery.transport.retries import refusal_for
 from delivery.transport.sealing import Payload, Sender
-from delivery.transport.tasks import WAKING, Tasks, retry_delay, survivable
+from delivery.transport.tasks import BETWEEN_REVIEWS, WAKING, Tasks, retry_delay, survivable
 from delivery.wire.addresses import Address, box_of
 from delivery.wire.envelope import MAX_REVOCATIONS
 from delivery.wire.requests import Refusal
@@ -84,7 +84,8 @@ class Outbox:
             except Exception as error:
                 log.warning("the outbox cannot be updated: %s", survivable(error))
                 pause = 5
-            await self._news.wait(pause)
+            await deferLater(self._reactor, BETWEEN_REVIEWS)
+            await self._news.wait(pause - BETWEEN_REVIEWS)
 
     async def review(self) -> float:
         """Settle what has finished, and seal what has no envelope. Returns when to look again."""

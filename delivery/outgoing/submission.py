@@ -18,6 +18,7 @@ from delivery.outgoing.recipients import Recipient
 from delivery.settings import DeliverySettings
 from delivery.state import keyring, rekeys, reports, submitted
 from delivery.state.submitted import Addressee, Submitted
+from delivery.transport.parsing import parse
 from delivery.transport.sealing import Payload
 from delivery.transport.tasks import Tasks
 from delivery.wire.envelope import new_id
@@ -81,13 +82,13 @@ class Submission:
     async def _end_header(self) -> None:
         if self._start is not None:
             header, rest = headers.split(bytes(self._start))
-            self._start, self._excerpt = None, await in_thread(headers.excerpt, header)
+            self._start, self._excerpt = None, await parse(headers.excerpt, header)
             if self._ordinary:
                 await self._relay.way_out(header)
             if self._payload:
                 to = [str(one.address) for one in self._sealed]
                 header = await self._copies.sealed(header, to, also_clear=bool(self._ordinary))
-                self._redaction = await in_thread(Redaction, header)
+                self._redaction = await parse(Redaction, header)
                 await self._pack(header + rest)
 
     async def _pack(self, data: bytes, last: bool = False) -> None:

@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 GIVE_UP = 5 * 86400  # RFC 5321, 4.5.4.1
 PERSEVERE = 600  # The least that is tried before giving up: a laptop wakes before its network does.
 WAKING = 30  # And before a notice of delay.
+BETWEEN_REVIEWS = 0.2  # Of an outbox. Each message changes it several times, and a burst shares one review.
 
 
 def retry_delay(failing_for: float, longest: float) -> float:

@@ -5,6 +5,7 @@ It also takes only a higher serial, so a record with the last one, which revokes
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import Annotated
 
@@ -66,14 +67,7 @@ class KeyRecord(msgspec.Struct, frozen=True):
         """With `fingerprint`, the record must be that address's."""
         if len(signed) > MAX_RECORD:
             raise Invalid("the key record is too long")
-        claim, identity = _Claim.opened(signed)
-        try:
-            crypto_scalarmult(bytes(range(32)), claim.encryption)
-        except CryptoError:
-            raise Invalid("the key record holds a key of small order") from None
-        record = cls(
-            PublicKeys(identity, claim.encryption), claim.serial, signed, claim.hybrid, claim.successor
-        )
+        record = _opened(bytes(signed))
         if fingerprint not in (None, record.fingerprint):
             raise WrongKey("the key does not match the address")
         return record
@@ -89,6 +83,18 @@ class KeyRecord(msgspec.Struct, frozen=True):
     @property
     def box(self) -> str:
         return box_of(self.fingerprint)
+
+
+@lru_cache(maxsize=1024)  # One message has the same few records checked a dozen times.
+def _opened(signed: bytes) -> KeyRecord:
+    claim, identity = _Claim.opened(signed)
+    try:
+        crypto_scalarmult(bytes(range(32)), claim.encryption)
+    except CryptoError:
+        raise Invalid("the key record holds a key of small order") from None
+    return KeyRecord(
+        PublicKeys(identity, claim.encryption), claim.serial, signed, claim.hybrid, claim.successor
+    )
 
 
 def revocations(line: Sequence[Keys]) -> list[KeyRecord]:
