@@ -1,7 +1,7 @@
 """What delivery does after a rekey. Every step can be repeated, by any device, whenever the account is open.
 
-The collectors publish the revocations and the new key, and `names.own` moves the names. This does the rest,
-and says how far all of it has come.
+The collectors publish the revocations and the new key, and `names.filing` moves the names. This does the
+rest, and says how far all of it has come.
 """
 
 import logging

@@ -4,7 +4,7 @@ import pytest
 from pytest_twisted import ensureDeferred
 
 from delivery.names import spelling
-from delivery.names.own import OwnNames
+from delivery.names.following import Follower
 from delivery.names.registry import Dishonest
 from storage.errors import Invalid
 from tests.delivery.names.test_names import ACME, ADDRESS, company
@@ -31,7 +31,7 @@ async def test_a_name_is_put_back_past_what_senders_saw(world, monkeypatch, in_b
     with pytest.raises(Invalid, match=r"older record|no longer registered"):
         await alice.send(NAME)
     if by_hand:
-        monkeypatch.setattr(OwnNames, "refresh", lambda *arguments: john.account.receive())
+        monkeypatch.setattr(Follower, "refresh", lambda *arguments: john.account.receive())
         await (await john.start()).register("john")
     else:
         await (await john.start()).book.catch_up()
