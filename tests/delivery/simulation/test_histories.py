@@ -32,11 +32,11 @@ def new_id_each_time(entry, addressee):
 @pytest.mark.parametrize(
     ("owner", "name", "broken", "fate", "first"),
     [
-        (Receipts, "review", nothing, "missing", 2),
-        (LostKeys, "ours", discard, "missing", 13),
-        (homes, "collected", lambda reader: set(), "missing", 5),
-        (reports, "file_once", lambda *arguments: None, "missing", 18),
-        (Submitted, "message_id", new_id_each_time, "doubled", 0),
+        (Receipts, "review", nothing, "missing", 16),
+        (LostKeys, "ours", discard, "missing", 93),
+        (homes, "collected", lambda reader: set(), "missing", 23),
+        (reports, "file_once", lambda *arguments: None, "missing", 29),
+        (Submitted, "message_id", new_id_each_time, "doubled", 2),
     ],
     ids=[
         "no resending",
