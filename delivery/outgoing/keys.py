@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from functools import partial
+from typing import TypeVar
 
 from twisted.internet import defer
 
@@ -19,8 +20,11 @@ from storage.errors import HashpostError, Invalid, LoginFailed, NotFound, Unavai
 from storage.leases import within
 from storage.threads import in_thread
 
+T = TypeVar("T")
+
 _PATIENCE = 2  # Seconds that a mail client waits for news of a key which the account has.
-_REST = 60  # For which an office that was slower is not asked for news.
+_REST = 60  # For which an office that was slower is not waited for.
+_FRESH = 60  # For which a look-up that has ended lets a classical seal go ahead.
 
 
 class Withheld(Unavailable):
@@ -31,6 +35,8 @@ class KeyLookup:
     def __init__(self, account: Account, client: OfficeClient, local: Directory, offices: Offices) -> None:
         self._account, self._client, self._local, self._offices = account, client, local, offices
         self._slow_until: dict[str, float] = {}
+        self._asking: dict[Address, defer.Deferred[None]] = {}  # The latest look-up, while it is under way.
+        self._ended: dict[Address, float] = {}  # Recent ones, oldest first.
         self._caught_up = 0.0
         self._look_ups = LookUps(account.reactor)
 
@@ -51,38 +57,77 @@ class KeyLookup:
         if revoked or self._account.peek(lambda reader: keyring.is_revoked(reader, fingerprint)):
             raise Revoked
 
+    def _places(self, address: Address) -> list[Address]:
+        """Also an office that they are said to have left: a thief may have said so, to hide a revocation."""
+        places = list(dict.fromkeys([address, self._present(address)]))
+        return [] if any(place.domain == BY_MAIL for place in places) else places
+
     async def _refresh(self, address: Address) -> None:
-        """Also at an office that they are said to have left: a thief may have said so, to hide a revocation.
+        """A slow answer keeps no client waiting, but still counts when it comes."""
+        reactor, asked = self._account.reactor, {}
+        for place in self._places(address):
+            if reactor.seconds() >= self._slow_until.get(place.domain, 0):
+                asked[place] = self._begin(place)
+            elif place not in self._asking:
+                self._begin(place)
+        await within(reactor, _PATIENCE, defer.gatherResults(asked.values()).addCallback(lambda _: None))
+        slow = (place.domain for place, look_up in asked.items() if not look_up.called)
+        self._slow_until |= dict.fromkeys(slow, reactor.seconds() + _REST)
 
-        A slow answer is not waited for, but still counts for the next message.
+    def _begin(self, place: Address) -> defer.Deferred[None]:
+        async def learn() -> None:
+            with suppress(HashpostError):
+                await self._fetch(place, known=True)
+
+        def ended(result: T) -> T:
+            if self._asking.get(place) is look_up:
+                del self._asking[place]
+            return result
+
+        look_up = self._asking[place] = defer.Deferred.fromCoroutine(learn())
+        return look_up.addBoth(ended)
+
+    def _note_ended(self, place: Address) -> None:
+        now = self._account.reactor.seconds()
+        self._ended.pop(place, None)
+        self._ended[place] = now
+        while self._ended[oldest := next(iter(self._ended))] < now - _FRESH:
+            del self._ended[oldest]
+
+    def _committed(self, address: Address) -> KeyRecord | None:
+        return self._account.peek(lambda reader: keyring.hybrid_record(reader, address.fingerprint))
+
+    def undecided(self, address: Address) -> bool:
+        """Whether the seal for an address depends on a look-up that is under way."""
+        if not self._asking or self._committed(address):
+            return False
+        return any(place in self._asking for place in self._places(address))
+
+    async def _hear_out(self, address: Address) -> None:
+        """An office that is slow must not get the classical seal by that.
+
+        One that cannot be reached does. Waiting for it would keep mail to the first release unsealed, and so
+        unable to leave while the account is locked.
         """
-        reactor, places = self._account.reactor, dict.fromkeys([address, self._present(address)])
-        if any(place.domain == BY_MAIL for place in places):
-            return
-        due = [place for place in places if reactor.seconds() >= self._slow_until.get(place.domain, 0)]
-        asking = [defer.Deferred.fromCoroutine(self._learn(place, due)) for place in list(due)]
-        await within(reactor, _PATIENCE, defer.gatherResults(asking).addCallback(lambda _: None))
-        self._slow_until |= {place.domain: reactor.seconds() + _REST for place in due}
-
-    async def _learn(self, address: Address, unanswered: list[Address]) -> None:
-        with suppress(HashpostError):
-            await self._fetch(address, known=True)
-        unanswered.remove(address)
+        reactor, places = self._account.reactor, self._places(address)
+        for place in places:
+            if place not in self._asking and self._ended.get(place, 0) < reactor.seconds() - _FRESH:
+                self._begin(place)
+        for look_up in [self._asking[place] for place in places if place in self._asking]:
+            await within(reactor, None, look_up)
 
     async def hybrid_key(self, address: Address, catch_up: bool = False) -> bytes | None:
         """The key to seal to. None if the account has seen no record that commits to one.
 
-        Raises `Revoked`, or `Withheld` while the key cannot be had. With `catch_up`, what the account's other
-        devices have just seen counts too.
+        Raises `Revoked`, or `Withheld` while the key cannot be had. With `catch_up`, what their office says
+        and what the account's other devices have just seen count too.
         """
-
-        def committed() -> KeyRecord | None:
-            return self._account.peek(lambda reader: keyring.hybrid_record(reader, address.fingerprint))
-
-        if catch_up and not committed():
-            await self._catch_up()
+        if catch_up and not self._committed(address):
+            await self._hear_out(address)
+            if not self._committed(address):
+                await self._catch_up()
         self._check_standing(address.fingerprint)
-        if (record := committed()) is None:
+        if (record := self._committed(address)) is None:
             return None
         if key := self._account.peek(lambda reader: keyring.hybrid_key(reader, record)):
             return key
@@ -114,6 +159,7 @@ class KeyLookup:
     async def _fetch(self, address: Address, known: bool = False) -> KeyRecord:
         place = "this store" if address.domain == LOCAL else address.domain
         (found,) = await self._look_up(address.domain, [address.box], apart=known)
+        self._note_ended(address)
         if found.record is None and found.trouble is not None:
             raise Unavailable(f"the key cannot be fetched now: {one_line(found.trouble)}")
         if found.record is None:

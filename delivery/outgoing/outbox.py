@@ -242,6 +242,11 @@ class Outbox:
             self._in_hand -= Counter([entry_id])
             self._news.set()
 
+    def undecided(self, addressee: Addressee) -> bool:
+        """Whether their envelope waits for a slow office to say which key it is to have."""
+        address = Address.parse(addressee.address)
+        return address is not None and self._recipients.undecided(address)
+
     async def seal_new(self, entry: Submitted, payload: Payload) -> None:
         self._tasks.start(self._give_way_to(entry))
         with self.holding(entry.id), payload:
@@ -260,7 +265,7 @@ class Outbox:
     ) -> dict[Addressee, HashpostError]:
         """Returns those for whom it failed. They hold up nobody else."""
         failed = {}
-        for addressee in addressees:
+        for addressee in sorted(addressees, key=self.undecided):
             try:
                 await self._seal_for(entry, addressee, payload)
                 self._errors.pop(entry.envelope_id(addressee), None)

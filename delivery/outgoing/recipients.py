@@ -69,7 +69,7 @@ class Recipients:
     ) -> None:
         self._account, self._book, self.key_of, self._relay = account, book, keys.key_of, relay
         self._own, self._peers, self._keys, self.hybrid_key = own, peers, keys, keys.hybrid_key
-        self._caught_up = 0.0
+        self.undecided, self._caught_up = keys.undecided, 0.0
 
     def owns(self, text: str) -> bool:
         try:

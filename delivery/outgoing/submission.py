@@ -121,8 +121,9 @@ class Submission:
             if self._ordinary:
                 self._while_open(self._relay.review())
             if sealed and self._payload:
+                patience = 0 if any(map(self._outbox.undecided, sealed.waiting)) else _SEALING_SECONDS
                 sealing, self._payload = self._outbox.seal_new(sealed, self._payload), None
-                await within(self._account.reactor, _SEALING_SECONDS, self._while_open(sealing))
+                await within(self._account.reactor, patience, self._while_open(sealing))
 
     def _while_open(self, work: Coroutine[Any, Any, None]) -> Deferred[None]:
         """The account stays open for what needs its keys, although the client may leave."""

@@ -7,10 +7,12 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 from pytest_twisted import ensureDeferred
+from twisted.internet.defer import Deferred
 
 from delivery.incoming.opening import read_label
 from delivery.invitations import exchange
 from delivery.invitations.exchange import Side, Spoiled, step
+from delivery.outgoing import keys as key_lookup
 from delivery.state import keyring
 from delivery.transport.dropbox import DropBox
 from delivery.transport.intake import Arrival
@@ -101,6 +103,69 @@ async def test_the_key_waits_for_an_accounts_old_devices_and_then_replaces_a_cac
     assert await is_hybrid(alice, bob)
     await with_old_device(bob, True)  # It publishes the classical record alone, as such a device does.
     assert await is_hybrid(await world.user("carol"), bob)
+
+
+def hold_look_ups(monkeypatch, user):
+    """From now on each of the user's look-ups waits in the list that is returned, until it is called back."""
+    held, look_up = [], user.delivery.client.look_up
+
+    async def slowly(*arguments):
+        if not (held and held[0].called):
+            held.append(gate := Deferred())
+            await gate
+        return await look_up(*arguments)
+
+    monkeypatch.setattr(user.delivery.client, "look_up", slowly)
+    monkeypatch.setattr(key_lookup, "_PATIENCE", 0)
+    return held
+
+
+@pytest.mark.parametrize("restarted", [False, True], ids=["in one run", "over a restart"])
+@ensureDeferred
+async def test_a_slow_office_delays_mail_and_does_not_weaken_its_seal(world, monkeypatch, restarted):
+    alice, bob = await world.user("alice"), await classical_user(world, "bob", "b.test")
+    assert not await is_hybrid(alice, bob)
+    await with_old_device(bob, False)
+    held = hold_look_ups(monkeypatch, alice)
+    sent = [await alice.send(bob.address) for _ in range(2)]  # By the second, the office is known to be slow.
+    assert len(held) == 1 and len(await alice.courier.outbox.waiting()) == 2 and len(bob.inbox()) == 1
+    if restarted:
+        await alice.stop()
+        await alice.start()
+    else:
+        held[0].callback(None)
+    for subject in sent:
+        assert (await bob.gets(subject))["Hashpost-Sender"].endswith(SEAL)
+
+
+@ensureDeferred
+async def test_a_slow_office_holds_up_no_other_recipient_and_its_classical_answer_counts(world, monkeypatch):
+    alice, bob = await world.user("alice"), await classical_user(world, "bob", "b.test")
+    carol = await world.user("carol")
+    assert not await is_hybrid(alice, bob) and await is_hybrid(alice, carol)
+    held = hold_look_ups(monkeypatch, alice)
+    submission = alice.courier.submission([await alice.courier.recipient(to.address) for to in (bob, carol)])
+    await submission.write(f"From: {alice.address}\r\nSubject: both\r\n\r\nHi\r\n".encode())
+    await submission.finish()
+    submission.discard()
+    await carol.gets("both")
+    assert len(bob.inbox()) == 1
+    for gate in held:
+        gate.callback(None)
+    assert "seal=" not in (await bob.gets("both"))["Hashpost-Sender"]
+
+
+@ensureDeferred
+async def test_mail_that_is_written_offline_is_sealed_at_once_with_what_is_known(world):
+    alice, bob = await world.user("alice"), await classical_user(world, "bob", "b.test")
+    assert not await is_hybrid(alice, bob)
+    await world.offices["a.test"].stop()
+    subject = await alice.send(bob.address)
+    locked = await alice.delivery.status_locked(alice.account.public)
+    assert [one.recipient for one in locked.outbox] == ["b.test"]  # So it needs no key to leave.
+    world.offices["a.test"].start()
+    await alice.courier.exchange()
+    assert "seal=" not in (await bob.gets(subject))["Hashpost-Sender"]
 
 
 @ensureDeferred
