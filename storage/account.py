@@ -24,6 +24,7 @@ from storage.options import Options
 from storage.reactor import Reactor
 from storage.readiness import Readiness
 from storage.replica import bodies, folders, lineage
+from storage.replica.database import Sight
 from storage.replica.messages import Draft
 from storage.replica.reader import Reader
 from storage.replica.replica import Replica
@@ -122,7 +123,8 @@ class Account:
 
     def peek(self, work: Callable[[Reader], T]) -> T:
         """Read on the calling thread, which is right for a few rows."""
-        return self._replica.query(lambda db: work(Reader(db)))
+        on_reactor = threading.get_ident() == self._reactor_thread
+        return self._replica.read(work, Sight.GLANCE if on_reactor else Sight.SNAPSHOT)
 
     async def read(self, work: Callable[[Reader], T]) -> T:
         return await self._in(self._reads, lambda: self.peek(work))
@@ -131,17 +133,20 @@ class Account:
         """One transaction. Writes run in the order they were asked for.
 
         A `small` one is spared the trip to a thread if it need wait for no other, and the disk is quick.
+        A burst of those shares one commit.
         """
+
+        quick = small and self._write_time < _QUICK
 
         def transact() -> T:
             began = time.monotonic()
-            with self._replica.writing(durable) as writer:
+            with self._replica.writing(durable, quick) as writer:
                 result = work(writer)
             if small:
                 self._write_time += (time.monotonic() - began - self._write_time) / 8
             return result
 
-        if small and self._write_time < _QUICK and not (self._writes_waiting or self._closed):
+        if quick and not (self._writes_waiting or self._closed):
             try:
                 with suppress(errors.ReplicaDamaged), self._replica.unless_busy() as free:
                     if free:

@@ -1,8 +1,10 @@
 """Owner-only files that are replaced whole."""
 
 import errno
+import fcntl
 import itertools
 import os
+import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -28,6 +30,14 @@ def sync_directory(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def sync_data(descriptor: int) -> None:
+    """As durable as a commit of the replica. On macOS an fsync ends in the disk's own cache."""
+    if sys.platform == "darwin":
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+    else:
+        os.fdatasync(descriptor)
 
 
 def replace(path: Path, data: bytes) -> None:

@@ -5,6 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from enum import Enum, auto
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 
@@ -26,6 +27,15 @@ _CORRUPT, _IO_ERROR, _FULL, _NOT_A_DATABASE = 11, 10, 13, 26
 _UNREADABLE = (266, 522, 8458)  # IOERR_READ, IOERR_SHORT_READ and IOERR_CORRUPTFS: a bad sector.
 
 _open: set["Database"] = set()
+
+
+class Sight(Enum):
+    """What a read needs. `sharing` tells the first three apart."""
+
+    SNAPSHOT = auto()  # All that has been acknowledged.
+    GLANCE = auto()  # The same, for so short a time that writes can wait.
+    EARLIER = auto()  # Only what an earlier snapshot has shown.
+    APART = auto()  # A connection that remembers nothing of earlier reads, and leaves the files as they are.
 
 
 def make_room() -> None:
@@ -151,11 +161,7 @@ class Database:
     @contextmanager
     def writing(self, durable: bool = True) -> Iterator[Connection]:
         with self.write_lock, self._translated():
-            db = self._open_writer()
-            if durable != self._durable:
-                db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
-                self._durable = durable
-            db.execute("BEGIN IMMEDIATE")
+            self._begin(db := self._open_writer(), durable)
             try:
                 yield db
                 db.execute("COMMIT")
@@ -163,14 +169,20 @@ class Database:
                 if db.in_transaction:
                     db.execute("ROLLBACK")
 
+    def _begin(self, db: Connection, durable: bool) -> None:
+        if durable != self._durable:
+            db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+            self._durable = durable
+        db.execute("BEGIN IMMEDIATE")
+
     @contextmanager
-    def reading(self, apart: bool = False) -> Iterator[Connection]:
-        """A connection `apart` remembers nothing of earlier reads, and leaves the files as they are."""
-        with self._translated(checking=apart):
-            db, snapshot = self._borrow(apart)
-            keep = not apart
+    def reading(self, sight: Sight = Sight.SNAPSHOT) -> Iterator[Connection]:
+        with self._translated(checking=sight is Sight.APART):
+            db, snapshot = self._borrow(sight)
+            keep = sight is not Sight.APART
             try:
-                db.execute("BEGIN")
+                if not db.in_transaction:
+                    db.execute("BEGIN")
                 yield db
             except (dbapi2.Error, MemoryError):
                 keep = False  # After one bad page, SQLCipher fails all that a connection is asked.
@@ -179,12 +191,16 @@ class Database:
                 self._return(db, snapshot, keep)
 
     def query(self, work: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+        return self.run(lambda db: work(db, *args, **kwargs), Sight.SNAPSHOT)
+
+    def run(self, work: Callable[[Connection], T], sight: Sight) -> T:
         """The same as `reading`, without its generators, which would double the time of a small read."""
         db = None
         try:
-            db, snapshot = self._borrow(apart=False)
-            db.execute("BEGIN")
-            return work(db, *args, **kwargs)
+            db, snapshot = self._borrow(sight)
+            if not db.in_transaction:
+                db.execute("BEGIN")
+            return work(db)
         except (dbapi2.Error, MemoryError) as error:
             if db is not None:
                 self._return(db, snapshot, keep=False)
@@ -195,7 +211,8 @@ class Database:
             if db is not None:
                 self._return(db, snapshot, keep=True)
 
-    def _borrow(self, apart: bool) -> tuple[Connection, int]:
+    def _borrow(self, sight: Sight) -> tuple[Connection, int]:
+        apart = sight is Sight.APART
         with self._pool_lock:
             if self._closed:
                 raise Locked("the account is locked")
@@ -229,7 +246,7 @@ class Database:
 
     def check(self) -> None:
         """Read every page. A pooled connection would answer from memory, and from a stale view of FTS5."""
-        with self.reading(apart=True) as db:
+        with self.reading(Sight.APART) as db:
             if scalar(db, "PRAGMA quick_check(1)") != "ok":
                 raise self.note_damage()
 

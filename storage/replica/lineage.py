@@ -5,6 +5,8 @@ this, but only when it can be reached. So two small files stand beside the repli
 
 - a witness, replaced at each opening and closing, whose change time no copy can reproduce;
 - `progress`, which names the last change to a mailbox, and catches a replica restored alone after a crash.
+
+While there is a journal, `journal-progress` does the same for the last change that only the journal has.
 """
 
 import hashlib
@@ -22,12 +24,12 @@ from storage.replica.levels import RETIRED
 from storage.replica.operations import random_id
 from storage.replica.reader import Reader
 from storage.replica.sql import scalar
-from storage.replica.transaction import Transaction
+from storage.replica.transaction import Commit, Transaction
 from storage.replica.uidindex import Mailbox
 
 PARTIAL = stages.PARTIAL
 _WITNESS = "witness-"
-_PROGRESS = "progress"
+_PROGRESS, JOURNAL_PROGRESS = "progress", "journal-progress"
 
 
 def load_ledger(reader: Reader) -> Ledger:
@@ -96,12 +98,12 @@ def is_original(reader: Reader, directory: Path) -> bool:
     return witnessed and not is_behind(reader, directory)
 
 
-def is_behind(reader: Reader | None, directory: Path) -> bool:
+def is_behind(reader: Reader | None, directory: Path, note: str = _PROGRESS) -> bool:
     """Whether the replica, which is None if it is empty, lacks a change that a client was told of."""
     if reader is None:
-        return (directory / _PROGRESS).exists()
+        return (directory / note).exists()
     try:
-        writer, *numbers = (directory / _PROGRESS).read_text().split()
+        writer, *numbers = (directory / note).read_text().split()
         mailbox, modseq = map(int, numbers)
         reached = scalar(reader.db, "SELECT modseq FROM mailbox WHERE id = ?", mailbox)
     except (OSError, ValueError, OverflowError):
@@ -111,10 +113,16 @@ def is_behind(reader: Reader | None, directory: Path) -> bool:
     return bool(mailbox > (reader.meta("validity") or 0) if reached is None else modseq > reached)
 
 
-def note_progress(directory: Path, writer: str, box: Mailbox) -> None:
+def last_change(tx: Transaction, commit: Commit) -> tuple[str, Mailbox] | None:
+    """What `note_progress` is to say of a transaction."""
+    writer = commit.mailboxes and tx.meta("writer")
+    return (writer, commit.mailboxes[max(commit.mailboxes)]) if writer else None
+
+
+def note_progress(directory: Path, writer: str, box: Mailbox, note: str = _PROGRESS) -> None:
     """Call it after a durable commit. It is not synced: a note that lags is never taken for a restore."""
     with suppress(OSError):
-        descriptor = os.open(directory / _PROGRESS, os.O_WRONLY | os.O_CREAT, 0o600)
+        descriptor = os.open(f"{directory}/{note}", os.O_WRONLY | os.O_CREAT, 0o600)
         try:
             os.write(descriptor, f"{writer} {box.id:020} {box.modseq:020}\n".encode())
         finally:

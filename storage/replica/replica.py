@@ -23,11 +23,12 @@ from storage.replica import (
     strays,
     verbatim,
 )
-from storage.replica.database import Database
+from storage.replica.database import Sight
 from storage.replica.dump import dump
 from storage.replica.operations import Add, decode, encode
 from storage.replica.reader import Reader
 from storage.replica.rebuild import Rebuild
+from storage.replica.sharing import SharingDatabase
 from storage.replica.sql import AMONG, Connection, among, scalar
 from storage.replica.transaction import Commit
 from storage.replica.upkeep import Upkeep, after_upgrade
@@ -51,7 +52,7 @@ class Replica:
         self._path, self._next = directory / FILE, directory / f"{FILE}.next"
         self._trusted = True
         self._swap()
-        self._database = Database(self._path, key)
+        self._database = SharingDatabase(self._path, key)
         self.bodies, self.upkeep = self._database.bodies, Upkeep(self._database, self.writing)
         self._database.on_damage = self.bodies.on_damage = lambda: self.on_damage()
         try:
@@ -85,6 +86,21 @@ class Replica:
         except DiskFull:
             if not (original and current):  # Otherwise mail stays readable on a full disk.
                 raise
+        self._database.resume()
+        with self.reading() as reader:
+            lost = lineage.is_behind(reader, self._directory, lineage.JOURNAL_PROGRESS)
+        if lost:  # The journal is damaged, and clients know UIDs that would be given out again.
+            self._become_another(renew=True)
+            self.was_rebuilt = True
+
+    def _become_another(self, renew: bool) -> None:
+        with self.writing() as tx:
+            if renew:
+                lineage.renew(tx)
+                strays.note_unnamed(tx.db)
+            lineage.retire_predecessors(tx, self._directory)
+            witness = lineage.new_witness(tx, self._directory)
+        lineage.dismiss_witnesses(self._directory, but=witness)
 
     def _check_log(self) -> None:
         """After a crash, SQLite drops the write-ahead log from its first bad bit on, and says nothing."""
@@ -94,7 +110,7 @@ class Replica:
         self._trusted = False
         if not self._path.stat().st_size:
             raise self._database.note_damage()
-        with self._database.reading(apart=True) as db:
+        with self._database.reading(Sight.APART) as db:
             if lineage.is_behind(None if schema.is_new(db) else Reader(db), self._directory):
                 raise self._database.note_damage()
         self._trusted = True
@@ -107,6 +123,7 @@ class Replica:
                     with self.writing() as tx:
                         witness = lineage.new_witness(tx, bound_for or self._directory)
                     lineage.dismiss_witnesses(self._directory, but=witness)
+                    self._database.tidy(at_once=True)
             finally:
                 self._key = b""
                 self.bodies.close()
@@ -166,10 +183,7 @@ class Replica:
         self._trusted = True
         # A copy keeps its witness, so that one which was restored from a backup is still known for that.
         if rebuild.anew:
-            with self.writing() as tx:
-                lineage.retire_predecessors(tx, self._directory)
-                witness = lineage.new_witness(tx, self._directory)
-            lineage.dismiss_witnesses(self._directory, but=witness)
+            self._become_another(renew=False)
         with self.reading() as reader:
             shown = reader.mailboxes()
         self.on_commit(Commit(shown, set(), set(), queued=True, anew=True))
@@ -189,36 +203,47 @@ class Replica:
             db.execute(f"PRAGMA cache_size = -{size >> 10:d}")
         return before
 
+    def tidy(self) -> None:
+        """Remove the files that are of no more use."""
+        self._database.tidy()
+        self.upkeep.tidy()
+
     def shrink(self) -> None:
         """Give the space of evicted and expunged mail back to the file system."""
-        self.upkeep.tidy()
+        self.tidy()
         free, used, in_place = self._database.slack()
         if free > max(_SLACK, used // 8) and in_place:
             self._database.give_back()
         elif free > max(_SLACK, used // 2) and shutil.disk_usage(self._directory).free > 3 * used:
             with self._database.write_lock:  # A replica of level 1 can only be copied, and that once.
+                self._database.settle()
                 self._rebuild(used)
 
     # Transactions
 
     @contextmanager
-    def reading(self) -> Iterator[Reader]:
-        with self._database.reading() as db:
+    def reading(self, sight: Sight = Sight.SNAPSHOT) -> Iterator[Reader]:
+        with self._database.reading(sight) as db:
             yield Reader(db)
+
+    def read(self, work: Callable[[Reader], T], sight: Sight) -> T:
+        return self._database.run(lambda db: work(Reader(db)), sight)
 
     def query(self, work: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
         return self._database.query(work, *args, **kwargs)
 
     @contextmanager
-    def writing(self, durable: bool = True) -> Iterator[Writer]:
-        with self._database.write_lock:
-            with self._database.writing(durable) as db:
-                tx = Writer(db, self.now())
-                yield tx
-                commit = tx.finish()
-                writer = tx.meta("writer") if commit.mailboxes else None
-            if writer and durable:
-                lineage.note_progress(self._directory, writer, commit.mailboxes[max(commit.mailboxes)])
+    def writing(self, durable: bool = True, small: bool = False) -> Iterator[Writer]:
+        """A `small` one is brief, and durable. It may share its commit: see `sharing`."""
+        database = self._database
+        with database.write_lock:
+            with database.small() if small else database.writing(durable) as db:
+                yield (tx := Writer(db, self.now()))
+                record, commit = tx.as_record(), tx.finish()
+                last = lineage.last_change(tx, commit)
+                is_owed = record is not None and database.owe(record, last)
+            if last and durable and not is_owed:
+                lineage.note_progress(self._directory, *last)
             self.on_commit(commit)
 
     @contextmanager

@@ -5,13 +5,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from storage.errors import AlreadyExists, Invalid, TooLarge
 from storage.limits import MAX_KEYWORDS
-from storage.replica import expunged, folders, merge, messages, sent, summaries, sweeps
+from storage.replica import deeds, expunged, folders, merge, messages, sent, summaries, sweeps
 from storage.replica import flags as flag_rules
+from storage.replica.deeds import Deed, Record
 from storage.replica.messages import Draft
 from storage.replica.numbering import SLICE
 from storage.replica.operations import Add, Entry, Expunged, Flag, Remove, derived_id, random_id, sent_copy_id
 from storage.replica.reader import SUBSCRIPTIONS
-from storage.replica.sql import AMONG, among, column, numbers, slices
+from storage.replica.sql import AMONG, Connection, among, column, numbers, slices
 from storage.replica.transaction import Transaction
 from storage.replica.uidindex import KEPT, Row, find_rows, load_rows
 
@@ -20,6 +21,15 @@ _MOST_SWEEPS = 32  # That wait to be folded. Each makes every entry slower to re
 
 
 class Writer(Transaction):
+    def __init__(self, db: Connection, now: float) -> None:
+        super().__init__(db, now)
+        self._deeds: list[Deed] = []
+        self._explained = db.total_changes  # With the rows that these deeds have changed.
+
+    def as_record(self) -> Record | None:
+        """For the journal, unless rows have changed in any other way. Call it before `finish`."""
+        return Record(self.now, self._deeds) if self._explained == self.db.total_changes else None
+
     def append(
         self,
         mailbox: int,
@@ -98,10 +108,12 @@ class Writer(Transaction):
         num, folder = folders.home(self, mailbox)
         text, size, now = flag_rules.text(self._spelled(mailbox, flags)), draft.summary.size, int(self.now)
         received = now if received is None else received
-        stored = messages.store(self.db, message, draft, self.now)
-        self.emit(Add(folder, [Entry(entry, message, size, received, zone, now, text)]))
-        row = Row(0, 0, entry, num, stored, size, received, zone, now, text, "")
-        return self.index.place(mailbox, [row])[0]
+        new, before = Entry(entry, message, size, received, zone, now, text), self.db.total_changes
+        uid = deeds.file(self, mailbox, num, folder, new, draft)
+        if draft.staged is None or draft.staged.folder is self.db.bodies:
+            self._deeds.append(deeds.filing(folder, new, draft))
+            self._explained += self.db.total_changes - before
+        return uid
 
     def _with_message_id(self, mailbox: int, draft: Draft) -> list[Row]:
         same = among(summaries.with_message_id(self.db, draft.summary.message_id))
@@ -156,7 +168,7 @@ class Writer(Transaction):
         rule = self.rule(mailbox, add, remove, replace)
         changed: list[int] = []
         refused: list[int] = []
-        stamp = ""
+        stamp, before = "", self.db.total_changes
         for rows in self._rows(mailbox, uids):
             if unchanged_since is not None:
                 refused += [row.uid for row in rows if row.modseq > unchanged_since]
@@ -165,10 +177,12 @@ class Writer(Transaction):
                 on, off = rule.difference(group[0].flags)
                 if on or off:
                     stamp = stamp or self.stamp()
-                    self.emit(Flag(stamp, [row.id for row in group], on, off))
+                    self.emit(flag := Flag(stamp, [row.id for row in group], on, off))
+                    self._deeds.append(flag)
                     after = flag_rules.change(group[0].flags, group[0].stamps, stamp, on, off)
                     self.index.reflag(mailbox, group, *after)
                     changed += [row.uid for row in group]
+        self._explained += self.db.total_changes - before
         return sorted(changed), refused
 
     def expunge(self, mailbox: int, uids: Iterable[int], only_deleted: bool = False) -> list[int]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from storage.backends.base import Backend
 from storage.errors import Damaged, Unavailable
 from storage.replica import bodies, merge, messages, places, summaries
+from storage.replica.database import Sight
 from storage.replica.operations import random_id
 from storage.replica.replica import Replica
 from storage.replica.sql import slices
@@ -69,7 +70,7 @@ class Uploader:
     def _read(self, nums: Sequence[int]) -> Iterator[tuple[packs.Member, Iterator[bytes]]]:
         """No snapshot stays open while the store is called, or the write-ahead log would grow."""
         for some in slices(nums, 16):
-            with self._replica.reading() as reader:
+            with self._replica.reading(Sight.EARLIER) as reader:
                 ids = messages.ids(reader.db, some)
                 found = summaries.several(reader.db, some)
                 small = bodies.in_rows(reader.db, [n for n in some if found[n].size <= bodies.CHUNK])
@@ -79,7 +80,7 @@ class Uploader:
 
     def _frames(self, num: int, size: int) -> Iterator[bytes]:
         for indexes in slices(range(bodies.count(size)), _CHUNKS_A_READ):
-            with self._replica.reading() as reader:
+            with self._replica.reading(Sight.EARLIER) as reader:
                 frames = list(bodies.frames(reader.db, num, indexes[0], indexes[-1]))
             if len(frames) != len(indexes):
                 raise Unavailable("a message left the cache while it was being repacked")

@@ -167,7 +167,7 @@ class Worker:
         """Do what is due, then wait. Returns the log's rows if the wait has just listed them."""
         engine = self._engine
         folding.run(engine.replica, engine.check)  # Even while the store is down.
-        engine.replica.upkeep.tidy()  # It needs no store.
+        engine.replica.tidy()  # It needs no store.
         self.exchange(None if self._wake.is_set() else listing)
         self._cache_settled = False
         while not (self._wake.is_set() or engine.stopping or engine.replica.damaged):

@@ -32,11 +32,11 @@ from storage import accounts, keybox, pages
 from storage.backends.local import LocalStore
 from storage.mime.summary import new_digest
 from storage.names import space_of
-from storage.replica import bodies, lineage
+from storage.replica import bodies, journal, lineage, sharing
 from storage.replica.database import PAGE_SIZE
 from storage.replica.remains import Remains
 from storage.replica.replica import Replica
-from storage.sync import engine
+from storage.sync import engine, worker
 from storage.unlock import from_store
 from tests.daemon import DEADLINE, PASSWORD, Daemon, accepts, append, wait_until
 
@@ -101,7 +101,7 @@ class Forked(Daemon):
 class Specimen:
     """A data directory with a checkpoint, and mail that is only in the store, only here, and in both."""
 
-    def __init__(self, daemon, killed):
+    def __init__(self, daemon, killed, in_burst):
         self.mail, sizes = {}, random.Random(0)
         store = daemon.data_dir / "store.sqlite"
 
@@ -121,7 +121,10 @@ class Specimen:
                     daemon.run("sync", "alice", password=PASSWORD)
             daemon.stop()
         store.rename(store.with_name("away"))
-        with daemon:
+        # In a burst, the last two appends are only in the journal, since no upload comes to commit them.
+        lull = {"_LULL": 60, "_LONGEST_LINGER": 60} if in_burst else {"_LULL": worker._LULL}
+        burst = mock.patch.multiple(sharing, BURST=4 if in_burst else 99, GAP=60)
+        with burst, mock.patch.multiple(worker, **lull), daemon:
             with daemon.imap("alice") as imap:
                 add(imap, range(24, 30))
             daemon.kill() if killed else daemon.stop()
@@ -161,9 +164,12 @@ class Specimen:
                     yield body, [(store_path, at - 2 * _WINDOW, at + 3 * _WINDOW) for at in starts if at > 0]
                 elif pack is None and num in in_files:
                     yield body, [(in_files[num], 0, len(body))]
+                elif pack is None and not remains.body(num, len(body), digest):
+                    # The journal has it twice, so only a cut can take it.
+                    yield body, [(held := path.with_name(journal.FILE), *[len(self.files[held])] * 2)]
                 elif pack is None:
                     with mock.patch.object(pages.os, "pread", wraps=os.pread) as reads:
-                        assert remains.body(num, len(body), digest)
+                        remains.body(num, len(body), digest)
                     read = [
                         (Path(os.readlink(f"/proc/self/fd/{call.args[0]}")), call.args[2])
                         for call in reads.mock_calls
@@ -305,9 +311,9 @@ def main(count, first=0):
     totals, failed = Counter(), []
     with tempfile.TemporaryDirectory() as scratch:
         daemon, specimens = Forked(Path(scratch), cache_size=120_000, log_level="warning"), []
-        for killed in (False, True):
+        for killed, in_burst in [(False, False), (True, False), (True, True)]:
             shutil.rmtree(daemon.data_dir, ignore_errors=True)
-            specimens.append(Specimen(daemon, killed))
+            specimens.append(Specimen(daemon, killed, in_burst))
         for seed in range(first, first + count):
             try:
                 totals += trial(daemon, specimens, seed)

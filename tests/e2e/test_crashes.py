@@ -91,6 +91,28 @@ def test_kill_under_load(tmp_path, kind):
     print(f"{ROUNDS} kills, {len(reached)} messages")
 
 
+def test_kill_at_the_end_of_a_burst(tmp_path):
+    """Its writes are acknowledged from the journal, ahead of their commit."""
+    sent = [message(number, 300_000 if number == 20 else 900) for number in range(30)]
+    with Daemon(tmp_path) as daemon:
+        daemon.create("alice")
+        with suppress(imaplib.IMAP4.abort, OSError), session(daemon, "alice") as client:
+            for uid, data in enumerate(sent, 1):
+                client.append("INBOX", data)
+                client.add_flags([uid], [f"label{uid % 3}"])
+            before = client.fetch(client.search(), ["FLAGS", "MODSEQ"]), client.selected[b"UIDVALIDITY"]
+            daemon.kill()
+        daemon.start()
+        with session(daemon, "alice") as client:
+            found = client.fetch(client.search(), ["FLAGS", "MODSEQ"])
+            assert client.selected[b"UIDVALIDITY"] == before[1]
+        for uid, facts in before[0].items():
+            assert {*found[uid][b"FLAGS"]} - {b"\\Recent"} == {b"label%d" % (uid % 3)}
+            assert found[uid][b"MODSEQ"] == facts[b"MODSEQ"]
+        assert daemon.messages("alice") == sent
+        assert daemon.json("status")["accounts"][0]["problems"] == []
+
+
 @contextmanager
 def small_disk(daemon, size):
     """Puts the daemon's data on a tmpfs that only its commands see. Gives a path to it from outside."""

@@ -4,6 +4,7 @@ from storage import generations
 from storage.keys import Keys
 from storage.options import Options
 from storage.replica import columns, messages, places
+from storage.replica.database import Sight
 from storage.replica.replica import Replica
 from storage.replica.uidindex import KEPT
 from storage.sync.engine import Engine
@@ -50,12 +51,13 @@ class Device:
         self.engine.send()
 
     def query(self, sql, *parameters):
-        with self.replica.reading() as reader:
+        """It is a glance, so that it leaves a shared commit open."""
+        with self.replica.reading(Sight.GLANCE) as reader:
             return reader.db.execute(sql, parameters).fetchall()
 
     def rows(self):
         """Each shown entry, after its mailbox."""
-        with self.replica.reading() as reader:
+        with self.replica.reading(Sight.GLANCE) as reader:
             return [(box, row) for box in reader.mailboxes() for row in reader.rows(box)]
 
     def mailboxes(self):

@@ -16,7 +16,7 @@ from unittest import mock
 from storage.errors import Invalid, Unavailable
 from storage.log import layers
 from storage.log.stamps import is_stamp
-from storage.replica import messages, operations, stages
+from storage.replica import messages, operations, sharing, stages
 from storage.replica.stages import Stage
 from storage.replica.transaction import Transaction
 from storage.replica.uidindex import KEPT
@@ -162,7 +162,7 @@ class History:
 
     def act(self, device, deeds=None):
         if boxes := device.mailboxes():
-            with suppress(Invalid), device.replica.writing() as writer:
+            with suppress(Invalid), device.replica.writing(small=True) as writer:
                 deed = self.random.choice(deeds or self.deeds)
                 # As IMAP has it.
                 if stages.of(writer) >= (Stage.LISTED if deed in ("rename", "delete") else Stage.FOLDERS):
@@ -371,6 +371,7 @@ def run(seed, steps=60, crash_at=None, kind=History):
 
         stack.enter_context(mock.patch.object(operations, "os", SimpleNamespace(urandom=ids.randbytes)))
         stack.enter_context(mock.patch.object(collect, "JOIN_AFTER", 4))
+        stack.enter_context(mock.patch.multiple(sharing, BURST=seed % 5 // 2, GAP=float("inf")))
         # These accounts are tiny. In most histories they are treated as large ones are.
         stack.enter_context(mock.patch.object(layers, "PLAIN_SIZE", [0, 0, 900, 1 << 20][seed % 4]))
         stack.enter_context(mock.patch.object(layers, "RATIO", [0.5, 1, 2][seed % 3]))
