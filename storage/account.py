@@ -1,11 +1,7 @@
 """An open account, as the reactor sees it."""
 
-import logging
 import socket
-import threading
-import time
-from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -13,22 +9,19 @@ from typing import TypeVar
 
 import msgspec
 from twisted.internet.defer import Deferred
-from twisted.internet.threads import deferToThreadPool
-from twisted.python.threadpool import ThreadPool
 
 from storage import errors, health, spool
+from storage.access import Access, Change
 from storage.backends.base import Backend
 from storage.home import Home, Status
 from storage.keys import Keys
 from storage.options import Options
 from storage.reactor import Reactor
 from storage.readiness import Readiness
-from storage.replica import bodies, folders, lineage
-from storage.replica.database import Sight
+from storage.replica import bodies, lineage
 from storage.replica.messages import Draft
 from storage.replica.reader import Reader
 from storage.replica.replica import Replica
-from storage.replica.transaction import Commit
 from storage.replica.uidindex import Mailbox
 from storage.replica.writer import Writer
 from storage.sync import audit, devices, packs
@@ -40,21 +33,11 @@ from storage.threads import in_thread
 __all__ = ["Account", "Change", "Draft", "Mailbox", "Reader", "Writer"]
 
 T = TypeVar("T")
-log = logging.getLogger(__name__)
 
-_QUICK = 0.005  # Seconds.
 _PIECE = 4 * bodies.CHUNK
 
 
-class Change(msgspec.Struct, frozen=True):
-    mailboxes: frozenset[int] = frozenset()  # Changed, made or removed.
-    spaces: frozenset[str] = frozenset()  # Spaces in which a record changed.
-    alerts: tuple[str, ...] = ()
-    refused: bool = False  # A store that checks passwords has turned this device's down.
-    closed: bool = False  # The account is locked although it is in use, as by a rekey.
-
-
-class Account:
+class Account(Access):
     """Making one blocks, so it is made in a thread. From `start` on, only the reactor thread may call it."""
 
     def __init__(
@@ -68,28 +51,18 @@ class Account:
         retired: Sequence[Keys] = (),
     ) -> None:
         self.retired = retired  # The keys that rekeys have replaced, oldest first.
-        self.reactor, self.name, self.keys, self.public = reactor, name, keys, keys.public
+        self.name, self.keys, self.public = name, keys, keys.public
         self.home, self.backend, self._options = home, backend, options
-        self._replica = Replica(home.directory, keys.subkey("replica"))
-        self.bodies = self._replica.bodies
-        self._engine = self._replica.mending(
-            lambda: Engine(self._replica, backend, keys, options, socket.gethostname(), name)
+        replica = Replica(home.directory, keys.subkey("replica"))
+        self.bodies = replica.bodies
+        self._engine = replica.mending(
+            lambda: Engine(replica, backend, keys, options, socket.gethostname(), name)
         )
         self._engine.site = home.site()
         self._worker = Worker(self._engine, backend, options, lambda: self._keep_status(exact=False))
         self._worker.last_sync = home.status().last_sync
-        # Pools of their own, so that a store that hangs cannot hold up what the replica can answer.
-        self._writes, self._reads = ThreadPool(0, 1, "replica write"), ThreadPool(0, 8, "replica read")
-        self._watchers: dict[object, Callable[[Change], None]] = {}
-        self._closed = False
-        self._commits: deque[Commit] = deque()  # Those that `mailboxes` does not show yet.
-        self._reactor_thread = self._writes_waiting = 0
-        self._write_time = 0.0  # Of late, for a small write.
-        self.mailboxes, self._recent = self._replica.mending(
-            lambda: self.peek(lambda reader: (reader.mailboxes(), reader.first_recent()))
-        )
+        super().__init__(reactor, replica, self._engine.mend, self._worker.poke)
         self.readiness = self._replica.mending(lambda: Readiness(reactor, self._engine, self.flush))
-        self._replica.on_commit = self._committed
         self._replica.on_damage = self._worker.poke
         self._engine.problems.on_new = self._worker.on_problem = lambda problem: reactor.callFromThread(
             self._tell, Change(alerts=(f"{problem.text} See `hashpost status`.",))
@@ -98,138 +71,21 @@ class Account:
         self._keep_status(exact=False)
 
     def start(self) -> None:
-        self._reactor_thread = threading.get_ident()
-        self._writes.start()
-        self._reads.start()
+        super().start()
         self._worker.start()
 
     async def close(self) -> None:
         """Uploads nothing: `flush` first."""
-        self._closed = True
-        self._tell(Change(closed=True))
-        self._watchers.clear()
+        self._refuse_more()
         await in_thread(self._shut)
 
     def _shut(self) -> None:
         self._worker.stop(patience=1.0)
-        self._writes.stop()
-        self._reads.stop()
         try:
+            self._end_work()
             self._keep_status(exact=True)
         finally:
             self._replica.close()
-
-    # The replica
-
-    def peek(self, work: Callable[[Reader], T]) -> T:
-        """Read on the calling thread, which is right for a few rows."""
-        on_reactor = threading.get_ident() == self._reactor_thread
-        return self._replica.read(work, Sight.GLANCE if on_reactor else Sight.SNAPSHOT)
-
-    async def read(self, work: Callable[[Reader], T]) -> T:
-        return await self._in(self._reads, lambda: self.peek(work))
-
-    async def write(self, work: Callable[[Writer], T], durable: bool = True, small: bool = False) -> T:
-        """One transaction. Writes run in the order they were asked for.
-
-        A `small` one is spared the trip to a thread if it need wait for no other, and the disk is quick.
-        A burst of those shares one commit.
-        """
-
-        quick = small and self._write_time < _QUICK
-
-        def transact() -> T:
-            began = time.monotonic()
-            with self._replica.writing(durable, quick) as writer:
-                result = work(writer)
-            if small:
-                self._write_time += (time.monotonic() - began - self._write_time) / 8
-            return result
-
-        if quick and not (self._writes_waiting or self._closed):
-            try:
-                with suppress(errors.ReplicaDamaged), self._replica.unless_busy() as free:
-                    if free:
-                        return transact()
-            finally:
-                self._publish()
-        self._writes_waiting += 1
-        try:
-            return await self._in(self._writes, transact)
-        finally:
-            self._writes_waiting -= 1
-
-    async def _in(self, pool: ThreadPool, work: Callable[[], T]) -> T:
-        if self._closed:
-            raise errors.Locked("the account is locked")
-        result: T = await self.mending(lambda: deferToThreadPool(self.reactor, pool, work))
-        return result
-
-    async def mending(self, work: Callable[[], Awaitable[T]]) -> T:
-        """Work that meets damage in the replica is done again, once that has been rebuilt."""
-        try:
-            return await work()
-        except errors.ReplicaDamaged:
-            await in_thread(self._engine.mend)
-        if self._closed:
-            raise errors.Locked("the account is locked")
-        return await work()
-
-    def _committed(self, commit: Commit) -> None:
-        if commit.queued:
-            self._worker.poke()
-        if commit.mailboxes or commit.dropped or commit.spaces or commit.anew:
-            self._commits.append(commit)
-            if threading.get_ident() != self._reactor_thread:
-                self.reactor.callFromThread(self._publish)
-
-    def _publish(self) -> None:
-        while self._commits:
-            self._show(self._commits.popleft())
-
-    def _show(self, commit: Commit) -> None:
-        if commit.anew:
-            commit.dropped = self.mailboxes.keys() - commit.mailboxes.keys()
-        for mailbox in commit.dropped:
-            self.mailboxes.pop(mailbox, None)
-        self.mailboxes.update(commit.mailboxes)
-        self._tell(Change(frozenset(commit.dropped.union(commit.mailboxes)), frozenset(commit.spaces)))
-
-    def _tell(self, change: Change) -> None:
-        for watcher in list(self._watchers.values()):
-            try:
-                watcher(change)
-            except Exception:
-                log.exception("a watcher failed")
-
-    def watch(self, watcher: Callable[[Change], None]) -> Callable[[], None]:
-        """Returns the function that ends the watch."""
-        token = object()
-        self._watchers[token] = watcher
-
-        def unwatch() -> None:
-            self._watchers.pop(token, None)
-
-        return unwatch
-
-    def mailbox(self, name: str) -> Mailbox | None:
-        name = folders.canonical(name)
-        return next((box for box in self.mailboxes.values() if box.name == name), None)
-
-    def special(self, use: str) -> Mailbox | None:
-        return next((box for box in self.mailboxes.values() if use in box.use.split()), None)
-
-    def claim_recent(self, mailbox: int, peek: bool = False) -> int:
-        """The first UID that no session has had as \\Recent. Unless `peek`, the caller takes them all."""
-        first, box = self._recent.get(mailbox, 1), self.mailboxes.get(mailbox)
-        if not peek and box is not None and box.uidnext > first:
-            self._recent[mailbox] = box.uidnext
-            Deferred.fromCoroutine(self._save_recent(mailbox, box.uidnext))
-        return first
-
-    async def _save_recent(self, mailbox: int, first: int) -> None:
-        with suppress(errors.HashpostError):  # At worst a message is \Recent a second time.
-            await self.write(lambda writer: writer.set_first_recent(mailbox, first), durable=False)
 
     # Message bodies
 
