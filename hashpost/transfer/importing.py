@@ -16,6 +16,7 @@ from storage.errors import Invalid
 from storage.mime.summary import new_digest
 from storage.replica import bodies, folders
 from storage.replica.messages import prepare
+from storage.replica.writer import Arrival
 from storage.threads import in_thread
 
 BATCH_MESSAGES = 500
@@ -198,12 +199,18 @@ def _file(filings: list[_Filing], writer: Writer) -> tuple[list[str], list[Failu
     known, filed, refused = _known(writer), [], []
     # First, so that no device has a message without its note.
     endings.keep(writer, {one.draft.result().id: one.note for one in filings if one.note is not None})
+    by_folder: dict[str, list[_Filing]] = {}
     for filing in filings:
+        by_folder.setdefault(filing.folder, []).append(filing)
+    for folder, some in by_folder.items():
+        arrivals = (Arrival(one.draft.result(), one.flags, one.date.seconds, one.date.zone) for one in some)
         try:
-            mailbox = _mailbox(writer, known, filing.folder)
-            writer.append(mailbox, filing.draft.result(), filing.flags, filing.date.seconds, filing.date.zone)
+            results = writer.append_all(_mailbox(writer, known, folder), arrivals)
         except Invalid as error:
-            refused.append(Failure(filing.origin, str(error)))
-        else:
-            filed.append(filing.folder)
+            results = [error for _ in some]
+        for filing, result in zip(some, results, strict=True):
+            if isinstance(result, Invalid):
+                refused.append(Failure(filing.origin, str(result)))
+            else:
+                filed.append(folder)
     return filed, refused

@@ -18,6 +18,7 @@ from storage.limits import MAX_MESSAGE
 from storage.mime import sections
 from storage.replica import listing
 from storage.replica.bodies import Piece
+from storage.replica.writer import Arrival
 from storage.spool import Spool
 
 _Message = tuple[wire.Opening, Draft]
@@ -118,8 +119,14 @@ def _check_size(size: int) -> None:
 
 
 def _file(writer: Writer, mailbox: int, messages: list[_Message]) -> list[int]:
-    uids = (writer.append(mailbox, draft, o.flags, o.received, o.zone) for o, draft in messages)
-    return [uid for uid in uids if uid is not None]
+    uids = []
+    for result in writer.append_all(
+        mailbox, (Arrival(one, o.flags, o.received, o.zone) for o, one in messages)
+    ):
+        if isinstance(result, Invalid):
+            raise result
+        uids.append(result)
+    return uids
 
 
 def _is_sent(session: Session, mailbox: int) -> bool:

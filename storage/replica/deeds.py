@@ -4,6 +4,8 @@ In the replica where it was first done, a deed gives the same UID and mod-sequen
 as one that was rebuilt or restored, it merges like an operation from the log.
 """
 
+from collections.abc import Sequence
+
 import msgspec
 
 from storage.mime.summary import Summary
@@ -38,12 +40,17 @@ def filing(folder: Folder, entry: Entry, draft: Draft) -> Filing:
     return Filing(folder, entry, draft.summary, draft.frames, file)
 
 
-def file(tx: Transaction, mailbox: int, num: int, folder: Folder, e: Entry, draft: Draft) -> int:
-    """Store a message, and give it an entry in the folder whose number is `num`. Returns the UID."""
-    stored = messages.store(tx.db, e.message, draft, tx.now)
-    tx.emit(Add(folder, [e]))
-    row = Row(0, 0, e.id, num, stored, e.size, e.received, e.zone, e.saved, e.flags, "")
-    return tx.index.place(mailbox, [row])[0]
+def file(
+    tx: Transaction, mailbox: int, num: int, folder: Folder, new: Sequence[tuple[Entry, Draft]]
+) -> range:
+    """Store messages, and give them entries in the folder whose number is `num`. Returns the UIDs."""
+    stored = messages.store_all(tx.db, {entry.message: draft for entry, draft in new}, tx.now)
+    tx.emit(Add(folder, entries := [entry for entry, _ in new]))
+    rows = [
+        Row(0, 0, e.id, num, stored[e.message], e.size, e.received, e.zone, e.saved, e.flags, "")
+        for e in entries
+    ]
+    return tx.index.place(mailbox, rows)
 
 
 def redo(tx: Transaction, deed: Deed) -> None:
@@ -57,7 +64,7 @@ def redo(tx: Transaction, deed: Deed) -> None:
     query = "SELECT num, mailbox FROM folder WHERE id = ? AND mailbox NOT NULL"
     home = tx.db.execute(query, (deed.folder.id,)).fetchone()
     if home and not tx.known_entries([deed.entry.id]):
-        file(tx, home[1], home[0], deed.folder, deed.entry, draft)
+        file(tx, home[1], home[0], deed.folder, [(deed.entry, draft)])
     else:
         messages.store(tx.db, draft.id, draft, tx.now)
         merge.perform(tx, Add(deed.folder, [deed.entry]))

@@ -1,6 +1,6 @@
 """Rows of the `message` table: how a message's summary and body come and go."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import msgspec
 
@@ -8,7 +8,7 @@ from storage.mime.summary import Summary, summarise
 from storage.replica import bodies, summaries
 from storage.replica.bodyfiles import BodyFile, BodyFolder
 from storage.replica.operations import random_id
-from storage.replica.sql import AMONG, Connection, among, column, select
+from storage.replica.sql import AMONG, Connection, among, column, insert, select
 from storage.search import tables
 
 UNUSED = "NOT EXISTS (SELECT 1 FROM entry WHERE entry.message = message.num)"
@@ -61,6 +61,20 @@ def store(db: Connection, message: str, draft: Draft, now: float) -> int:
     if row is None or row[2] is None:
         bodies.put(db, [(num, _own_body(db.bodies, draft))])
     return num
+
+
+def store_all(db: Connection, drafts: Mapping[str, Draft], now: float) -> dict[str, int]:
+    """Like `store` for each, in a few statements for all that are new."""
+    if len(drafts) == 1:
+        return {message: store(db, message, draft, now) for message, draft in drafts.items()}
+    known = column(db, f"SELECT id FROM message WHERE id {AMONG}", among(drafts))
+    nums = {message: store(db, message, drafts[message], now) for message in known}
+    new = [message for message in drafts if message not in nums]
+    insert(db, "INSERT INTO message (id, described, cached)", [(message, 1, int(now)) for message in new])
+    nums |= numbers(db, new)
+    summaries.put(db, [(nums[message], drafts[message].summary) for message in new])
+    bodies.put(db, [(nums[message], _own_body(db.bodies, drafts[message])) for message in new])
+    return nums
 
 
 def _own_body(folder: BodyFolder, draft: Draft) -> bodies.Body:

@@ -1,7 +1,10 @@
 """What a user does to an account. Each deed changes the replica and queues the operations that repeat it."""
 
 from array import array
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import groupby
+
+import msgspec
 
 from storage.errors import AlreadyExists, Invalid, TooLarge
 from storage.limits import MAX_KEYWORDS
@@ -18,6 +21,13 @@ from storage.replica.uidindex import KEPT, Row, find_rows, load_rows
 
 _OPERATION_SIZE = 400 << 10
 _MOST_SWEEPS = 32  # That wait to be folded. Each makes every entry slower to read.
+
+
+class Arrival(msgspec.Struct):
+    draft: Draft
+    flags: Collection[str] = ()
+    received: int | None = None
+    zone: int = 0
 
 
 class Writer(Transaction):
@@ -55,10 +65,33 @@ class Writer(Transaction):
             # The client's own copy replaces the one that `file_sent` made, and takes over its keywords.
             replaced = sent.replaced(self.db, self._with_message_id(mailbox, draft), draft)
             flags = [*flags, *(keyword for row in replaced for keyword in flag_rules.keywords(row.flags))]
-        uid = self._file(mailbox, entry, message, draft, flags, received, zone)
+        uid = self._file(mailbox, entry, message, Arrival(draft, list(flags), received, zone))
         if replaced:
             self.emit(self._take(mailbox, replaced))
         return uid
+
+    def append_all(self, mailbox: int, arrivals: Iterable[Arrival]) -> list[int | Invalid]:
+        """Like `append` for each, in far fewer statements. Returns each one's UID, or why it is refused."""
+
+        def is_routine(one: Arrival) -> bool:
+            box = self.mailbox(mailbox)
+            known = (flag in flag_rules.SYSTEM.values() or flag in box.keywords for flag in one.flags)
+            return "\\Sent" not in box.use and all(known)
+
+        results: list[int | Invalid] = []
+        for routine, run in groupby(arrivals, is_routine):
+            if routine:
+                new = [(self._entry(mailbox, random_id(), one.draft.id, one), one.draft) for one in run]
+                widest = 150 + max(len(entry.flags) for entry, _ in new)
+                for some in slices(new, max(1, _OPERATION_SIZE // widest)):
+                    results += self._file_all(mailbox, some)
+                continue
+            for one in run:
+                try:
+                    results.append(self.append(mailbox, *msgspec.structs.astuple(one)) or 0)
+                except Invalid as error:
+                    results.append(error)
+        return results
 
     def entry_id(self, mailbox: int, token: bytes, digest: bytes) -> str:
         """The id that `append` gives to a message with that digest."""
@@ -84,36 +117,32 @@ class Writer(Transaction):
         if copies or self.known_entries([entry]):
             self.set_flags(mailbox, [row.uid for row in copies], keywords)
             return None
-        return self._file(mailbox, entry, draft.id, draft, [flag_rules.SEEN, *keywords], None, 0)
+        return self._file(mailbox, entry, draft.id, Arrival(draft, [flag_rules.SEEN, *keywords]))
 
     def keep(self, draft: Draft) -> str:
         """Hold a message on all devices, in no folder, until it is released."""
         entry = random_id()
-        self._file(KEPT, entry, draft.id, draft, (), None, 0)
+        self._file(KEPT, entry, draft.id, Arrival(draft))
         return entry
 
     def release(self, kept: str) -> None:
         merge.perform(self, Remove([kept]))
 
-    def _file(
-        self,
-        mailbox: int,
-        entry: str,
-        message: str,
-        draft: Draft,
-        flags: Iterable[str],
-        received: int | None,
-        zone: int,
-    ) -> int:
-        num, folder = folders.home(self, mailbox)
-        text, size, now = flag_rules.text(self._spelled(mailbox, flags)), draft.summary.size, int(self.now)
-        received = now if received is None else received
-        new, before = Entry(entry, message, size, received, zone, now, text), self.db.total_changes
-        uid = deeds.file(self, mailbox, num, folder, new, draft)
-        if draft.staged is None or draft.staged.folder is self.db.bodies:
-            self._deeds.append(deeds.filing(folder, new, draft))
+    def _entry(self, mailbox: int, entry: str, message: str, one: Arrival) -> Entry:
+        text, now = flag_rules.text(self._spelled(mailbox, one.flags)), int(self.now)
+        received = now if one.received is None else one.received
+        return Entry(entry, message, one.draft.summary.size, received, one.zone, now, text)
+
+    def _file(self, mailbox: int, entry: str, message: str, one: Arrival) -> int:
+        return self._file_all(mailbox, [(self._entry(mailbox, entry, message, one), one.draft)])[0]
+
+    def _file_all(self, mailbox: int, new: Sequence[tuple[Entry, Draft]]) -> range:
+        (num, folder), before = folders.home(self, mailbox), self.db.total_changes
+        uids, (entry, draft) = deeds.file(self, mailbox, num, folder, new), new[0]
+        if len(new) == 1 and (draft.staged is None or draft.staged.folder is self.db.bodies):
+            self._deeds.append(deeds.filing(folder, entry, draft))
             self._explained += self.db.total_changes - before
-        return uid
+        return uids
 
     def _with_message_id(self, mailbox: int, draft: Draft) -> list[Row]:
         same = among(summaries.with_message_id(self.db, draft.summary.message_id))
