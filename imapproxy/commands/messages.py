@@ -1,8 +1,9 @@
 """STORE, COPY, MOVE and EXPUNGE."""
 
 from array import array
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
+from typing import TypeVar
 
 from imapproxy.errors import Refused
 from imapproxy.fetching import flags
@@ -16,10 +17,13 @@ from storage.replica.flags import Rule
 from storage.replica.masks import Mask
 from storage.replica.sql import slices
 
+T = TypeVar("T")
+
 _SWEEP_FROM = 32  # Messages. Fewer take no longer to change in their own rows.
 _SWEEP_RANGES = 4096  # At most, since all who read the mailbox's entries read the ranges too.
 _SMALL = 20_000  # Messages that a sweep covers without holding up other sessions.
-_STEP = 4096  # Messages that one transaction moves or expunges, so that other clients' writes get their turn.
+_STEP = 4096  # Messages that are moved or expunged before other clients' writes get their turn.
+_MOST_STEPS = 8  # In one transaction, if none waits. Each commit writes most pages of the indexes of ids.
 
 
 class _NotSmall(Exception):
@@ -90,6 +94,26 @@ def _write_flags(
     return spans, refused, rule, writer.index.changed.get(view.id)
 
 
+async def _in_steps(
+    session: Session, uids: Sequence[int], step: Callable[[Writer, Sequence[int]], T]
+) -> AsyncIterator[T]:
+    """What each step gave, once that is committed."""
+    account, left = session.account, list(slices(uids, _STEP))
+
+    def take_some(writer: Writer) -> list[T]:
+        done = []
+        for some in left[:_MOST_STEPS]:
+            done.append(step(writer, some))
+            if account.is_writer_awaited:
+                break
+        return done
+
+    while left:
+        for result in await account.write(take_some):
+            del left[0]
+            yield result
+
+
 class _Filed:
     """The UIDs of messages, and those that their copies got."""
 
@@ -110,18 +134,17 @@ class _Filed:
     def _expunged() -> Refused:
         return Refused("EXPUNGEISSUED", "some of the messages have been expunged")  # RFC 2180 §4.4.1
 
-    async def add(self, uids: Sequence[int], move: bool) -> None:
-        def transfer(writer: Writer) -> tuple["array[int]", "array[int]"]:
-            old, new = array("I"), array("I")
-            for some in slices(uids, _STEP) if uids else [uids]:
-                found, given = (writer.move if move else writer.copy)(self._view.id, some, self._target)
-                old.extend(found)
-                new.extend(given)
-            if len(old) < len(uids) and self._by_number:
-                raise self._expunged()
-            return old, new
+    def transfer(self, writer: Writer, uids: Sequence[int], move: bool) -> tuple["array[int]", "array[int]"]:
+        old, new = array("I"), array("I")
+        for some in slices(uids, _STEP) if uids else [uids]:
+            found, given = (writer.move if move else writer.copy)(self._view.id, some, self._target)
+            old.extend(found)
+            new.extend(given)
+        if len(old) < len(uids) and self._by_number:
+            raise self._expunged()
+        return old, new
 
-        old, new = await self._session.account.write(transfer)
+    def note(self, old: "array[int]", new: "array[int]") -> None:
         self._old += old
         self._new += new
         self._session.note_filed(self._target, new)
@@ -136,7 +159,7 @@ class _Filed:
 async def copy(session: Session, command: Transfer) -> str | None:
     """All or nothing (RFC 9051 §6.4.7), and so one transaction."""
     filed = _Filed(session, command)
-    await filed.add(filed.uids, move=False)
+    filed.note(*await session.account.write(partial(filed.transfer, uids=filed.uids, move=False)))
     return await filed.code()
 
 
@@ -145,8 +168,8 @@ async def move(session: Session, command: Transfer) -> str | None:
     session.writable()
     filed = _Filed(session, command)
     try:
-        for some in slices(filed.uids, _STEP):
-            await filed.add(some, move=True)
+        async for moved in _in_steps(session, filed.uids, partial(filed.transfer, move=True)):
+            filed.note(*moved)
     finally:
         if code := await filed.code():
             session.say(code, "Moved")  # Before the expunges (RFC 6851 §4.3).
@@ -159,9 +182,8 @@ async def remove_deleted(session: Session, among: sets.MessageSet | None = None)
     if among is not None and 1 in deleted:
         deleted = masks.both(deleted, masks.of(view.spans(among)))
     uids = await view.work(lambda: masks.pick(view.index.uids, masks.positions(deleted)), deleted.count(1))
-    for some in slices(uids, _STEP):
-        expunge = partial(Writer.expunge, mailbox=view.id, uids=some, only_deleted=True)
-        removed |= bool(await session.account.write(expunge))
+    async for gone in _in_steps(session, uids, lambda w, some: w.expunge(view.id, some, only_deleted=True)):
+        removed |= bool(gone)
     return removed
 
 

@@ -167,3 +167,22 @@ async def test_a_search_that_sees_an_expunge_first_says_so(accounts, account, mo
 
     with mock.patch.object(view.View, "catch_up", catch_up):
         await converse(accounts, talk)
+
+
+@ensureDeferred
+async def test_a_long_move_ends_its_transaction_only_for_a_write_that_waits(accounts, account, monkeypatch):
+    monkeypatch.setattr(messages, "_STEP", 2)
+    monkeypatch.setattr(messages, "_MOST_STEPS", 3)
+
+    def talk(connect):
+        client = connect("ENABLE CONDSTORE")
+        client.append("INBOX", *(mail(f"number {number}") for number in range(24)))
+        client.ok("SELECT INBOX")
+        for awaited, commits in [(False, 2), (True, 6)]:
+            monkeypatch.setattr(type(account), "is_writer_awaited", awaited)
+            before = client.number("Archive", "HIGHESTMODSEQ")
+            client.ok("MOVE 1:12 Archive")
+            assert client.number("Archive", "HIGHESTMODSEQ") == before + commits
+        assert client.number("Archive", "MESSAGES") == 24
+
+    await converse(accounts, talk)
