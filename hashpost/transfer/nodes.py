@@ -83,9 +83,15 @@ class OnDisk(Node):
         node.name = whole.name
         return node
 
+    @cached_property
+    def _status(self) -> tuple[int, int]:
+        """Its mode and time. Each call of the system would make this thread wait for the GIL."""
+        status = self._path.stat()
+        return status.st_mode, int(status.st_mtime)
+
     def _mode(self) -> int:
         try:
-            return self._path.stat().st_mode
+            return self._status[0]
         except FileNotFoundError:
             return 0
 
@@ -106,12 +112,12 @@ class OnDisk(Node):
         return [OnDisk(self._path / name, self) for name in os.listdir(self._path)]
 
     def open(self) -> BinaryIO:
-        if self._path.exists() and not self.is_file():  # A pipe would never answer.
+        if self._mode() and not self.is_file():  # A pipe would never answer.
             raise Invalid("it is not a file or directory")
         return open(self._path, "rb")
 
     def modified(self) -> int:
-        return int(self._path.stat().st_mtime)
+        return self._status[1]
 
     def budget(self) -> streams.Budget:
         return self._budget
