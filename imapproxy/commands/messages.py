@@ -12,6 +12,7 @@ from imapproxy.state.view import View
 from imapproxy.wire import sets
 from imapproxy.wire.messages import Store, Transfer
 from storage.account import Mailbox, Writer
+from storage.errors import Invalid
 from storage.replica import masks
 from storage.replica.flags import Rule
 from storage.replica.masks import Mask
@@ -26,7 +27,7 @@ _STEP = 4096  # Messages that are moved or expunged before other clients' writes
 _MOST_STEPS = 8  # In one transaction, if none waits. Each commit writes most pages of the indexes of ids.
 
 
-class _NotSmall(Exception):
+class _NotSmall(Invalid):
     """The change cannot be a sweep after all."""
 
 

@@ -23,6 +23,7 @@ from storage.replica import (
     bodies,
     flags,
     founding,
+    journal,
     lineage,
     merge,
     messages,
@@ -150,6 +151,9 @@ class Rebuild:
         undescribed = column(db, lacking)
         self._copy(db, tables.NAMES)
         messages.erase(db, undescribed)
+        if undescribed:  # Clients may know of mod-sequences that only the journal has yet.
+            for mailbox in tx.mailboxes():
+                tx.index.touch(mailbox).modseq += journal.MOST
         numbering.hide(tx, undescribed)
 
     def _summary(self, num: int) -> Summary | None:

@@ -86,12 +86,16 @@ class Replica:
         except DiskFull:
             if not (original and current):  # Otherwise mail stays readable on a full disk.
                 raise
-        self._database.resume()
+        self._database.resume(on_gap=self._give_up_uids)
         with self.reading() as reader:
             lost = lineage.is_behind(reader, self._directory, lineage.JOURNAL_PROGRESS)
-        if lost:  # The journal is damaged, and clients know UIDs that would be given out again.
-            self._become_another(renew=True)
-            self.was_rebuilt = True
+        if lost:
+            self._give_up_uids()
+
+    def _give_up_uids(self) -> None:
+        """The journal has lost a record, and clients know UIDs that would be given out again."""
+        self._become_another(renew=True)
+        self.was_rebuilt = True
 
     def _become_another(self, renew: bool) -> None:
         with self.writing() as tx:

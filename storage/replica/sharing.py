@@ -18,7 +18,7 @@ from pathlib import Path
 
 import msgspec
 
-from storage.errors import DiskFull, NewerFormat
+from storage.errors import DiskFull, Invalid, NewerFormat
 from storage.replica import deeds, journal, lineage
 from storage.replica.database import Database, Sight
 from storage.replica.deeds import Record
@@ -53,19 +53,21 @@ class SharingDatabase(Database):
         self._run, self._written = 0, 0.0
         self._resumed = self._stuck = self._sharing = self._recorded = self._used = False
 
-    def resume(self) -> None:
+    def resume(self, on_gap: Callable[[], None]) -> None:
         """Owe what a crash has left in the journal. The database must have its tables."""
         if self._resumed:
             return
         with self.reading() as db:
             reached = Reader(db).meta(REACHED) or 0
-        found = self._file.read()
+        found, whole = self._file.read()
         try:
             owed = {n: msgspec.msgpack.decode(found[n], type=Record) for n in sorted(found) if n > reached}
         except msgspec.DecodeError:
             raise NewerFormat("the replica's journal") from None
         if not owed:
             self._file.rewind()
+        elif not whole:
+            on_gap()  # Now, since a commit would leave no sign of it.
         self._number, self._reached, self._owed = max([reached, *found]), reached, owed
         self._resumed = self._used = True
 
@@ -84,13 +86,15 @@ class SharingDatabase(Database):
             with self._taking_turn(), self._translated():
                 db = self._within()
                 self._sharing, self._recorded, self._depth = True, False, 1
+                before = db.total_changes
                 try:
                     yield db
                     if not (self._recorded and self._owed):
                         self._commit(db)
-                except BaseException:
-                    self._abort(db)
-                    self._run = 0
+                except BaseException as error:
+                    # A refusal that has changed nothing need not make the next read do the burst again.
+                    if not (isinstance(error, Invalid) and self._owed and db.total_changes == before):
+                        self._abort(db)
                     raise
                 finally:
                     self._sharing, self._depth = False, 0

@@ -1,5 +1,6 @@
 """Bursts of small writes, which only the journal has until their commit. Replicas are driven by hand."""
 
+import errno
 import os
 import random
 import resource
@@ -10,7 +11,7 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from storage.errors import DiskFull, TooLarge
-from storage.replica import journal, messages, schema, sharing, summaries
+from storage.replica import bodies, journal, messages, schema, sharing, summaries
 from storage.replica.database import PAGE_SIZE, Sight
 from storage.sync import problems
 from tests.storage.simulation.device import mail, sweep
@@ -60,6 +61,12 @@ def crash(device, accident=lambda: None):
     device.kill()
     accident()
     device.start()
+
+
+def spoil(device, page):
+    with open(device.directory / "replica.db", "r+b") as file:
+        file.seek((page - 1) * PAGE_SIZE + 200)
+        file.write(b"harm")
 
 
 @contextmanager
@@ -159,7 +166,7 @@ def test_no_flipped_bit_in_the_journal_costs_anything(laptop):
     path = laptop.directory / journal.FILE
     whole, key = path.read_bytes(), laptop.keys.subkey("replica")
     records = journal.Journal(path, key).read()
-    assert len(records) == 4
+    assert len(records[0]) == 4
     for at in [*range(40), *chance.sample(range(len(whole.rstrip(b"\0"))), 200)]:
         path.write_bytes(flip(whole, at))
         assert journal.Journal(path, key).read() == records
@@ -167,7 +174,7 @@ def test_no_flipped_bit_in_the_journal_costs_anything(laptop):
     assert everything(laptop) == before
 
 
-@pytest.mark.parametrize("left", [0, 4096])
+@pytest.mark.parametrize("left", [0, 8192])
 def test_the_loss_of_the_journal_is_told_and_no_uid_is_used_again(world, laptop, left):
     sent, numbered = burst(laptop), laptop.mailboxes()
     crash(laptop, lambda: os.truncate(laptop.directory / journal.FILE, left))
@@ -176,6 +183,45 @@ def test_the_loss_of_the_journal_is_told_and_no_uid_is_used_again(world, laptop,
     laptop.sync()
     laptop.engine.fill_cache()
     assert shown(laptop) == {"Recovered": [sent[1]], **({"INBOX": sent[:1]} if left else {})}
+
+
+@pytest.mark.parametrize("bad", [[0], [1], [0, 1]])
+def test_one_bad_sector_costs_nothing_and_a_lost_record_is_told(laptop, monkeypatch, bad):
+    for name, label in [("INBOX", "one"), ("INBOX", "two"), ("Archive", "three")]:
+        append(laptop, mail(label), name)
+    numbered, pread = laptop.mailboxes(), os.pread
+
+    def failing(descriptor, size, at):
+        if at // 4096 in bad:
+            raise OSError(errno.EIO, "a bad sector")
+        return pread(descriptor, size, at)
+
+    crash(laptop, lambda: monkeypatch.setattr(journal.os, "pread", failing))
+    lost = len(bad) == 2
+    assert laptop.holds("INBOX") + laptop.holds("Archive") == ["one", "two", "three"][lost:]
+    assert laptop.engine.problems.standing == [problems.REPLICA] * lost
+    assert (laptop.mailboxes()["INBOX"] != numbered["INBOX"]) == lost
+
+
+def test_a_rebuild_hides_a_message_later_than_all_that_clients_were_told(laptop):
+    laptop.append("INBOX", "one")
+    laptop.sync()
+    with laptop.replica.writing() as writer:
+        bodies.drop(writer.db, [1])
+    ((page,),) = laptop.query("SELECT rootpage FROM sqlite_master WHERE name = 'summary_sort'")
+    laptop.replica.close()
+    laptop.start()
+    inbox = laptop.mailboxes()["INBOX"]
+    for flag in "abc":
+        with laptop.replica.writing(small=True) as writer:
+            writer.set_flags(inbox, [1], [flag])
+    ((told,),) = laptop.query("SELECT modseq FROM entry")
+    spoil(laptop, page)
+    laptop.replica.mending(laptop.replica.check)
+    ((hidden,),) = laptop.query("SELECT modseq FROM vanished WHERE mailbox = ?", inbox)
+    assert hidden > told
+    laptop.sync()
+    assert [row.flags for _, row in laptop.rows()] == ["a b c"]
 
 
 @pytest.mark.parametrize("accident", ["deleted", "restored"])
@@ -207,9 +253,7 @@ def test_what_is_owed_outlives_a_rebuild(world, laptop, table, crashed):
     laptop.replica.close()
     laptop.start()
     sent, rows = burst(laptop), laptop.rows()
-    with open(laptop.directory / "replica.db", "r+b") as file:
-        file.seek((page - 1) * PAGE_SIZE + 200)
-        file.write(b"harm")
+    spoil(laptop, page)
     if crashed:
         crash(laptop)
     laptop.replica.mending(laptop.replica.check)
