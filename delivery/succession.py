@@ -229,7 +229,8 @@ class Succession:
         ]
         behind = set(map(str, book.organisations.unmoved()))
         done += [
-            f"The organisation {name} has a new key. `hashpost org show` gives its new TXT record."
+            f"The organisation {name} has a new key. If a domain vouches for it, replace the TXT record with"
+            f" the one from `hashpost org show {self._account.name} {name}`."
             for name in await book.organisations.owned()
             if name not in behind
         ]

@@ -168,7 +168,9 @@ def list_(account: str) -> None:
 @console.options(password=True)
 def show(account: str, text: str, dns_server: str | None) -> None:
     """Look any organisation up, and check its validations."""
-    _report(show_org.run(account, console.password(account), text, server_of(dns_server)))
+    password = console.password(account)
+    shown = show_org.run(account, password, text, server_of(dns_server))
+    _report(shown, own=bool(shown.validations) and shown.name in list_orgs.run(account, password))
 
 
 @org.command()

@@ -157,6 +157,13 @@ async def test_commands_work_without_a_daemon_and_show_dns_validation(tmp_path):
         assert f"EMAIL;PREF=2:{address}\r\n" in alice.json("contact export")["vcard"]
         assert "is locked" in alice.daemon.refused("contact", "query", "alice", "m")
 
+        done = alice.daemon.json("account", "rekey", "alice", password=[PASSWORD, "new"])["done"]
+        advised = [*re.search("`hashpost (org .*)`", " ".join(done))[1].split(), *dns]
+        shown = alice.daemon.run(*advised, password="new").stdout
+        assert "dns:acme.test: valid" not in shown
+        records["acme.test"] = [[re.search("TXT to publish +(.*)", shown)[1].encode()]]
+        assert "dns:acme.test: valid" in alice.daemon.run(*advised, password="new").stdout
+
     with PostOffice(tmp_path / "office", "new-office.test", name_difficulty=8) as office:
         async with serving(records) as (host, port):
             await deferToThread(commands, ("--dns-server", f"{host}:{port}"))
