@@ -20,7 +20,7 @@ from hashpost.settings.reader import BadSetting
 
 _LIFETIME = datetime.timedelta(days=825)  # The longest that macOS accepts.
 _RENEW_BEFORE = datetime.timedelta(days=30)
-_MALFORMED = (
+MALFORMED = (
     BadSetting,
     ValueError,
     TypeError,
@@ -105,7 +105,7 @@ def _suits(certificate: Path, key: Path, names: set[x509.GeneralName]) -> bool:
         covered = leaf.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
         leaf.verify_directly_issued_by(leaf)  # A bad bit anywhere in it fails here.
         server_options(certificate, key)
-    except (FileNotFoundError, *_MALFORMED):
+    except (FileNotFoundError, *MALFORMED):
         return False
     fresh = leaf.not_valid_after_utc - _RENEW_BEFORE > datetime.datetime.now(datetime.UTC)
     return fresh and names <= set(covered) and private.public_key() == leaf.public_key()

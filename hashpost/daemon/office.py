@@ -7,6 +7,7 @@ import signal
 import threading
 from contextlib import suppress
 from typing import Any, cast
+from urllib.parse import urlsplit
 
 from twisted.internet import reactor as installed_reactor
 from twisted.internet.defer import Deferred
@@ -17,6 +18,7 @@ from twisted.internet.task import LoopingCall
 from delivery.transport.stream import StreamServer
 from hashpost import logs
 from hashpost.daemon.notify import notify
+from hashpost.daemon.officestore import check_rights
 from hashpost.daemon.renewal import RenewedTls
 from hashpost.settings import Settings
 from hashpost.settings.listen import Listen
@@ -39,10 +41,14 @@ def serve(settings: Settings) -> None:
     logs.start(settings.log_level)
     own = settings.post_office
     domain, (web, lmtp, metrics) = domain_of(own), listeners(own)
+    check_rights(settings)
     _allow_open_files(3 * own.limits.connections)
     reactor.suggestThreadPoolSize(_THREADS)
     office = PostOffice(reactor, own, settings.data_dir, settings.peers, settings.ca_file)
-    tls = RenewedTls(office.web, own.certificate, own.key or own.certificate) if own.certificate else None
+    host = urlsplit(own.url or "").hostname or domain
+    tls = (
+        RenewedTls(office.web, own.certificate, own.key or own.certificate, host) if own.certificate else None
+    )
     signal.signal(signal.SIGHUP, lambda *_: reactor.callFromThread(tls.reload if tls else _nothing_to_reload))
     if tls:
         LoopingCall(tls.reload_if_changed).start(_CERTIFICATE_SECONDS, now=False)
