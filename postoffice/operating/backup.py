@@ -1,7 +1,10 @@
 """Copying an office into one file. The file is a local store, whatever kind the office has."""
 
+import fcntl
+import glob
 import hashlib
 import os
+import shutil
 import tempfile
 import time
 from collections.abc import Iterator
@@ -49,9 +52,7 @@ def holds_envelopes(space: str) -> bool:
 
 def write(store: Store, domain: str, file: Path) -> Holdings:
     """`file` appears, or is replaced, only once it is whole."""
-    with tempfile.TemporaryDirectory(dir=file.parent, prefix=f".{file.name}.") as folder:
-        draft = Path(folder, "draft")
-        draft.touch(0o600)
+    with _draft_of(file) as draft:
         if isinstance(store, LocalStore):
             store.snapshot(draft)
         with closing(LocalStore(draft)) as copy:
@@ -65,6 +66,7 @@ def write(store: Store, domain: str, file: Path) -> Holdings:
             manifest = Manifest(domain, int(time.time()), _digest(copy))
             copy.space(_MANIFEST).put_rows(_MANIFEST, {_MANIFEST: versioned(VERSION, manifest)})
             holdings = _count(copy)
+            _check_no_loss(file, copy)
         with opened(draft, domain):  # Read back, since a full disk may have kept some of it in the log.
             pass
         if Path(f"{draft}-wal").exists():
@@ -72,6 +74,54 @@ def write(store: Store, domain: str, file: Path) -> Holdings:
         os.replace(draft, file)
     files.sync_directory(file.parent)
     return holdings
+
+
+def _check_no_loss(file: Path, new: Store) -> None:
+    """An office that has lost its store starts empty, and the next night must not take its backup too."""
+    try:
+        with closing(LocalStore(file, expected=True, read_only=True)) as old:
+            before = _users(old)
+    except HashpostError:
+        return
+    if 2 * len(lost := before - _users(new) - set(roll.Roll(new).decided())) > len(before):
+        raise Invalid(
+            f"the office has no trace of {len(lost):,} of the {len(before):,} users in {file},"
+            " so that is kept; check the settings, restore it, or move it away"
+        )
+
+
+def _users(store: Store) -> set[str]:
+    return {*roll.Roll(store).boxes(), *store.space_names(roll.HOSTED_PREFIX)}
+
+
+@contextmanager
+def _draft_of(file: Path) -> Iterator[Path]:
+    """An empty file, in a folder that is locked while it is in use. Those of killed runs are deleted."""
+    prefix = f".{file.name}.partial-"
+    try:
+        for left in file.parent.glob(f"{glob.escape(prefix)}*/draft"):
+            with suppress(OSError), _locked(left.parent, fcntl.LOCK_NB):
+                shutil.rmtree(left.parent)
+        folder = tempfile.TemporaryDirectory(dir=file.parent, prefix=prefix)
+    except OSError as error:
+        raise Invalid(f"cannot write in {file.parent}: {error.strerror}") from None
+    with _locked(Path(folder.name)), folder:
+        draft = Path(folder.name, "draft")
+        draft.touch(0o600)
+        try:
+            yield draft
+        except DiskFull:
+            raise DiskFull(f"the disk that holds {file.parent} is full, so no backup was written") from None
+
+
+@contextmanager
+def _locked(folder: Path, flags: int = 0) -> Iterator[None]:
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | flags)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def _copy_all(store: Store, copy: LocalStore) -> None:
