@@ -182,22 +182,26 @@ class Boxes:
             first_page = not request.after
             box = await self._box_for(await users.signer(call, afresh=first_page), request.revoked)
             await self._waiting.get(space_of(box), 0 if first_page else math.inf)
-            return await self._await_news(box, request)
+            return await self._await_news(call.user, box, request)
         box, end_poll = await users.poller(call)
         box = await self._box_for(box, request.revoked)
-        listing = await self._await_news(box, request)
+        listing = await self._await_news(call.user, box, request)
         news = listing.state != request.known
         await end_poll(news)  # With news, this also catches up with the other processes.
         return await self._listing(box, request) if news else listing
 
-    async def _await_news(self, box: str, request: requests.List) -> requests.Listing:
+    async def _await_news(self, user: str, box: str, request: requests.List) -> requests.Listing:
         self._visited(box)
         space, watches = space_of(box), self._waiting.watches
         if watches.waiting(space) >= MAX_WAITERS:
             raise Limited("devices that wait on this drop box")
         # One who waits is seen again in time, however short `expire_after` is.
         wait = min(request.wait, requests.LONGEST_WAIT, self._office.settings.seen_every)
-        read = partial(self._listing, box, request)
+
+        async def read() -> requests.Listing:
+            await self._office.users.check_standing(user)
+            return await self._listing(box, request)
+
         return await watches.until([space], read, lambda listing: listing.state != request.known, wait)
 
     async def _listing(self, box: str, request: requests.List) -> requests.Listing:

@@ -14,6 +14,7 @@ from twisted.internet.task import deferLater
 from delivery.transport.tasks import survivable
 from postoffice.batches import Batches
 from postoffice.changelog import EVERYTHING, OUT_OF_TOUCH, Change, LogReader, LogWriter
+from postoffice.troubles import cause_of
 from storage.backends.base import Store
 from storage.reactor import Reactor
 from storage.threads import in_thread
@@ -142,7 +143,7 @@ class Changes:
             except Exception as raised:
                 error = survivable(raised)
                 if not failing:
-                    log.warning("the store cannot be followed: %s", error)
+                    log.warning("the store cannot be followed: %s", cause_of(error))
                 failing = True
             await deferLater(self.reactor, min(poll, OUT_OF_TOUCH / 2))
 

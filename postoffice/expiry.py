@@ -6,6 +6,7 @@ from twisted.internet.task import deferLater
 
 from postoffice.office import Office
 from postoffice.operating.users import Register
+from postoffice.troubles import cause_of
 from storage.errors import HashpostError
 from storage.threads import in_thread
 
@@ -26,4 +27,4 @@ async def keep_expiring(office: Office, after: float) -> None:
             ):
                 log.info("%d abandoned drop box(es) expired", count)
         except HashpostError as error:
-            log.warning("abandoned drop boxes were not looked for: %s", error)
+            log.warning("abandoned drop boxes were not looked for: %s", cause_of(error))

@@ -23,6 +23,7 @@ from delivery.wire.errors import OverQuota, Throttled, Unreachable
 from delivery.wire.requests import Refusal, Slip
 from postoffice.contents import QUEUE, added, removed
 from postoffice.office import Office
+from postoffice.troubles import cause_of
 from postoffice.web import Call
 from storage.errors import HashpostError, Invalid, LoginFailed, NotFound
 from storage.threads import in_thread
@@ -128,7 +129,7 @@ class Forwarding:
                     self._start(item)
                 await in_thread(self._queue.sweep)
             except HashpostError as error:
-                log.warning("cannot read the forwarding queue: %s", error)
+                log.warning("cannot read the forwarding queue: %s", cause_of(error))
             await deferLater(self._office.reactor, _RESCAN)
 
     def _start(self, item: Item) -> None:
@@ -148,7 +149,7 @@ class Forwarding:
         except NotFound:
             log.debug("another process has dealt with a queued envelope")
         except HashpostError as error:
-            log.warning("an envelope stays in the forwarding queue: %s", error)
+            log.warning("an envelope stays in the forwarding queue: %s", cause_of(error))
         finally:
             del self._carrying[item]
 

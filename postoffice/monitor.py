@@ -15,9 +15,10 @@ from twisted.internet import defer
 
 from delivery.transport.stream import Stream, StreamServer
 from postoffice.server import PostOffice
+from postoffice.troubles import cause_of
 from postoffice.web import BUSY, next_event, respond
 from storage.backends.remote import is_loopback
-from storage.errors import HashpostError, NeedsRepair
+from storage.errors import HashpostError
 from storage.threads import in_thread
 
 Labels = TypeVar("Labels", bound=tuple[str, ...])
@@ -81,7 +82,7 @@ class Monitor(StreamServer, Collector):
                 _PATIENCE, self.reactor
             )
         except HashpostError as error:
-            problems.append(error.cause if isinstance(error, NeedsRepair) else str(error))
+            problems.append(cause_of(error))
         except defer.TimeoutError:
             problems.append(f"the store did not answer within {_PATIENCE} s")
         if (expiry := self._expiry()) and expiry < self.reactor.seconds():

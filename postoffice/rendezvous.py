@@ -15,6 +15,7 @@ from delivery.wire.channels import DAY, Channel, Command, Day
 from postoffice.changelog import CHANNEL
 from postoffice.mirror import Mirror
 from postoffice.office import Office
+from postoffice.troubles import cause_of
 from postoffice.web import Call
 from postoffice.writeonce import decide
 from storage.errors import AlreadyExists, HashpostError, Invalid, NewerFormat, NotFound
@@ -72,7 +73,7 @@ class Rendezvous:
             try:
                 await in_thread(self.sweep)
             except HashpostError as error:
-                log.warning("old rendezvous channels were not removed: %s", error)
+                log.warning("old rendezvous channels were not removed: %s", cause_of(error))
             await Signal(self._reactor).wait(_SWEEP_EVERY)
 
     # All that follows blocks.

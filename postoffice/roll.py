@@ -9,7 +9,7 @@ from typing import Literal
 import msgspec
 
 from delivery.transport.directory import Directory
-from delivery.wire.errors import Forbidden, Throttled
+from delivery.wire.errors import Removed, Suspended
 from delivery.wire.records import KeyRecord
 from delivery.wire.versions import unversioned, versioned
 from storage.backends.base import Store
@@ -20,10 +20,6 @@ KEYS, MOVES, STANDINGS, SEEN = "keys", "moves", "standings", "seen"
 HOSTED_PREFIX = "hosted-"
 
 State = Literal["active", "suspended", "removed"]
-
-
-class Suspended(Throttled):
-    """Every release takes this kind as a reason to keep its mail and try again."""
 
 
 class Standing(msgspec.Struct, frozen=True):
@@ -45,7 +41,7 @@ class Standing(msgspec.Struct, frozen=True):
 
     def check_not_removed(self) -> None:
         if self.state == "removed":
-            raise Forbidden("the post office's operator has removed this account")
+            raise Removed("the post office's operator has removed this account")
 
 
 class Member(msgspec.Struct, frozen=True):

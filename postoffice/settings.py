@@ -12,6 +12,8 @@ from storage.errors import Invalid
 
 Bytes = Annotated[int, msgspec.Meta(gt=0, extra={"unit": "bytes"})]
 Seconds = Annotated[float, msgspec.Meta(gt=0, extra={"unit": "seconds"})]
+# Taken as seconds, a number of days would have mail deleted within minutes.
+Absence = Annotated[float, msgspec.Meta(gt=0, extra={"unit": "time with a unit"})]
 Count = Annotated[int, msgspec.Meta(gt=0)]
 
 
@@ -41,7 +43,7 @@ class OfficeSettings(msgspec.Struct, kw_only=True):
     registration: Literal["open", "token"] = "token"  # `hashpost post-office token` makes tokens.
     store: LocalSettings | S3Settings | GarageSettings = LocalSettings()  # Local: postoffice/store.sqlite.
     poll: Seconds = 2.0  # How soon a waiting client learns of mail that another process took in.
-    expire_after: Seconds | None = None  # Delete a drop box whose owner has stayed away this long.
+    expire_after: Absence | None = None  # Delete a drop box whose owner has stayed away this long.
     limits: Limits = Limits()
     name_difficulty: Annotated[int, msgspec.Meta(ge=0, le=32)] = 22  # Bits of proof of work for a name.
     organisations: tuple[str, ...] = ()  # Key fingerprints of organisations whose members need no token.

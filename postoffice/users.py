@@ -116,6 +116,10 @@ class Users:
         self._nonces.begin_poll(box, signature)
         return box, partial(self._end_poll, box, signature)
 
+    async def check_standing(self, box: str) -> None:
+        """From memory, for a request that waits."""
+        (await self._members.get(box)).standing.check()
+
     async def _end_poll(self, box: str, signature: requests.Signature, news: bool) -> None:
         _check(await (self.member(box) if news else self._members.get(box)))
         await self._nonces.end_poll(box, signature, news=news)

@@ -23,6 +23,7 @@ from delivery.wire import requests
 from delivery.wire.errors import Forbidden, reply_to
 from postoffice.rates import Limited, RateLimit, Room, Throttling, network_of
 from postoffice.settings import OfficeSettings
+from postoffice.troubles import cause_of
 from storage.errors import HashpostError, Invalid, NotFound, TooLarge, Unavailable
 from storage.reactor import Reactor
 
@@ -208,7 +209,7 @@ def _explained(error: Exception) -> Exception:
     if not isinstance(error, HashpostError):
         log.error("a request failed", exc_info=error)
     elif reply_to(error)[0] == 503:
-        log.warning("a request failed: %s", error)
+        log.warning("a request failed: %s", cause_of(error))
     return error
 
 

@@ -14,7 +14,7 @@ from delivery.transport.dropbox import Item
 from delivery.transport.scratch import scratch_file
 from delivery.transport.tasks import PERSEVERE, Signal, Tasks, retry_delay, survivable
 from delivery.wire.envelope import BadEnvelope
-from delivery.wire.errors import Forbidden
+from delivery.wire.errors import Forbidden, Removed, Suspended
 from storage.account import Account
 from storage.errors import DiskFull, HashpostError, LoginFailed, NewerFormat, NotFound, Problem, Unavailable
 
@@ -87,10 +87,26 @@ class Collector:
         return self._published
 
     @property
+    def is_removed(self) -> bool:
+        """The operator has deleted the box."""
+        return isinstance(self._error, Removed)
+
+    @property
     def has_mail(self) -> bool:
         return bool(self._listed)
 
     async def collect_now(self) -> None:
+        try:
+            try:
+                await self._look_now()
+            except LoginFailed:  # The office has lost the record, or has let a removed user back.
+                self._published = False
+                await self._look_now()
+        except Forbidden as refusal:
+            self._error = refusal  # The next look of its own may be an hour away.
+            raise
+
+    async def _look_now(self) -> None:
         await self._keep_published()
         self._held = {item: (since, 1, error) for item, (since, _, error) in self._held.items()}
         await self._collect(0)
@@ -209,8 +225,11 @@ class Collector:
 
     def problems(self, remedy: str | None = None) -> list[Problem]:
         """`remedy` replaces the usual one for a box that is out of reach."""
-        place, found = self.box.place, []
-        if isinstance(self._error, Forbidden) and not remedy:
+        name, place, found = self._account.name, self.box.place, []
+        if isinstance(self._error, Suspended):
+            text = f"The operator of {place} has suspended this account, and mail for it waits there."
+            found.append(Problem(text, f"Ask them to end that, and then run `hashpost sync {name}`."))
+        elif isinstance(self._error, Forbidden) and not remedy:
             remedy = "Set home_token to a token from its operator, and run `hashpost reload`."
             found.append(Problem(f"This account is not registered at {place}: {self._error}.", remedy))
         elif self._error:

@@ -19,7 +19,7 @@ from delivery.transport.client import OfficeClient
 from delivery.transport.dropbox import LocalPost
 from delivery.transport.tasks import Tasks
 from delivery.wire.addresses import LOCAL, checked_domain, is_alt
-from delivery.wire.errors import Forbidden
+from delivery.wire.errors import Forbidden, Removed
 from delivery.wire.notices import Move
 from delivery.wire.records import HybridKey, KeyRecord
 from storage.account import Account, Change, Reader, Writer
@@ -174,7 +174,8 @@ class Offices:
             try:
                 await left[0].collect_now()
             except HashpostError as error:
-                errors.append(error)
+                if left[0].box.place == self.home or not isinstance(error, Removed):  # Nothing waits there.
+                    errors.append(error)
         if errors:
             raise errors[0]
 
@@ -195,6 +196,10 @@ class Offices:
     def problems(self) -> list[Problem]:
         name, found = self._account.name, self.retired.problems()
         for domain, collector in self.collectors.items():
+            if collector.is_removed:
+                text = f"The operator of {domain} has removed this account, and mail to it there is refused."
+                found += [Problem(text, remedy)] if (remedy := self._after_removal(domain)) else []
+                continue
             earlier = domain in self._homes and domain != self.home and domain not in self._named
             remedy = f"If that earlier home has closed for good, run `hashpost home forget {name} {domain}`."
             found += collector.problems(remedy if earlier else None)
@@ -205,6 +210,17 @@ class Offices:
             text = f"This device has `home: {self.home}`, but the account has moved to {move.home}."
             found.append(Problem(text, f"Set `home: {move.home}` here, and run `hashpost reload`."))
         return found
+
+    def _after_removal(self, domain: str) -> str:
+        """Empty once nothing leads there any more."""
+        account = self._account.name
+        steps = [f"`hashpost home forget {account} {domain}`"] if domain in {self.home, *self._homes} else []
+        for name, held in self._account.peek(HELD.all).items():
+            if held.route == domain:  # Only an organisation can move its member's name.
+                steps.append(f"`hashpost name {'delete' if held.token else 'register'} {account} {name}`")
+        back = f"No token helps. Ask them to let you back, and then run `hashpost sync {account}`."
+        move = "set `home` to another post office, run `hashpost reload`, and then " * (domain == self.home)
+        return f"{back} To leave, {move}run {' and '.join(steps)}." if steps else ""
 
 
 def _told_to_contacts(reader: Reader) -> set[str]:

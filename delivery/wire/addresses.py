@@ -89,3 +89,12 @@ class Address(msgspec.Struct, frozen=True):
 
     def __str__(self) -> str:
         return f"{self.fingerprint}@{self.domain}"
+
+
+def bare_address(text: str) -> str:
+    """From one that was copied out of a header or a log, such as `Alice <address>`.
+
+    Whoever wrote the header chose what stands before the brackets, so it never counts.
+    """
+    copied = re.fullmatch(r".*<([^<>]*)>", text.strip(), re.DOTALL)
+    return (copied[1] if copied else text).strip()

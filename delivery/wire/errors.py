@@ -16,6 +16,18 @@ class Throttled(Unavailable):
     """A rate limit was reached."""
 
 
+class Suspended(Throttled):
+    """By the operator. Every release takes this kind as a reason to keep its mail and try again."""
+
+
+class Removed(Forbidden):
+    """By the operator, who alone can let this key register again."""
+
+
+class StoreRemoved(Throttled):
+    """A hosted account. As with a store that is down, its devices go on opening what they hold."""
+
+
 class OverQuota(Unavailable):
     """There is no room until the owner makes some."""
 
@@ -36,7 +48,14 @@ class ErrorReply(msgspec.Struct, frozen=True, omit_defaults=True):
     error: str
     text: str
     now: float = 0
+    standing: str = ""  # What the operator has decided about the caller.
 
+
+_STANDINGS: dict[type[HashpostError], str] = {
+    Suspended: "suspended",
+    Removed: "removed",
+    StoreRemoved: "removed",
+}
 
 # A subclass stands before its base.
 _KINDS: tuple[tuple[type[HashpostError], str, int], ...] = (
@@ -57,7 +76,8 @@ def reply_to(error: Exception) -> tuple[int, bytes]:
     for kind, name, status in _KINDS:
         if isinstance(error, kind):
             now = error.now if isinstance(error, WrongTime) else 0
-            return status, msgspec.json.encode(ErrorReply(name, str(error), now))
+            reply = ErrorReply(name, str(error), now, _STANDINGS.get(type(error), ""))
+            return status, msgspec.json.encode(reply)
     # The text of any other error describes the office's own disks and stores.
     text = str(error) if isinstance(error, Unreachable) else "the post office cannot do this now"
     return 503, msgspec.json.encode(ErrorReply("unavailable", text))
@@ -72,6 +92,9 @@ def error_from(domain: str, status: int, body: bytes) -> HashpostError:
         return Unreachable(f"{domain} answered with HTTP status {status}{redirect}")
     text = f"{domain} says: {one_line(reply.text)}"
     kind = next((kind for kind, name, _ in _KINDS if name == reply.error), Unavailable)
+    for narrower, standing in _STANDINGS.items():
+        if standing == reply.standing and narrower.__base__ is kind:
+            kind = narrower
     return WrongTime(text, reply.now) if kind is WrongTime else kind(text)
 
 

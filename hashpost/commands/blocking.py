@@ -9,7 +9,7 @@ from delivery.book import AddressBook
 from delivery.contacts import blocks, cards
 from delivery.contacts.blocks import Block
 from delivery.names import spelling
-from delivery.wire.addresses import LOCAL, Address
+from delivery.wire.addresses import LOCAL, Address, bare_address
 from hashpost import console
 from hashpost.control.operation import Call, operation
 from storage.account import Account
@@ -48,7 +48,7 @@ async def _share(account: Account) -> None:
 @operation
 async def block_key(call: Call, name: str, password: str, who: str) -> Block:
     account, book = await _opened(call, name, password)
-    key = await _key_of(account, book, who := who.strip().lower())
+    key = await _key_of(account, book, who := bare_address(who).lower())
     if key == account.public.fingerprint:
         raise Invalid("that is this account's own key")
     made = await account.write(lambda writer: blocks.add(writer, Block(key, who, int(time.time()))))
@@ -58,7 +58,7 @@ async def block_key(call: Call, name: str, password: str, who: str) -> Block:
 
 @operation
 async def unblock_key(call: Call, name: str, password: str, who: str) -> Block:
-    (account, book), who = await _opened(call, name, password), who.strip().lower()
+    (account, book), who = await _opened(call, name, password), bare_address(who).lower()
     key = await account.read(lambda reader: blocks.typed_as(reader, who)) or await _key_of(account, book, who)
     lifted = await account.write(lambda writer: blocks.remove(writer, key))
     await _share(account)

@@ -147,7 +147,12 @@ class _Reader:
                     raise self.bad(node, key, f"must be {expected}") from None
                 return self.bounded(node, kind, key, number)
             case inspect.CustomType() if kind.cls is Path:
-                return self.located(self.text(node, key, "a path"))
+                path = self.located(self.text(node, key, "a path"))
+                try:
+                    os.fsencode(path)
+                except UnicodeEncodeError:
+                    raise self.bad(node, key, "has letters that this locale lacks; use a UTF-8 one") from None
+                return path
             case inspect.CustomType():
                 try:
                     return kind.cls(self.text(node, key, "text"))
@@ -206,9 +211,12 @@ class _Reader:
             yield name_node.value, name_node, child
 
     def quantity(self, node: yaml.Node, kind: inspect.Type, key: str, unit: str) -> float:
-        parse, expected = (parse_duration, "a duration") if unit == "seconds" else (parse_size, "a size")
+        parse, expected = (parse_size, "a size") if unit == "bytes" else (parse_duration, "a duration")
+        text = self.text(node, key, expected)
+        if unit == "time with a unit" and re.fullmatch(r"[0-9.\s]+", text):
+            raise self.bad(node, key, "needs a unit, as in 365d")
         try:
-            return self.bounded(node, kind, key, parse(self.text(node, key, expected)))
+            return self.bounded(node, kind, key, parse(text))
         except ValueError as error:
             raise self.bad(node, key, str(error)) from None
 

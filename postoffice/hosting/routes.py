@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import msgspec
 
+from delivery.wire.errors import StoreRemoved
 from postoffice.changelog import HOSTED
 from postoffice.hosting.logins import Logins
 from postoffice.hosting.objects import HostedObjects, Quota
@@ -121,8 +122,12 @@ class Hosting:
 
     def _admit(self, account: str, login: bytes) -> int | None:
         """Blocks. Returns the account's own quota, if it has one."""
-        Logins(self._space(account)).check(login)
         standing = self._office.users.roll.standing(HOSTED_PREFIX + account)
+        if (
+            standing.state == "removed"
+        ):  # It has no logins left, and "wrong password" would lock its owner out.
+            raise StoreRemoved("the post office's operator has removed this account")
+        Logins(self._space(account)).check(login)
         standing.check()
         return standing.size
 

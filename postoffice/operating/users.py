@@ -29,6 +29,8 @@ from storage.errors import Invalid, NotFound
 _SWEEPS = "sweeps"  # A partition, and its one row.
 _ID = re.compile(rf"(?:{HOSTED_PREFIX}[0-9a-z]{{1,64}}|[0-9a-f]{{8,40}})")
 
+Shown = State | Literal["revoked", "unregistered"]
+
 
 class User(msgspec.Struct, frozen=True, kw_only=True):
     """Sizes are in bytes, and times in seconds since 1970."""
@@ -36,7 +38,7 @@ class User(msgspec.Struct, frozen=True, kw_only=True):
     id: str
     kind: Literal["box", "hosted"]
     address: str | None = None
-    state: State | Literal["revoked"]
+    state: Shown
     since: int | None  # When the operator last changed the state.
     size: int
     size_limit: int
@@ -92,7 +94,8 @@ class Register:
             found = {user for user in (*present, *self._roll.decided()) if user.startswith(text)}
         else:
             raise Invalid(
-                "name a user by their hash address, or by an id from `hashpost post-office user list`"
+                "name a user by their whole hash address, a name that is registered here, hosted:ACCOUNT,"
+                " or 8 or more characters of an id"
             )
         if len(found) > 1 and text not in found:
             raise Invalid(f"{len(found)} users' ids start with {text}; give more of it")
@@ -116,7 +119,7 @@ class Register:
                 return User(
                     id=user,
                     kind="hosted",
-                    state=standing.state,
+                    state=_state(standing, self._exists(user)),
                     since=standing.since or None,
                     size=usage.used,
                     size_limit=usage.limit,
@@ -129,7 +132,7 @@ class Register:
                 id=user,
                 kind="box",
                 address=f"{key}@{self._domain}" if key else None,
-                state="revoked" if revoked and standing.state == "active" else standing.state,
+                state=_state(standing, bool(record), revoked),
                 successor=(record.successor or None) if record and revoked else None,
                 since=standing.since or None,
                 size=sum(item.size for item in waiting),
@@ -156,6 +159,8 @@ class Register:
 
     def suspend(self, user: str) -> None:
         self._decide(user, lambda standing: replace(_unless_removed(standing), state="suspended"))
+        if not is_hosted(user):
+            announce(self._store, Change(BOX, space_of(user)))  # What their daemons wait on.
 
     def resume(self, user: str) -> None:
         """One who was removed may register again."""
@@ -227,6 +232,12 @@ class Register:
         since = int(now) if now - last > longest_gap else since
         self._roll.backend.put_rows(_SWEEPS, {_SWEEPS: msgspec.msgpack.encode((int(now), since))})
         return since
+
+
+def _state(standing: Standing, exists: bool, revoked: bool = False) -> Shown:
+    if standing.state != "active":
+        return standing.state
+    return "revoked" if revoked else "active" if exists else "unregistered"
 
 
 def _unless_removed(standing: Standing) -> Standing:

@@ -20,7 +20,16 @@ from storage.backends.http import Answer, RemoteServer
 from storage.backends.kinds import HostedSettings
 from storage.backends.longpoll import Keys, LongPoll
 from storage.backends.remote import Transient, batches, check_rows, one_line, retrying, row_batches
-from storage.errors import AlreadyExists, HashpostError, Invalid, LoginFailed, NotFound, TooLarge, Unavailable
+from storage.errors import (
+    AlreadyExists,
+    HashpostError,
+    Invalid,
+    LoginFailed,
+    NeedsRepair,
+    NotFound,
+    TooLarge,
+    Unavailable,
+)
 
 # Part of the protocol, so that an office can neither lower it nor be asked whether an account exists.
 LOGIN_KIB, LOGIN_PASSES, LOGIN_LANES = 64 << 10, 3, 4
@@ -51,6 +60,14 @@ class _Discovery(msgspec.Struct):
 class _Problem(msgspec.Struct):
     error: str
     text: str
+    standing: str = ""
+
+
+_REMEDIES = {
+    "suspended": "Ask its operator to end that. Your mail is kept, and changes wait here till then.",
+    "removed": "The mail on this device can still be read. Ask its operator to restore the account. Or change"
+    " `store` in the settings, restart the daemon, and run `hashpost store reseed ACCOUNT`.",
+}
 
 
 def login_hash(domain: str, space: str, secret: str) -> bytes:
@@ -126,7 +143,10 @@ class HostedStore(Store):
             return kind(f"{self.place} answered with HTTP status {answer.status}")
         if problem.error == "login-failed":
             return LoginFailed()
-        return _REFUSALS.get(problem.error, kind)(f"{self.place} says: {one_line(problem.text)}")
+        text = f"{self.place} says: {one_line(problem.text)}"
+        if problem.error == "throttled" and problem.standing in _REMEDIES:
+            return NeedsRepair(text, _REMEDIES[problem.standing])
+        return _REFUSALS.get(problem.error, kind)(text)
 
 
 class HostedSpace(Backend):

@@ -59,6 +59,7 @@ async def test_a_blocked_keys_mail_is_dropped_on_another_device_with_no_receipt(
             await command(blocking.block_key, alice, wrong)
     block = await command(blocking.block_key, alice, "Bob")
     assert await command(blocking.block_key, alice, f"{bob.public.fingerprint}@elsewhere.example") == block
+    assert await command(blocking.block_key, alice, f'"{carol.address}" <{bob.address}>') == block
     await alice.lock()
     await laptop.unlock()
     assert await receipts(bob, "Blocked") == 1

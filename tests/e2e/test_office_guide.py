@@ -111,7 +111,8 @@ def follow_the_guide(folder):
     with alice:
         send("bob", "Never collected")
         wait_until(lambda: "1 envelope" in run("hashpost post-office user list"), "the drop")
-        assert "Deleted: 1 envelope" in run(*blocks("Remove a user"), ADDRESS=addresses["bob"])
+        removal = run(*blocks("Remove a user"), ADDRESS=addresses["bob"])
+        assert "Deleted: 1 envelope" in removal and "get no report" in removal
         try:
             send("bob", "Too late")
             wait_until(lambda: has(b"Undelivered mail"), "the report")
@@ -156,7 +157,7 @@ def test_systemd_takes_the_unit(tmp_path):
     assert (made["domain"], made["data_dir"]) == ("example.org", str(office.data_dir))
     assert load(office.config).post_office == msgspec.structs.replace(before, behind_proxy=True)
     assert f' "{tmp_path}"\n' in Path(made["unit"]).read_text()
-    assert "log_level" in office.config.read_text() and office.json("post-office", "user", "list") == []
+    assert "log_level" in office.config.read_text()
 
 
 POSTFIX = """

@@ -1,22 +1,33 @@
 """The operator's commands, given while two processes serve one store."""
 
+import fcntl
 import json
 import os
+import pwd
+import re
+import shlex
 import signal
 import socket
 import ssl
+import subprocess
+import sys
+import tempfile
 import urllib.error
 import urllib.request
 from contextlib import ExitStack, closing
+from pathlib import Path
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from delivery.wire.errors import Forbidden, OverQuota, Throttled
-from storage.errors import LoginFailed, NotFound, Unavailable
+from hashpost.commands.postoffice import starting
+from hashpost.daemon.officestore import check_rights
+from hashpost.settings import Settings
+from storage.errors import Invalid, NotFound, Unavailable
 from storage.names import space_of
 from tests import offices, stores
-from tests.daemon import PASSWORD, Daemon, free_port, wait_until
+from tests.daemon import PASSWORD, Daemon, append, free_port, wait_until
 from tests.delivery.certificates import certificate
 from tests.offices import PostOffice
 from tests.postoffice.visitor import Visitor
@@ -105,11 +116,9 @@ def test_every_command_on_every_store(tmp_path, kind):
         assert [made[field] for field in ("users", "hosted", "envelopes", "queued")] == [2, 1, 5, 2]
         alice.delete(one, alice.list(one).names[:1])
         alice.drop(one, b"later")
-        assert do(one, "user", "remove", bob.address(one))["deleted"] == {
-            "size": 100_006,
-            "envelopes": 2,
-            "queued": 1,
-        }
+        removal = do(one, "user", "remove", bob.address(one))
+        assert removal["deleted"] == {"size": 100_006, "envelopes": 2, "queued": 1}
+        assert "no report" in removal["warnings"][0] and not do(one, "user", "remove", bob.box)["warnings"]
         with pytest.raises(NotFound, match="removed"):
             bob.drop(two)
         with pytest.raises(Forbidden, match="removed"):
@@ -120,9 +129,10 @@ def test_every_command_on_every_store(tmp_path, kind):
 
         assert "--yes" in one.refused("post-office", "user", "remove", "hosted:carol")
         assert do(one, "user", "remove", "hosted:carol", "--yes")["size"] == 0
-        with pytest.raises(LoginFailed):
+        with pytest.raises(Unavailable, match="removed"):
             space.sign_in(PASSWORD)
-        do(one, "user", "resume", bob.box), do(one, "user", "resume", "hosted:carol")
+        for user in (bob.box, "hosted:carol"):
+            assert do(one, "user", "resume", user)["state"] == "unregistered"
         assert do(one, "restore", file)["added"] == {"users": 1, "hosted": 1, "envelopes": 2, "queued": 1}
         assert bob.mail(two) == [b"sealed", LARGE] and space.get_blob("pack") == b"twenty years"
         assert do(two, "check")["ok"]
@@ -142,20 +152,32 @@ def test_every_command_on_every_store(tmp_path, kind):
 
 def test_bad_input_is_named_and_changes_nothing(tmp_path):
     office, file = office_at(tmp_path / "office"), tmp_path / "backup"
-    assert "has no store" in office.refused("post-office", "backup", file)
+    for words in (["backup", file], ["user", "list"], ["token", "list"], ["queue"]):
+        assert "has no store" in office.refused("post-office", *words)
     report = json.loads(office.run("post-office", "check", "--json", check=False).stdout)
     assert [each["state"] for each in report["checks"]] == [
         "ok",
-        "ok",
+        "failed",
         "failed",
         "failed",
         "skipped",
         "skipped",
     ]
+    assert not office.data_dir.exists()
     with office:
         alice = Visitor().publish(office)
         alice.drop(office, b"a needle")
+    for who in (f"<{alice.address(office)}>", f"{Visitor().address(office)} <{alice.address(office)}>"):
+        assert do(office, "user", "quota", who, "5", "GiB")["size_limit"] == 5 << 30
+    killed, running = (tmp_path / f".backup.partial-{name}" for name in ("killed", "running"))
+    for folder in (killed, running):
+        folder.mkdir()
+        (folder / "draft").touch()
+    lock = os.open(running, os.O_RDONLY)
+    fcntl.flock(lock, fcntl.LOCK_EX)
     do(office, "backup", file)
+    os.close(lock)
+    assert list(tmp_path.glob(".backup*")) == [running]
     whole = file.read_bytes()
     spoilt = {
         "altered": whole.replace(b"a needle", b"a noodle"),
@@ -179,6 +201,10 @@ def test_bad_input_is_named_and_changes_nothing(tmp_path):
         (["user", "remove", ""], "hash address"),
         (["user", "quota", alice.box, "lots"], "500 MB"),
         (["user", "quota", alice.box, "0"], "1 byte"),
+        (["user", "quota", alice.box, "5"], "needs a unit"),
+        (["user", "show", "hosted:nobody"], "no user hosted:nobody"),
+        (["user", "show", "nobody"], "a name that is registered"),
+        (["backup", "/proc/file"], "cannot write in /proc:"),
         (["token", "revoke", "nonsense"], "no such token"),
         (["name", "remove", "nobody"], "not registered"),
         (["init", DOMAIN], "--force"),
@@ -194,7 +220,110 @@ def test_bad_input_is_named_and_changes_nothing(tmp_path):
     store.write_bytes(b"damaged" * 1000)
     assert "post-office restore" in office.refused("post-office", "user", "list")
     store.rename(tmp_path / "aside")
+    do(office, "token")
+    assert "no trace of 1 of the 1 users" in office.refused("post-office", "backup", "--force", file)
+    assert file.read_bytes() == whole
     assert do(office, "restore", file)["added"]["envelopes"] == 1
+    do(office, "user", "remove", alice.box)
+    for replaced in (file, tmp_path / "cut", tmp_path / "empty", tmp_path / "text"):
+        assert do(office, "backup", "--force", replaced)["users"] == 0
+
+
+def test_settings_that_would_lose_mail_or_tokens_are_pointed_out(tmp_path):
+    assert "needs a unit" in office_at(tmp_path, expire_after=365).refused("post-office", "serve")
+    checked = office_at(tmp_path, expire_after="12m").run("post-office", "check", check=False)
+    assert "stays away for 12 minutes" in checked.stdout
+    foreign = Daemon(tmp_path, data_dir=str(tmp_path / "Büro"))
+    foreign.env |= {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+    refusal = subprocess.run(foreign.command("post-office", "token"), env=foreign.env, capture_output=True)
+    assert b"this locale lacks" in refusal.stderr or sys.platform == "darwin"
+    assert "no post_office.domain" in Daemon(tmp_path).run("post-office", "token").stderr
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="it needs root, to become another user")
+def test_what_root_has_left_in_the_offices_way_is_named(monkeypatch):
+    nobody = pwd.getpwnam("nobody").pw_uid
+
+    def check_as_nobody():
+        os.seteuid(nobody)
+        try:
+            check_rights(Settings(data_dir=Path(folder)))
+        finally:
+            os.seteuid(0)
+
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+        monkeypatch.setattr(sys, "executable", f"{folder}/python")
+        assert f"not under {folder}," in starting._out_of_reach("nobody")[0]
+        assert starting._out_of_reach("root") == []
+        Path(folder, "postoffice").mkdir(0o700)
+        os.chown(folder, nobody, -1)
+        with pytest.raises(Invalid, match="made by root") as raised:
+            check_as_nobody()
+        subprocess.run(shlex.split(str(raised.value).split("`")[1]), check=True)
+        check_as_nobody()
+
+
+def advised(daemon, cause):
+    """The commands that `status` advises, once it names that cause."""
+
+    def remedy():
+        problems = daemon.json("status")["accounts"][0]["problems"]
+        return next((one["remedy"] for one in problems if cause in one["text"]), None)
+
+    # Sooner than a long poll ends.
+    return [command.split() for command in re.findall("`hashpost (.*?)`", wait_until(remedy, cause, 30))]
+
+
+def has_no_problems(daemon):
+    return not daemon.json("status")["accounts"][0]["problems"]
+
+
+def test_a_suspended_or_removed_user_is_told_what_helps(tmp_path):
+    office = office_at(tmp_path / "office", poll="0.2s", name_difficulty=1)
+    other = PostOffice(tmp_path / "other", "b.example")
+    daemon = Daemon(tmp_path / "daemon", home=DOMAIN, peers={DOMAIN: office.url, other.domain: other.url})
+    with office, other, daemon:
+        address = daemon.create("alice")["address"]
+        daemon.run("name", "register", "alice", "alice", password=PASSWORD)
+        with daemon.imap("alice"):
+            for verb, cause in (("suspend", "has suspended"), ("remove", "has removed")):
+                do(office, "user", verb, address)
+                sync = advised(daemon, cause)[0]
+                do(office, "user", "resume", address)
+                daemon.run(*sync, password=PASSWORD)
+                assert has_no_problems(daemon) and do(office, "user", "show", address)["state"] == "active"
+            do(office, "user", "remove", address), do(office, "user", "resume", address)
+            daemon.run(*sync, password=PASSWORD)  # Whether or not it has noticed.
+            assert do(office, "user", "remove", address)["state"] == "removed"
+            _, reload, *leaving = advised(daemon, "has removed")
+            daemon.configure(home=other.domain)
+            daemon.run(*reload)
+            for step in leaving:
+                daemon.run(*step, password=PASSWORD)
+        daemon.run(*sync, password=PASSWORD)
+        assert has_no_problems(daemon) and len(do(other, "user", "list")) == 1
+        assert daemon.json("name", "list", "alice", password=PASSWORD)[0]["route"] == other.domain
+
+
+def test_the_owner_of_a_removed_hosted_account_keeps_the_mail_on_their_device(tmp_path):
+    office, message = office_at(tmp_path / "office", poll="0.2s"), b"Subject: Kept\r\n\r\nHello.\r\n"
+    store = {"kind": "hosted", "domain": DOMAIN}
+    daemon = Daemon(tmp_path / "daemon", store=store, peers={DOMAIN: office.url})
+    with office:
+        with daemon:
+            daemon.create("alice")
+            with daemon.imap("alice") as imap:
+                append(imap, "INBOX", message)
+            daemon.run("sync", "alice", password=PASSWORD)
+        do(office, "user", "remove", "hosted:alice", "--yes")
+        with daemon:
+            assert daemon.messages("alice") == [message]
+            (reseed,) = advised(daemon, "has removed")
+    daemon.configure(store=store_of("local", tmp_path))
+    with daemon:
+        daemon.run(*reseed, password=PASSWORD)
+    with Daemon(tmp_path / "second", store=store_of("local", tmp_path)) as second:
+        assert second.messages("alice") == [message]
 
 
 def test_the_first_release_works_beside_it_and_its_users_are_told_of_a_removal(tmp_path):
@@ -212,7 +341,7 @@ def test_the_first_release_works_beside_it_and_its_users_are_told_of_a_removal(t
         carol.drop(old, b"old"), carol.drop(new, b"new"), carol.drop(old, b"old again")
         assert carol.mail(new) == carol.mail(old) == [b"old", b"new", b"old again"]
         assert do(new, "token", "revoke", token)["uses"] == 1
-        assert do(new, "user", "show", "alice@hashpost.alt")["address"] == alice
+        assert {do(new, "user", "show", who)["address"] for who in ("Alice", "alice@hashpost.alt")} == {alice}
         daemon.configure(peers={DOMAIN: new.url})
 
         def send(subject):
@@ -274,6 +403,9 @@ def test_health_metrics_and_throttling(tmp_path):
         os.rename(store["path"], tmp_path / "away")
         status, body = get("/health")
         assert status == 503 and "does not exist" in json.loads(body)["problems"][0]
+        with pytest.raises(Unavailable):
+            alice.list(office)
+        assert "does not exist" in office.log.read_text() and "reseed" not in office.log.read_text()
         os.rename(tmp_path / "away", store["path"])
         assert get("/health")[0] == 200
     office.settings["post_office"]["metrics"] = f"192.0.2.1:{port}"

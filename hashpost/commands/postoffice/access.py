@@ -1,17 +1,16 @@
 """How the operator's commands reach the office: through its store, and so whether or not it serves."""
 
 import os
-import pwd
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
 from hashpost import console
-from hashpost.settings import Settings
+from hashpost.daemon.officestore import check_rights, store_file, user_name
 from hashpost.settings.office import domain_of
 from storage.backends.base import Store
-from storage.backends.settings import LocalSettings, open_store
+from storage.backends.settings import open_store
 from storage.errors import Invalid, NeedsRepair, NotFound
 
 
@@ -19,18 +18,13 @@ def domain() -> str:
     return domain_of(console.settings().post_office)
 
 
-def store_file(settings: Settings) -> Path | None:
-    store = settings.post_office.store
-    if not isinstance(store, LocalSettings):
-        return None
-    return store.path or settings.data_dir / "postoffice" / "store.sqlite"
-
-
 @contextmanager
-def office_store(*, must_exist: bool = False) -> Iterator[Store]:
+def office_store(*, make: bool = False) -> Iterator[Store]:
+    """Unless it is to `make` one, a missing store is an error: the settings may be the wrong ones."""
     settings = console.settings()
+    check_rights(settings)
     if (file := store_file(settings)) and not file.exists():
-        if must_exist:
+        if not make:
             raise NotFound(f"the post office has no store at {file}; check data_dir, or start the office")
         _refuse_root(file)
     with closing(open_store(settings.post_office.store, settings.data_dir / "postoffice")) as store:
@@ -46,7 +40,7 @@ def office_store(*, must_exist: bool = False) -> Iterator[Store]:
 def _refuse_root(file: Path) -> None:
     owner = next(folder for folder in file.parents if folder.exists()).stat().st_uid
     if os.geteuid() == 0 != owner:
-        name = next((entry.pw_name for entry in pwd.getpwall() if entry.pw_uid == owner), str(owner))
+        name = user_name(owner)
         raise Invalid(
             f"the post office could not open a store that root has made; run this as the user {name}"
         )

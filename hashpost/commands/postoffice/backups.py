@@ -9,7 +9,8 @@ import click
 import msgspec
 
 from hashpost import console
-from hashpost.commands.postoffice.access import day, domain, office_store, store_file
+from hashpost.commands.postoffice.access import day, domain, office_store
+from hashpost.daemon.officestore import store_file
 from hashpost.units import counted, format_size
 from storage.errors import Invalid
 
@@ -46,7 +47,7 @@ def backup(file: Path, force: bool) -> None:
         raise Invalid(f"{file} exists; " + ("name a file" if force else "use --force to replace it"))
     if not file.parent.is_dir():
         raise Invalid(f"there is no folder {file.parent}")
-    with office_store(must_exist=True) as store:
+    with office_store() as store:
         held = write(store, own, file.resolve())
     size = file.stat().st_size
     console.report(
@@ -64,7 +65,7 @@ def restore(file: Path) -> None:
     from postoffice.operating.restore import restore as put_back
 
     _not_the_store(file)
-    with opened(file, domain()) as (source, manifest), office_store() as store:
+    with opened(file, domain()) as (source, manifest), office_store(make=True) as store:
         done = put_back(source, store)
     made = manifest.made if manifest else None
     lines = [f"Put back {_described(done.added)}" + (f", from {day(made)}." if made else ".")]
@@ -74,7 +75,7 @@ def restore(file: Path) -> None:
             "To put one back as it was, losing what came since: `user remove`, `user resume`, restore."
         )
     lines += [
-        f"{user} stays removed. To undo that, give it to "
+        f"{user} stays removed. To undo that, give it to"
         " `hashpost post-office user resume` and restore again."
         for user in done.still_removed
     ]

@@ -32,6 +32,7 @@ from storage.keys import Keys
 
 _ENVELOPE = 2 << 20  # More than proxies allow by default.
 _RENEW_WITHIN = 14 * 86400
+_A_HOLIDAY = 30 * 86400
 _WAIT = 10
 _RESTART = "Restart the office, which reads its settings only when it starts."
 
@@ -63,7 +64,7 @@ class Examination:
     def run(self) -> list[Finding]:
         with ExitStack() as self._open:
             self._step("settings", self._check_settings, "Mend the settings, or the file that they name.")
-            self._step("store", self._check_store, "Mend post_office.store, or the rights to data_dir.")
+            self._step("store", self._check_store, "Mend data_dir or post_office.store, or start the office.")
             self._step("process", self._check_process, "", "settings")
             self._step("discovery", self._discover, "Mend ca_file.")
             self._step("tls", self._check_tls, "Mend ca_file.", *([] if self._tls_fault else ["discovery"]))
@@ -99,6 +100,11 @@ class Examination:
             raise Doubt(
                 f"behind_proxy is set, so whoever can reach {own.listen} can claim any address",
                 "Set post_office.listen to a loopback address, or let only the proxy through the firewall.",
+            )
+        if own.expire_after and own.expire_after < _A_HOLIDAY:
+            raise Doubt(
+                f"whoever stays away for {format_duration(own.expire_after)} loses their waiting mail",
+                "Set post_office.expire_after to a longer time, such as 365d.",
             )
         return f"{self._domain}, with registration {'open' if own.registration == 'open' else 'by token'}"
 

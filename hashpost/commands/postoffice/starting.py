@@ -12,6 +12,7 @@ import click
 import msgspec
 
 from hashpost import console
+from hashpost.daemon.officestore import user_name
 from hashpost.daemon.service import office_unit
 from hashpost.settings import Settings, default_file, load_data_dir, writer
 from hashpost.settings.office import listeners
@@ -92,7 +93,7 @@ def init(
     )
     files.replace(unit, os.fsencode(office_unit(own.domain, user, command, writable)))
     unit.chmod(0o644)
-    steps = _steps(own, config, unit, data_dir, user)
+    needs, steps = _needs(own) + _out_of_reach(user), _steps(own, config, unit, data_dir, user)
     console.report(
         {
             "domain": own.domain,
@@ -100,6 +101,7 @@ def init(
             "unit": unit,
             "data_dir": data_dir,
             "user": user,
+            "needs": needs,
             "steps": steps,
         },
         "\n".join(
@@ -107,7 +109,7 @@ def init(
                 f"Wrote {config}",
                 f"Wrote {unit}",
                 "",
-                *_needs(own),
+                *needs,
                 "Then, as root:",
                 *(f"  {step}" for step in steps),
             ]
@@ -161,6 +163,19 @@ def _needs(own: OfficeSettings) -> list[str]:
             f'Have https://{own.domain}/.well-known/hashpost serve {{"version": 1, "url": "{own.url}"}}.'
         )
     return needs
+
+
+def _out_of_reach(user: str) -> list[str]:
+    """An installation in somebody's home, as pipx and uv make, is closed to a system user."""
+    for file in (Path(sys.executable), Path(sys.executable).resolve(), Path(__file__)):
+        for folder in file.parents:
+            found = folder.stat()
+            if user not in ("root", user_name(found.st_uid)) and not found.st_mode & 0o011:
+                return [
+                    f"Install Hashpost and its Python where {user} can run them, which is not under {folder},"
+                    " and run this again from there with --force."
+                ]
+    return []
 
 
 def _steps(own: OfficeSettings, config: Path, unit: Path, data_dir: Path, user: str) -> list[str]:

@@ -30,7 +30,9 @@ def token(context: click.Context, uses: int, note: str) -> None:
         return
     if len(note) > 200 or not note.isprintable():
         context.fail("A note is one line of at most 200 characters.")
-    with office_store() as store:
+    if not console.settings().post_office.domain:
+        console.note("These settings have no post_office.domain. If the office has others, give --config.")
+    with office_store(make=True) as store:
         text = Tokens(store).issue(uses, note)
     console.report(Token(text, uses, hashed(text)[:SHORT_ID]), text)
 
