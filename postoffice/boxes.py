@@ -49,6 +49,7 @@ class Boxes:
         self._seen: dict[str, float] = {}
         self._turns, self._box_for = Turns(), office.revocations.box_for
         self.intake = Intake(office.folder, self._recipient, self.deposit, self._hybrid_key)
+        office.users.watch(lambda box: self._waiting.watches.changed(space_of(box)))
         office.route(requests.DROP, self._drop, limit=MAX_ENVELOPE, spooled=True, screen=self._screen)
         office.route(requests.LIST, self._list, waits=True)
         office.route(requests.FETCH, self._fetch)

@@ -51,6 +51,7 @@ class Mirror(Generic[V]):
         self._weight = 0
         self._readings: dict[str, _Reading] = {}
         self.watches = Watches(changes.reactor, math.inf)
+        self.on_change: Callable[[str], None] = lambda key: None
         changes.followers[topic] = self
 
     async def get(self, key: str, age: float = math.inf, *, few: bool = False) -> V:
@@ -105,6 +106,7 @@ class Mirror(Generic[V]):
                 self._keep(key, held.value, held.read_at)
         for key in keys:
             self.watches.changed(key)
+            self.on_change(key)
 
     async def changed(self, key: str) -> None:
         """Tell every process of a write that has been made."""

@@ -32,6 +32,10 @@ class Users:
         self.roll, self._nonces = Roll(store), Nonces(changes, store)
         self._members = Mirror(changes, USER, self.roll.member, _ROOM, lambda member: bool(member.record))
 
+    def watch(self, changed: Callable[[str], None]) -> None:
+        """It is given the box of each user whose record or standing changes."""
+        self._members.on_change = changed
+
     async def member(self, box: str) -> Member:
         """As they are now. All else that is remembered is brought up to date too."""
         await self._changes.catch_up()

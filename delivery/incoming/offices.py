@@ -160,6 +160,8 @@ class Offices:
         """Take what waits at an earlier home, if it answers, and then leave it for good."""
         if (domain := checked_domain(domain)) == self.home:
             raise Invalid(f"{domain} is this device's `home`; change that setting first")
+        if self.home and self.home != self._account.peek(partial(homes.last_used, device=self._device)):
+            await self.collectors[self.home].publish()  # Until the new home has the account, none is earlier.
         for collector in [one for one in self.every if one.box.place == domain]:
             with suppress(Unavailable, Forbidden, LoginFailed):
                 await collector.collect_now()

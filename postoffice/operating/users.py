@@ -159,8 +159,6 @@ class Register:
 
     def suspend(self, user: str) -> None:
         self._decide(user, lambda standing: replace(_unless_removed(standing), state="suspended"))
-        if not is_hosted(user):
-            announce(self._store, Change(BOX, space_of(user)))  # What their daemons wait on.
 
     def resume(self, user: str) -> None:
         """One who was removed may register again."""
