@@ -69,10 +69,9 @@ class Copies:
 
     async def sealed(self, header: bytes, to: Collection[str], also_clear: bool) -> bytes:
         """`to` are the hash addresses that it goes to."""
-        meanings, typed, cards = await self._known(header)
+        meanings, typed, cards, mailboxes = await self._known(header)
         own = str(Address(self._key, self._book.names.mailbox or LOCAL))
         await self._pin([text for text in typed if spelling.is_name(text)])
-        mailboxes = await self._account.read(Mailboxes)
         # Judged by the header too, since a second try may be for one recipient alone.
         keyed = [text for text in set(typed) - meanings.own if is_hashpost(text) or mailboxes.meant(text)]
         shared = max(len(to), len(keyed)) > 1
@@ -95,10 +94,12 @@ class Copies:
             await self._from_afar(meanings.public)
         return await parse(sent.sealed, header, meanings, own, also_clear)
 
-    async def _known(self, header: bytes) -> tuple[Meanings, list[str], dict[str, Card]]:
-        """What needs no server; the addresses in the header; and the contacts, by their pet addresses."""
+    async def _known(self, header: bytes) -> tuple[Meanings, list[str], dict[str, Card], Mailboxes]:
+        """What needs no server; the header's addresses; and the contacts, by pet and by ordinary address."""
         typed, shown = await parse(_addresses, header)
-        pet_names, cards = await self._account.read(lambda reader: _contacts(reader, set(typed)))
+        (pet_names, cards), mailboxes = await self._account.read(
+            lambda reader: (_contacts(reader, set(typed)), Mailboxes(reader))
+        )
         own = {card.address for card in cards.values() if card.fingerprint == self._key}
         own.update(filter(self._is_own, typed))
         own.update(
@@ -107,7 +108,7 @@ class Copies:
             if key_of(text) in {self._key, *self._retired} or self._book.owns(text)
         )
         public = {text: card.hash_address for text, card in cards.items()}
-        return Meanings(public, {}, pet_names, own), typed, cards
+        return Meanings(public, {}, pet_names, own), typed, cards, mailboxes
 
     def _is_current(self, domain: str) -> bool:
         """A client may have been set up before there was a home, or before a move."""

@@ -77,19 +77,22 @@ class Submission:
         else:
             self._start += data
             if len(self._start) > MAX_HEADER:
-                await self._end_header()
+                await self._pack(await self._end_header())
 
-    async def _end_header(self) -> None:
-        if self._start is not None:
-            header, rest = headers.split(bytes(self._start))
-            self._start, self._excerpt = None, await parse(headers.excerpt, header)
-            if self._ordinary:
-                await self._relay.way_out(header)
-            if self._payload:
-                to = [str(one.address) for one in self._sealed]
-                header = await self._copies.sealed(header, to, also_clear=bool(self._ordinary))
-                self._redaction = await parse(Redaction, header)
-                await self._pack(header + rest)
+    async def _end_header(self) -> bytes:
+        """Returns what has been held back, as the recipients get it."""
+        if self._start is None:
+            return b""
+        header, rest = headers.split(bytes(self._start))
+        self._start, self._excerpt = None, await parse(headers.excerpt, header)
+        if self._ordinary:
+            await self._relay.way_out(header)
+        if not self._payload:
+            return b""
+        to = [str(one.address) for one in self._sealed]
+        header = await self._copies.sealed(header, to, also_clear=bool(self._ordinary))
+        self._redaction = await parse(Redaction, header)
+        return header + rest
 
     async def _pack(self, data: bytes, last: bool = False) -> None:
         def pack(payload: Payload) -> None:
@@ -102,8 +105,7 @@ class Submission:
 
     async def finish(self) -> None:
         """Once this returns, the message is durable, and will arrive or be reported on."""
-        await self._end_header()
-        await self._pack(b"", last=True)
+        await self._pack(await self._end_header(), last=True)
         draft = await self._spool.finish()
         summary = draft.summary
         name = hashlib.sha256(summary.digest + "\0".join(self._typed).encode()).hexdigest()
