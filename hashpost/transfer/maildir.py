@@ -6,6 +6,7 @@ import string
 from collections.abc import Sequence
 from pathlib import Path
 
+from hashpost.transfer import files
 from hashpost.transfer.dates import DAY, believable
 from hashpost.transfer.mail import ANSWERED, DELETED, DRAFT, FLAGGED, FORWARDED, SEEN, Date, keyword
 from hashpost.transfer.nodes import Node
@@ -32,9 +33,8 @@ def letters(node: Node) -> dict[str, str]:
     """What each letter in the names of this Maildir's files stands for."""
     meanings = dict(_LETTERS)
     if (listed := node.child(KEYWORDS_FILE)) and listed.is_file():
-        with listed.open() as file:
-            text = file.read(1 << 16).decode("utf-8-sig", errors="replace")
-        for number, name in re.findall(r"^([0-9]{1,2}) ([^\r\n]+)", text, re.MULTILINE):
+        text = files.decoded(listed)[1].decode("utf-8-sig", errors="replace")
+        for number, name in re.findall(r"(?<![^\r\n])([0-9]{1,2}) +([^\r\n]*\S)", text):
             meanings[chr(ord("a") + int(number))] = keyword(name)
     return meanings
 

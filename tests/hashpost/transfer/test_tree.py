@@ -40,6 +40,14 @@ def test_maildir_plus_plus(tmp_path):
     assert places(tmp_path / ".Entw&APw-rfe.v1%2e2") == [("Entwürfe/v1.2", message("draft"))]
 
 
+@pytest.mark.parametrize(
+    "listed", [b"0 work  \n1 home", b"0 work\r1 home\r", "0 work\r\n1 home".encode("utf-16")]
+)
+def test_keywords_as_an_editor_may_have_left_them(tmp_path, listed):
+    mail, _ = found(lay_out(tmp_path, {"cur/1.host:2,ab": message(1), "dovecot-keywords": listed}))
+    assert [flags for _, _, flags, _ in mail] == [{"work", "home"}]
+
+
 def test_nested_maildirs_with_odd_names_and_a_loop(tmp_path):
     names = ["Inbox", "Listes/Cafe\u0301", "Listes/Cafe\u0301/a.b", os.fsdecode(b"M\xfcll"), "a\nb", "日本語"]
     lay_out(tmp_path, {f"{name}/cur/1:2,": message(n) for n, name in enumerate(names)})
