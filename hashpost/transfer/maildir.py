@@ -1,12 +1,12 @@
 """Maildir: one file a message, its flags in the file's name and its date in the file's time."""
 
+import codecs
 import os
 import re
 import string
 from collections.abc import Sequence
 from pathlib import Path
 
-from hashpost.transfer import files
 from hashpost.transfer.dates import DAY, believable
 from hashpost.transfer.mail import ANSWERED, DELETED, DRAFT, FLAGGED, FORWARDED, SEEN, Date, keyword
 from hashpost.transfer.nodes import Node
@@ -33,7 +33,10 @@ def letters(node: Node) -> dict[str, str]:
     """What each letter in the names of this Maildir's files stands for."""
     meanings = dict(_LETTERS)
     if (listed := node.child(KEYWORDS_FILE)) and listed.is_file():
-        text = files.decoded(listed)[1].decode("utf-8-sig", errors="replace")
+        with listed.open() as file:
+            data = file.read(1 << 16)
+        is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = data.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
         for number, name in re.findall(r"(?<![^\r\n])([0-9]{1,2}) +([^\r\n]*\S)", text):
             meanings[chr(ord("a") + int(number))] = keyword(name)
     return meanings
