@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import msgspec
 
-from storage.replica import stages
+from storage.replica import schema, stages
 from storage.replica.levels import RETIRED
 from storage.replica.sql import AMONG, Connection, among, column, scalar, select, slices
 from storage.replica.stages import Stage
@@ -191,11 +191,10 @@ def replace_oversized(tx: Transaction) -> None:
 
 
 def start_afresh(tx: Transaction, mailboxes: list[int]) -> None:
-    """Drop mailboxes, so that they get new UIDVALIDITY values."""
-    for mailbox in mailboxes:
-        _renumber(tx, mailbox, column(tx.db, "SELECT uid FROM entry WHERE mailbox = ?", mailbox), WAITING)
-        tx.index.drop(mailbox)
-    tx.db.execute(f"UPDATE folder SET mailbox = NULL WHERE mailbox {AMONG}", (among(mailboxes),))
-    if stages.of(tx) > Stage.NOTHING:
-        arrange(tx, behind=True)
+    """Give mailboxes new UIDVALIDITY values, and their entries new UIDs. A login waits for this."""
+    with schema.unindexed(tx.db, "entry"):
+        for old in map(tx.mailbox, mailboxes):
+            new = _create(tx, old.name, old.use, behind=True)
+            tx.index.hand_over(old.id, new)
+            tx.db.execute("UPDATE folder SET mailbox = ? WHERE mailbox = ?", (new, old.id))
     settle(tx)

@@ -1,6 +1,8 @@
 """The replica's tables. Columns are this device's own unless a comment says that they are replicated."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from sqlcipher3.dbapi2 import complete_statement
 
@@ -136,6 +138,18 @@ def extend(db: Connection) -> None:
     _run(db, _ADDITIONS + derived.SCHEMA)
     if not is_current(db):
         db.execute(f"PRAGMA user_version = {VERSION}")
+
+
+@contextmanager
+def unindexed(db: Connection, table: str) -> Iterator[None]:
+    """For rewriting all rows. To sort an index of random ids anew is ten times as fast as to keep it up."""
+    query = "SELECT name, sql FROM sqlite_master WHERE type = 'index' AND tbl_name = ? AND sql NOT NULL"
+    indexes = db.execute(query, (table,)).fetchall()
+    for name, _ in indexes:
+        db.execute(f"DROP INDEX {name}")
+    yield
+    for _, statement in indexes:
+        db.execute(statement)
 
 
 def _run(db: Connection, script: str) -> None:

@@ -18,6 +18,7 @@ from storage.replica.sql import AMONG, Connection, among, insert, select
 # Holds entries that cannot be shown yet: their folder has no mailbox, or their summary is to come.
 WAITING = 0
 KEPT = 1  # Holds messages that are in no folder a client sees.
+_FOLDED, _HANDED = 2000, 20_000  # Entries that are in memory at once.
 
 
 class Mailbox(msgspec.Struct):
@@ -122,6 +123,24 @@ class UidIndex:
         self.changed.pop(mailbox, None)
         self._unchanged.pop(mailbox, None)
         self.dropped.add(mailbox)
+
+    def hand_over(self, source: int, target: int) -> None:
+        """Give an empty mailbox all that another has, in order, and drop that."""
+        for sweep in sweeps.pending(self._db, source):
+            while self.fold_some(source, sweep.modseq, _FOLDED):
+                pass
+        old, box = self.get(source), self.touch(target)
+        page = f"SELECT uid FROM entry WHERE mailbox = ?1 ORDER BY uid LIMIT {_HANDED}"
+        statement = (
+            "UPDATE entry SET (mailbox, uid, modseq) = (?2, ?3 + rank, ?4)"
+            f" FROM (SELECT uid AS was, row_number() OVER (ORDER BY uid) - 1 AS rank FROM ({page}))"
+            " WHERE mailbox = ?1 AND uid = was"
+        )
+        while count := self._db.execute(statement, (source, target, box.uidnext, box.modseq)).rowcount:
+            box.uidnext += count
+        box.messages, box.unseen, box.deleted = old.messages, old.unseen, old.deleted
+        box.size, box.keywords = old.size, old.keywords
+        self.drop(source)
 
     def place(self, mailbox: int, rows: Sequence[Row]) -> range:
         """Give the rows the next UIDs, in order."""
