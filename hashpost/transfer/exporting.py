@@ -10,7 +10,7 @@ from hashpost.transfer import endings
 from hashpost.transfer.mail import Date, Failure
 from hashpost.transfer.target import FolderWriter, Target
 from storage.account import Account, Reader
-from storage.errors import Damaged, Invalid
+from storage.errors import Damaged, Invalid, Unavailable
 from storage.replica.uidindex import Row
 from storage.search.reading import batches
 from storage.threads import in_thread
@@ -33,9 +33,14 @@ async def export_mail(
     progress: Callable[[int, int], None],
     failed: Callable[[Failure], None],
 ) -> Exported:
-    """The folders as they were at the start, so that a message moved meanwhile is written once."""
+    """The folders as they were at the start, so that a message moved meanwhile is written once.
+
+    If the store fails, all that this device holds is still written, and then `Unavailable` is raised.
+    """
     folders, notes = await account.read(lambda reader: (_listing(reader), endings.notes(reader)))
     result, total = Exported(), sum(map(len, folders.values()))
+
+    outage: Unavailable | None = None
 
     def record(origin: str, reason: str) -> None:
         result.failures.append(Failure(origin, reason))
@@ -52,12 +57,16 @@ async def export_mail(
         result.folders[name] = 0
         for batch in batches(((entry, entry.size) for entry in entries), BATCH_BYTES, BATCH_MESSAGES):
             messages = [entry.message for entry in batch]
-            with suppress(Damaged):  # The messages that it touches are named one by one below.
-                await account.fetch(messages)
+            try:
+                with suppress(Damaged):  # The messages that it touches are named one by one below.
+                    if outage is None:
+                        await account.fetch(messages)
+            except Unavailable as error:
+                outage = error
             bodies = await account.read(partial(Reader.bodies, messages=messages))
             for entry in batch:
                 try:
-                    if entry.message not in bodies:
+                    if entry.message not in bodies and outage is None:
                         bodies[entry.message] = await account.content(entry.message)
                 except (Damaged, Invalid) as error:
                     record(f"{name}, UID {entry.uid}", str(error))
@@ -66,6 +75,8 @@ async def export_mail(
             result.exported += written
             progress(min(result.exported + result.failed, total), total)
     await in_thread(target.finish)
+    if outage is not None:
+        raise Unavailable(f"it has the {result.exported:,} of {total:,} messages that were at hand; {outage}")
     return result
 
 

@@ -9,7 +9,8 @@ from hashpost.transfer.importing import import_mail
 from hashpost.transfer.tally import Tally
 from hashpost.transfer.target import Target
 from hashpost.transfer.tree import Tree
-from storage.errors import Invalid
+from storage.errors import Invalid, Unavailable
+from storage.replica import bodies
 from tests.hashpost.transfer.samples import ARRIVED, found, ignore, lay_out, mbox_of, message, put
 
 
@@ -111,6 +112,22 @@ async def test_keywords_that_a_maildir_cannot_hold_are_reported(account, tmp_pat
     result = await export_mail(account, Target(tmp_path / "out", "maildir"), ignore, ignore)
     assert [failure.origin for failure in result.failures] == ["2 keywords of INBOX"]
     assert len(found(tmp_path / "out")[0][0][2]) == 26
+
+
+@pytest_twisted.ensureDeferred
+async def test_with_the_store_down_all_that_is_here_is_exported(account, tmp_path, monkeypatch):
+    def down(*request):
+        raise Unavailable("the store is down")
+
+    for number, folder in enumerate(["Archive", "Archive", "INBOX"]):
+        await put(account, folder, message(number))
+    await account.sync()
+    with monkeypatch.context() as patch:
+        patch.setattr(account.backend, "get_blob", down)
+        await account.write(lambda writer: bodies.drop(writer.db, [1]))
+        with pytest.raises(Unavailable, match=r"2 of 3 messages.*the store is down"):
+            await export_mail(account, Target(tmp_path / "out", "maildir"), ignore, ignore)
+    assert sorted(mail[1] for mail in found(tmp_path / "out")[0]) == [message(1), message(2)]
 
 
 def test_a_directory_in_use_is_refused(tmp_path):
