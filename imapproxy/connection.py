@@ -105,7 +105,7 @@ class Connection(Protocol):
 
     async def more(self) -> None:
         """Wait for input, or for a call of `wake`."""
-        self._flush()
+        self.flush()
         if not self._reading and self._open:
             self._reading = True
             self.transport.resumeProducing()
@@ -144,7 +144,7 @@ class Connection(Protocol):
         """Whoever sends without bound must `drain` in between."""
         self._output.append(data)
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
         if self._output:
             output, self._output = self._output, []
             if self._open and self._socket is not None and self._writing:
@@ -168,7 +168,7 @@ class Connection(Protocol):
         while not self._writing:
             await self._wait()
         self.check()
-        self._flush()
+        self.flush()
         if time.monotonic() - self._turn > _TURN:
             await deferLater(self._reactor, 0)
             self._turn = time.monotonic()
@@ -182,7 +182,7 @@ class Connection(Protocol):
     def start_tls(self, options: CertificateOptions) -> None:
         self.check()
         self._socket = None
-        self._flush()
+        self.flush()
         self._take(len(self._input))  # It came in clear, so anyone may have written it (RFC 9051 §6.2.1).
         self.transport.startTLS(options)
 
@@ -212,7 +212,7 @@ class Connection(Protocol):
             self.wake()
 
     def close(self) -> None:
-        self._flush()
+        self.flush()
         self.end("closed")
         if self._open:
             self._open = False

@@ -10,6 +10,7 @@ from imapproxy import updates
 from imapproxy.commands import append, listing, login, mailboxes, messages, notify, quota, search, select
 from imapproxy.commands.fetch import fetch
 from imapproxy.state.session import Session
+from imapproxy.waiting import in_bulk
 from imapproxy.wire import fetch as fetch_syntax
 from imapproxy.wire import login as login_syntax
 from imapproxy.wire import mailboxes as mailbox_syntax
@@ -70,8 +71,8 @@ COMMANDS: dict[str, Command[Any]] = {
     "SELECT": _selecting(readonly=False),
     "EXAMINE": _selecting(readonly=True),
     "CREATE": Command(When.LOGGED_IN, mailbox_syntax.create, mailboxes.create),
-    "DELETE": Command(When.LOGGED_IN, mailbox_syntax.name, mailboxes.delete, needs=Stage.LISTED),
-    "RENAME": Command(When.LOGGED_IN, mailbox_syntax.rename, mailboxes.rename, needs=Stage.LISTED),
+    "DELETE": Command(When.LOGGED_IN, mailbox_syntax.name, in_bulk(mailboxes.delete), needs=Stage.LISTED),
+    "RENAME": Command(When.LOGGED_IN, mailbox_syntax.rename, in_bulk(mailboxes.rename), needs=Stage.LISTED),
     "SUBSCRIBE": Command(When.LOGGED_IN, mailbox_syntax.name, mailboxes.subscribe),
     "UNSUBSCRIBE": Command(When.LOGGED_IN, mailbox_syntax.name, mailboxes.unsubscribe),
     "LIST": Command(When.LOGGED_IN, mailbox_syntax.list_, listing.list_),
@@ -85,10 +86,10 @@ COMMANDS: dict[str, Command[Any]] = {
     "IDLE": Command(When.LOGGED_IN, _nothing, updates.idle),
     "NOTIFY": Command(When.LOGGED_IN, notify_syntax.parse, notify.notify),
     "CHECK": Command(When.SELECTED, _nothing, _poll),
-    "CLOSE": Command(When.SELECTED, _nothing, select.close),
+    "CLOSE": Command(When.SELECTED, _nothing, in_bulk(select.close)),
     "UNSELECT": Command(When.SELECTED, _nothing, select.unselect),
-    "EXPUNGE": Command(When.SELECTED, _nothing, messages.expunge),
-    "UID EXPUNGE": Command(When.SELECTED, message_syntax.uids, messages.expunge),
+    "EXPUNGE": Command(When.SELECTED, _nothing, in_bulk(messages.expunge)),
+    "UID EXPUNGE": Command(When.SELECTED, message_syntax.uids, in_bulk(messages.expunge)),
     "CANCELUPDATE": Command(When.SELECTED, search_syntax.tags, search.cancel_update),
 }
 
@@ -103,16 +104,16 @@ def _in_both_forms(by_uid: bool) -> dict[str, Command[Any]]:
         return Command(When.SELECTED, lambda s: parse(s, by_uid), run, holds and not by_uid, reads and by_uid)
 
     def saving(parse: Callable[[Scanner, bool], search_syntax.Search]) -> Command[Any]:
-        return replace(command(parse, search.search, holds=True, reads=True), refused=search.refused)
+        return replace(command(parse, in_bulk(search.search), holds=True, reads=True), refused=search.refused)
 
     return {
         "FETCH": command(fetch_syntax.parse, fetch, holds=True, reads=True),
         "SEARCH": saving(search_syntax.search),
         "SORT": saving(search_syntax.sort),
-        "THREAD": command(search_syntax.thread, search.thread, holds=True, reads=True),
+        "THREAD": command(search_syntax.thread, in_bulk(search.thread), holds=True, reads=True),
         "STORE": command(message_syntax.store, messages.store, holds=True),
-        "COPY": command(message_syntax.transfer, messages.copy),
-        "MOVE": command(message_syntax.transfer, messages.move),
+        "COPY": command(message_syntax.transfer, in_bulk(messages.copy)),
+        "MOVE": command(message_syntax.transfer, in_bulk(messages.move)),
         "REPLACE": Command(When.SELECTED, _unparsed, partial(append.replace, by_uid=by_uid), streams=True),
     }
 

@@ -1,10 +1,11 @@
-"""What a command waits for on a new device, which serves clients while it still learns the account."""
+"""Long waits: for bulk work, and on a new device, which serves clients while it still learns the account."""
 
-from collections.abc import Coroutine, Iterable
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 from twisted.internet.defer import Deferred
+from twisted.internet.task import LoopingCall
 from twisted.python.failure import Failure
 
 from imapproxy.state.session import Session
@@ -17,7 +18,27 @@ from storage.replica.listing import Listed
 from storage.search import query as q
 from storage.search.conditions import leaves
 
+T = TypeVar("T")
+Run = Callable[[Session, T], Awaitable[str | None]]
+
 _SIGN_OF_LIFE = 10.0  # Seconds. mbsync gives up after 20 of silence.
+
+
+def in_bulk(run: Run[T]) -> Run[T]:
+    """For a command whose time grows with a mailbox. It must send only whole responses."""
+
+    async def showing_life(session: Session, command: T) -> str | None:
+        def show() -> None:
+            session.say("", "Still working")
+            session.connection.flush()
+
+        (showing := LoopingCall(show)).start(_SIGN_OF_LIFE, now=False)
+        try:
+            return await run(session, command)
+        finally:
+            showing.stop()
+
+    return showing_life
 
 
 async def _patiently(session: Session, work: Coroutine[Any, Any, None]) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from storage.replica import bodies, levels
-from storage.replica.sql import Connection, among, column, scalar
+from storage.replica.sql import Connection, among, column, numbers, scalar
 from storage.replica.uidindex import KEPT, Mailbox, Row, load_mailbox, load_mailboxes, load_rows
 
 SUBSCRIPTIONS = "subscriptions"
@@ -55,6 +55,10 @@ class Reader:
 
     def uids(self, mailbox: int) -> list[int]:
         return column(self.db, "SELECT uid FROM entry WHERE mailbox = ?", mailbox)
+
+    def ordered_uids(self, mailbox: int) -> Sequence[int]:
+        """In four bytes each, for work on all of a mailbox."""
+        return numbers(self.db, "SELECT uid FROM entry WHERE mailbox = ? ORDER BY uid", mailbox)
 
     def rows(self, mailbox: int) -> list[Row]:
         """All of a mailbox's entries, in UID order."""

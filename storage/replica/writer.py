@@ -15,7 +15,7 @@ from storage.replica.messages import Draft
 from storage.replica.numbering import SLICE
 from storage.replica.operations import Add, Entry, Expunged, Flag, Remove, derived_id, random_id, sent_copy_id
 from storage.replica.reader import SUBSCRIPTIONS
-from storage.replica.sql import AMONG, Connection, among, column, numbers, slices
+from storage.replica.sql import AMONG, Connection, among, column, slices
 from storage.replica.transaction import Transaction
 from storage.replica.uidindex import KEPT, Row, find_rows, load_rows
 
@@ -290,21 +290,16 @@ class Writer(Transaction):
         else:
             inbox = folders.named(self, "INBOX")
             target = self.create(new)
-            for some in self._all_uids(inbox):
+            for some in slices(self.ordered_uids(inbox), SLICE):
                 self.move(inbox, some, target)
 
     def delete(self, mailbox: int) -> None:
         """Delete a mailbox and its messages, but not the mailboxes below it."""
         if self.mailbox(mailbox).name == "INBOX":
             raise Invalid("INBOX cannot be deleted")
-        for some in self._all_uids(mailbox):
+        for some in slices(self.ordered_uids(mailbox), SLICE):
             self.expunge(mailbox, some)
         folders.delete(self, mailbox)
-
-    def _all_uids(self, mailbox: int) -> Iterator[Sequence[int]]:
-        return slices(
-            numbers(self.db, "SELECT uid FROM entry WHERE mailbox = ? ORDER BY uid", mailbox), SLICE
-        )
 
     def set_first_recent(self, mailbox: int, uid: int) -> None:
         self.db.execute("UPDATE mailbox SET recent = ? WHERE id = ?", (uid, mailbox))
