@@ -1,7 +1,7 @@
 """Messages that are in no folder, on their way out of the store. `storage.sync.collect` has the rules."""
 
 from storage.replica.messages import UNUSED
-from storage.replica.sql import Connection, column, scalar
+from storage.replica.sql import AMONG, Connection, among, column, scalar
 
 
 def any_unused(db: Connection) -> bool:
@@ -21,7 +21,9 @@ def ask(db: Connection, unused_since: float) -> bool:
     return bool(scalar(db, "SELECT 1 FROM doomed WHERE asked"))
 
 
-def take_asked(db: Connection) -> list[str]:
-    ids = column(db, f"SELECT id FROM doomed JOIN message ON num = doomed.message WHERE asked AND {UNUSED}")
-    db.execute("DELETE FROM doomed WHERE asked")
-    return ids
+def take_asked(db: Connection, most: int) -> tuple[list[str], bool]:
+    """Also returns whether that was all."""
+    some = among(nums := column(db, "SELECT message FROM doomed WHERE asked ORDER BY message LIMIT ?", most))
+    ids = column(db, f"SELECT id FROM message WHERE num {AMONG} AND {UNUSED}", some)
+    db.execute(f"DELETE FROM doomed WHERE message {AMONG}", (some,))
+    return ids, len(nums) < most

@@ -94,10 +94,11 @@ def stored(db: Connection) -> list[int]:
     return column(db, "SELECT num FROM message WHERE pack NOT NULL")
 
 
-def evictable(db: Connection) -> list[Wanted]:
-    """Those that came first come first."""
-    columns, held = "cached, num, pack, start, length, id", f"message WHERE cached NOT NULL AND {_SAFE}"
-    found = sorted(select(db, tuple[int, int, str, int, int, str], columns, held))
+def evictable(db: Connection, count: int) -> list[Wanted]:
+    """Those that came first, in that order."""
+    columns = "cached, num, pack, start, length, id"
+    held = f"SELECT {columns} FROM message WHERE cached NOT NULL AND {_SAFE} ORDER BY cached, num LIMIT ?"
+    found = sorted(select(db, tuple[int, int, str, int, int, str], columns, f"({held})", count))
     return [Wanted(pack, start, length, num, message) for _, num, pack, start, length, message in found]
 
 

@@ -11,7 +11,7 @@ from storage.sync.download import Downloader
 
 _IN_USE = 10.0  # Seconds for which a body that was asked for is not evicted.
 _AHEAD_BYTES, _AHEAD_COUNT = 4 << 20, 2000
-_EVICT_BYTES = 32 << 20  # At once.
+_EVICT_BYTES, _EVICT_COUNT = 32 << 20, 10_000  # At once.
 
 
 class Cache:
@@ -90,7 +90,9 @@ class Cache:
             in_use = set(self._asked)
         self._evicting = used > (self._level if self._evicting else self._size)
         chosen, size = [], 0
-        for one in self._replica.query(places.evictable) if self._evicting else ():
+        for one in (
+            self._replica.query(places.evictable, _EVICT_COUNT + len(in_use)) if self._evicting else ()
+        ):
             if size < min(used - self._level, _EVICT_BYTES) and one.num not in in_use:
                 chosen.append(one)
                 size += one.length

@@ -21,6 +21,7 @@ from storage.sync.adoption import Adoption
 from storage.sync.packs import PACK_MEMBERS, PACK_SIZE
 
 JOIN_AFTER = 64  # Small packs.
+FORGOTTEN_AT_ONCE = 10_000  # Messages. Clients' writes wait meanwhile.
 
 
 def _crumbs(reader: Reader) -> dict[str, int]:
@@ -72,9 +73,13 @@ class GarbageCollector:
 
     def collect(self) -> None:
         """Call it after a pull that found the log sound."""
-        for stage in (self._ask, self._forget, self._repack):
-            if stage() and not self._exchange():
+        if self._ask() and not self._exchange():
+            return
+        while self._forget():
+            if not self._exchange():
                 return
+        if self._repack() and not self._exchange():
+            return
         self.delete_empty_packs()
 
     def _ask(self) -> bool:
@@ -99,11 +104,13 @@ class GarbageCollector:
             own = devices.active(tx).get(tx.meta("writer"))
             if own is None or own.asks is None or awaited(tx) or not in_step(tx):
                 return False
-            for some in slices(doomed.take_asked(tx.db), SLICE):
+            ids, is_last = doomed.take_asked(tx.db, FORGOTTEN_AT_ONCE)
+            for some in slices(ids, SLICE):
                 merge.perform(tx, Forget(tx.stamp(), list(some)))
             messages.erase_unused(tx.db)
-            own.asks = None
-            devices.publish(tx, own)
+            if is_last:
+                own.asks = None
+                devices.publish(tx, own)
             return True
 
     def _repack(self) -> bool:

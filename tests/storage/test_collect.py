@@ -37,6 +37,18 @@ def test_expunged_mail_stays_for_the_grace_period_and_then_leaves(world):
     assert not laptop.engine.has_garbage()
 
 
+def test_many_messages_leave_in_several_steps_of_one_collection(world, monkeypatch):
+    monkeypatch.setattr("storage.sync.collect.FORGOTTEN_AT_ONCE", 2)
+    laptop = world.device("laptop")
+    for number in range(7):
+        laptop.append("INBOX", number)
+    laptop.do("expunge", ["INBOX"], range(2, 8))
+    laptop.engine.collect()
+    world.time += DAY
+    laptop.engine.collect()
+    assert (stored_messages(laptop), laptop.engine.has_garbage()) == (1, False)
+
+
 def test_a_device_that_was_away_keeps_what_it_copied_without_holding_the_body(world):
     desktop = world.device("desktop")
     desktop.append("INBOX", "precious")

@@ -16,7 +16,7 @@ from unittest import mock
 from storage.errors import Invalid, Unavailable
 from storage.log import layers
 from storage.log.stamps import is_stamp
-from storage.replica import messages, operations, sharing, stages
+from storage.replica import expunged, messages, operations, sharing, stages
 from storage.replica.stages import Stage
 from storage.replica.transaction import Transaction
 from storage.replica.uidindex import KEPT
@@ -370,7 +370,8 @@ def run(seed, steps=60, crash_at=None, kind=History):
             return finish(transaction)
 
         stack.enter_context(mock.patch.object(operations, "os", SimpleNamespace(urandom=ids.randbytes)))
-        stack.enter_context(mock.patch.object(collect, "JOIN_AFTER", 4))
+        stack.enter_context(mock.patch.multiple(collect, JOIN_AFTER=4, FORGOTTEN_AT_ONCE=1 + seed % 7))
+        stack.enter_context(mock.patch.object(expunged, "PAGE", 3))
         stack.enter_context(mock.patch.multiple(sharing, BURST=seed % 5 // 2, GAP=float("inf")))
         # These accounts are tiny. In most histories they are treated as large ones are.
         stack.enter_context(mock.patch.object(layers, "PLAIN_SIZE", [0, 0, 900, 1 << 20][seed % 4]))
