@@ -20,6 +20,7 @@ T = TypeVar("T")
 _ROWS = 512
 _BYTES = 2 << 20
 _SMALL = 4096  # Bytes of a frame.
+_FOR_TWO = 1024  # Frames, which take some milliseconds: enough to pay for a second thread.
 _IN_BULK = "multi_decompress_to_buffer" in zstandard.backend_features
 
 
@@ -78,7 +79,8 @@ def texts(db: Connection, messages: Sequence[int]) -> Iterator[Texts]:
     bounds = list(accumulate(map(zstandard.frame_content_size, frames), initial=0))
     if _IN_BULK and 0 < bounds[-1] <= 8 * _BYTES:
         # A call for each frame would give up the GIL each time, and wait for it beside any busy thread.
-        opened: Any = zstandard.ZstdDecompressor().multi_decompress_to_buffer(frames)
+        threads = 2 if len(frames) >= _FOR_TWO else 0
+        opened: Any = zstandard.ZstdDecompressor().multi_decompress_to_buffer(frames, threads=threads)
         yield Texts(small, b"".join(map(opened.__getitem__, range(len(frames)))), bounds)
     else:
         yield from map(Texts.of, small, map(decompress, frames))
