@@ -5,7 +5,6 @@ import itertools
 import os
 import random
 import re
-import smtplib
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -136,7 +135,9 @@ def test_a_full_disk_refuses_and_harms_nothing(tmp_path):
     daemon, kept = Daemon(tmp_path), []
     with small_disk(daemon, "32m") as disk, daemon:
         address = daemon.create("alice")["address"]
-        with session(daemon, "alice") as client:
+        with session(daemon, "alice") as client, daemon.smtp("alice") as smtp:
+            # Now, since RCPT keeps the recipient's key, and may be refused for that.
+            assert (smtp.mail(address)[0], smtp.rcpt(address)[0]) == (250, 250)
             free = os.statvfs(disk)
             (disk / "ballast").write_bytes(bytes(free.f_bavail * free.f_frsize - 2_000_000))
             with pytest.raises(imaplib.IMAP4.error, match="full") as refusal:
@@ -146,11 +147,8 @@ def test_a_full_disk_refuses_and_harms_nothing(tmp_path):
             assert kept and not isinstance(refusal.value, imaplib.IMAP4.abort)
             with pytest.raises(imaplib.IMAP4.error, match="full"):
                 client.append("INBOX", message("large", 10_000_000))
-            with daemon.smtp("alice") as smtp, pytest.raises(smtplib.SMTPDataError) as refusal:
-                smtp.sendmail(
-                    address, [address], f"From: {address}\r\n".encode() + message("sent", 6_000_000)[23:]
-                )
-            assert refusal.value.smtp_code == 452
+            sent = f"From: {address}\r\n".encode() + message("sent", 6_000_000)[23:]
+            assert smtp.data(sent)[0] == 452
 
         with suppress(OSError), open(disk / "the rest", "wb", buffering=0) as rest:
             while True:
