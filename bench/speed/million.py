@@ -7,13 +7,17 @@ import re
 import shutil
 import sys
 import tempfile
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from email.utils import formatdate
 from pathlib import Path
 
 from bench.speed import report
 from bench.speed.client import Client
 from bench.speed.servers import Hashpost, Rival, settle
+from storage.backends.local import LocalStore
+from storage.names import space_of
+from storage.replica.replica import Replica
+from storage.unlock import from_store
 from tests.daemon import PASSWORD
 
 _LOAD = 500
@@ -82,6 +86,17 @@ def _level(servers):
                     client.run(command)
 
 
+def _forget_threads(ours, mdbox):
+    """So that on kept mail too, the first THREAD is the first ever. Dovecot's sort keys cannot be dropped."""
+    for saved in mdbox.rglob("dovecot.index.thread"):
+        saved.unlink()
+    space = space_of("alice")
+    with closing(LocalStore(ours.data_dir / "store.sqlite")) as store:
+        key = from_store(store.space(space), space, "password", PASSWORD).keys.subkey("replica")
+    with closing(Replica(ours.data_dir / "accounts" / space, key)) as replica, replica.writing() as tx:
+        tx.db.execute("DELETE FROM derived WHERE name LIKE 'thread%'")
+
+
 @contextmanager
 def loaded(folder, count):
     ours = Hashpost(folder / "hashpost", log_level="info", scrub=0)
@@ -96,6 +111,7 @@ def loaded(folder, count):
             _load(ours, count)
             _load(theirs, count)
             _level([ours, theirs])
+        _forget_threads(ours, mdbox)
         with ours:
             yield ours, theirs
 
