@@ -6,9 +6,11 @@ To order a large mailbox takes seconds, and clients ask again at each new messag
 
 from array import array
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Callable, Iterable, Iterator, Sequence, Set
+from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 from itertools import filterfalse
+from operator import attrgetter
 from typing import Any, Generic, Protocol, TypeVar
 
 import msgspec
@@ -41,6 +43,7 @@ _ORDER: dict[q.SortField, str] = {
 }
 _INSERTION = 100  # To find one message's place costs as much as to sort this many.
 _ROUNDS = 6
+LETTERS_AT_ONCE = 8192
 
 
 class Order(Protocol[T]):
@@ -168,6 +171,17 @@ class Sorting:
         return [result]
 
 
+def _ahead(
+    pool: Executor, read: Callable[[Sequence[int]], list[T]], parts: Iterable[Sequence[int]]
+) -> Iterator[T]:
+    """SQLite needs no GIL, so it reads one part while the last is being taken in."""
+    reading = None
+    for part in parts:
+        done, reading = reading, pool.submit(read, part)
+        yield from done.result() if done else ()
+    yield from reading.result() if reading else ()
+
+
 class Threading:
     def __init__(self, db: Connection, mailbox: int, check: Check, algorithm: q.Algorithm) -> None:
         self._db, self._check, self._by_references = db, check, algorithm == "REFERENCES"
@@ -176,15 +190,18 @@ class Threading:
 
     def build(self, uids: Sequence[int], gapless: bool) -> Forest:
         algorithm = threads.by_references if self._by_references else threads.by_subject
-        return algorithm(self._letters(uids, gapless), self._check)
+        read = partial(self._letters, gapless=gapless)
+        if len(uids) <= LETTERS_AT_ONCE:
+            return algorithm(read(uids) if uids else (), self._check)
+        with ThreadPoolExecutor(1) as other_core:
+            return algorithm(_ahead(other_core, read, slices(uids, LETTERS_AT_ONCE)), self._check)
 
-    def _letters(self, uids: Sequence[int], gapless: bool) -> Iterator[threads.Letter]:
+    def _letters(self, uids: Sequence[int], gapless: bool) -> list[threads.Letter]:
+        self._check()
         columns = f"uid, {_SENT}, base_subject, is_reply" + ", own_id, ancestors" * self._by_references
-        for some in slices(uids, 2048):
-            self._check()
-            which, *given = ("BETWEEN ? AND ?", some[0], some[-1]) if gapless else (AMONG, among(some))
-            letters = select(self._db, threads.Letter, columns, f"{self._source} AND uid {which}", *given)
-            yield from sorted(letters, key=lambda letter: letter.uid)
+        which, *given = ("BETWEEN ? AND ?", uids[0], uids[-1]) if gapless else (AMONG, among(uids))
+        letters = select(self._db, threads.Letter, columns, f"{self._source} AND uid {which}", *given)
+        return sorted(letters, key=attrgetter("uid"))
 
     def update(self, old: Forest, gone: Set[int], new: Sequence[int]) -> Forest | None:
         """Thread the new messages with the old threads that they touch, until those touch no others."""

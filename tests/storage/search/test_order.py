@@ -141,8 +141,10 @@ async def test_a_kept_order_follows_the_mail_that_comes_and_goes(paused, account
     await fill(account, [message() for _ in range(400)])
     for _ in range(25):
         monkeypatch.setattr(ordering, "WORTH_KEEPING", 1000)
+        monkeypatch.setattr(ordering, "LETTERS_AT_ONCE", 8192)
         expected = await answers()
         monkeypatch.setattr(ordering, "WORTH_KEEPING", 10)
+        monkeypatch.setattr(ordering, "LETTERS_AT_ONCE", 7)
         assert await answers() == expected
         gone = chance.sample(await values(account, "SELECT uid FROM entry"), chance.randrange(3))
         await account.write(lambda writer, gone=gone: writer.expunge(inbox, gone), durable=False)
