@@ -6,6 +6,7 @@ from itertools import groupby
 from storage.replica import expunged, flags, folders, messages
 from storage.replica.numbering import SLICE
 from storage.replica.operations import Add, Distrust, Entry, Folder, Forget, Operation, Place, Put, Remove
+from storage.replica.reader import Reader
 from storage.replica.sql import Connection, column, select, slices
 from storage.replica.uidindex import WAITING, load_rows
 
@@ -45,7 +46,7 @@ def _places(db: Connection) -> Iterator[Operation]:
 
 def _entries(db: Connection, mailbox: int, by_num: dict[int, Folder]) -> Iterator[Operation]:
     """In UID order, which a new device then keeps."""
-    for uids in slices(sorted(column(db, "SELECT uid FROM entry WHERE mailbox = ?", mailbox)), SLICE):
+    for uids in slices(Reader(db).ordered_uids(mailbox), SLICE):
         rows = load_rows(db, mailbox, uids)
         ids = messages.ids(db, (row.message for row in rows))
         for folder, run in groupby(rows, key=lambda row: row.folder):
