@@ -2,7 +2,6 @@
 
 import unicodedata
 
-from imapproxy.commands import messages
 from imapproxy.commands.listing import Tree, mailbox_id
 from imapproxy.errors import Refused
 from imapproxy.state.session import Session
@@ -33,10 +32,8 @@ async def create(session: Session, command: Create) -> str:
 async def delete(session: Session, name: str) -> None:
     if session.account.mailbox(name) is None and name in Tree(session).parents:
         raise Refused("HASCHILDREN", "that name stands only for the mailboxes below it")
-    mailbox = (box := session.mailbox(name)).id
-    if box.messages > messages.STEP and box.name != "INBOX":  # So that other writes get their turn.
-        uids = await session.account.read(lambda reader: reader.ordered_uids(mailbox))
-        await messages.remove(session, mailbox, uids, only_deleted=False)
+    mailbox = session.mailbox(name).id
+    # One transaction however large it is: between steps, mail could be filed here, or the folder renamed.
     await session.account.write(lambda writer: writer.delete(mailbox))
     session.named.add(name)
     if session.is_selected(mailbox):

@@ -23,7 +23,7 @@ T = TypeVar("T")
 _SWEEP_FROM = 32  # Messages. Fewer take no longer to change in their own rows.
 _SWEEP_RANGES = 4096  # At most, since all who read the mailbox's entries read the ranges too.
 _SMALL = 20_000  # Messages that a sweep covers without holding up other sessions.
-STEP = 4096  # Messages that are moved or expunged before other clients' writes get their turn.
+_STEP = 4096  # Messages that are moved or expunged before other clients' writes get their turn.
 _MOST_STEPS = 8  # In one transaction, if none waits. Each commit writes most pages of the indexes of ids.
 
 
@@ -99,7 +99,7 @@ async def _in_steps(
     session: Session, uids: Sequence[int], step: Callable[[Writer, Sequence[int]], T]
 ) -> AsyncIterator[T]:
     """What each step gave, once that is committed."""
-    account, left = session.account, list(slices(uids, STEP))
+    account, left = session.account, list(slices(uids, _STEP))
 
     def take_some(writer: Writer) -> list[T]:
         done = []
@@ -137,7 +137,7 @@ class _Filed:
 
     def transfer(self, writer: Writer, uids: Sequence[int], move: bool) -> tuple["array[int]", "array[int]"]:
         old, new = array("I"), array("I")
-        for some in slices(uids, STEP) if uids else [uids]:
+        for some in slices(uids, _STEP) if uids else [uids]:
             found, given = (writer.move if move else writer.copy)(self._view.id, some, self._target)
             old.extend(found)
             new.extend(given)
@@ -183,12 +183,9 @@ async def remove_deleted(session: Session, among: sets.MessageSet | None = None)
     if among is not None and 1 in deleted:
         deleted = masks.both(deleted, masks.of(view.spans(among)))
     uids = await view.work(lambda: masks.pick(view.index.uids, masks.positions(deleted)), deleted.count(1))
-    return await remove(session, view.id, uids, only_deleted=True)
-
-
-async def remove(session: Session, mailbox: int, uids: Sequence[int], only_deleted: bool) -> bool:
-    """Returns whether any was there."""
-    steps = _in_steps(session, uids, lambda writer, some: len(writer.expunge(mailbox, some, only_deleted)))
+    steps = _in_steps(
+        session, uids, lambda writer, some: len(writer.expunge(view.id, some, only_deleted=True))
+    )
     return any([count async for count in steps])
 
 

@@ -70,7 +70,7 @@ class Mirror:
 @ensureDeferred
 async def test_every_client_hears_of_every_change(accounts, account, monkeypatch):
     monkeypatch.setattr(view, "_LARGE", 20)
-    monkeypatch.setattr(messages, "STEP", 2)
+    monkeypatch.setattr(messages, "_STEP", 2)
     monkeypatch.setattr(selection, "_WINDOW", 16)
     chance = random.Random(2)
 
@@ -173,7 +173,7 @@ async def test_a_search_that_sees_an_expunge_first_says_so(accounts, account, mo
 
 @ensureDeferred
 async def test_a_long_move_ends_its_transaction_only_for_a_write_that_waits(accounts, account, monkeypatch):
-    monkeypatch.setattr(messages, "STEP", 2)
+    monkeypatch.setattr(messages, "_STEP", 2)
     monkeypatch.setattr(messages, "_MOST_STEPS", 3)
 
     def talk(connect):
@@ -191,21 +191,18 @@ async def test_a_long_move_ends_its_transaction_only_for_a_write_that_waits(acco
 
 
 @ensureDeferred
-async def test_bulk_work_shows_life_and_a_large_folder_is_deleted_in_steps(accounts, account, monkeypatch):
-    monkeypatch.setattr(messages, "STEP", 2)
+async def test_bulk_work_shows_life(accounts, account, monkeypatch):
     monkeypatch.setattr(waiting, "_SIGN_OF_LIFE", 0.01)
 
     def talk(connect):
         client = connect("CREATE Old")
         client.append("INBOX", *(mail(f"number {number}") for number in range(5)))
         client.ok("SELECT INBOX")
-        client.no("DELETE INBOX", "CANNOT")
         for command in ("COPY 1:* Old", "DELETE Old"):
             with account._replica._database.write_lock:
                 client.send(f"t {command}")
                 assert [client.read(), client.read()] == ["* OK Still working"] * 2
             client.until()
-        assert client.number("INBOX", "MESSAGES") == 5
         client.no("STATUS Old (MESSAGES)", "NONEXISTENT")
         assert account.peek(lambda reader: scalar(reader.db, "SELECT count(*) FROM expunged")) == 5
 
