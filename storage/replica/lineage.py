@@ -6,7 +6,7 @@ this, but only when it can be reached. So two small files stand beside the repli
 - a witness, replaced at each opening and closing, whose change time no copy can reproduce;
 - `progress`, which names the last change to a mailbox, and catches a replica restored alone after a crash.
 
-While there is a journal, `journal-progress` does the same for the last change that only the journal has.
+While there is a journal, `journal-progress` names its last record, and catches the loss of that.
 """
 
 import hashlib
@@ -98,12 +98,12 @@ def is_original(reader: Reader, directory: Path) -> bool:
     return witnessed and not is_behind(reader, directory)
 
 
-def is_behind(reader: Reader | None, directory: Path, note: str = _PROGRESS) -> bool:
+def is_behind(reader: Reader | None, directory: Path) -> bool:
     """Whether the replica, which is None if it is empty, lacks a change that a client was told of."""
     if reader is None:
-        return (directory / note).exists()
+        return (directory / _PROGRESS).exists()
     try:
-        writer, *numbers = (directory / note).read_text().split()
+        writer, *numbers = (directory / _PROGRESS).read_text().split()
         mailbox, modseq = map(int, numbers)
         reached = scalar(reader.db, "SELECT modseq FROM mailbox WHERE id = ?", mailbox)
     except (OSError, ValueError, OverflowError):
@@ -119,12 +119,28 @@ def last_change(tx: Transaction, commit: Commit) -> tuple[str, Mailbox] | None:
     return (writer, commit.mailboxes[max(commit.mailboxes)]) if writer else None
 
 
-def note_progress(directory: Path, writer: str, box: Mailbox, note: str = _PROGRESS) -> None:
+def note_progress(directory: Path, writer: str, box: Mailbox) -> None:
     """Call it after a durable commit. It is not synced: a note that lags is never taken for a restore."""
+    _note(f"{directory}/{_PROGRESS}", f"{writer} {box.id:020} {box.modseq:020}\n")
+
+
+def note_journaled(directory: Path, writer: str, number: int) -> None:
+    _note(f"{directory}/{JOURNAL_PROGRESS}", f"{writer} {number:020}\n")
+
+
+def last_journaled(reader: Reader, directory: Path) -> int:
+    """The number of the last record that a client of this replica was told of, or less."""
+    with suppress(OSError, ValueError):
+        writer, number = (directory / JOURNAL_PROGRESS).read_text().split()
+        return int(number) if writer == reader.meta("writer") else 0
+    return 0
+
+
+def _note(path: str, text: str) -> None:
     with suppress(OSError):
-        descriptor = os.open(f"{directory}/{note}", os.O_WRONLY | os.O_CREAT, 0o600)
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
         try:
-            os.write(descriptor, f"{writer} {box.id:020} {box.modseq:020}\n".encode())
+            os.write(descriptor, text.encode())
         finally:
             os.close(descriptor)
 

@@ -86,11 +86,9 @@ class Replica:
         except DiskFull:
             if not (original and current):  # Otherwise mail stays readable on a full disk.
                 raise
-        self._database.resume(on_gap=self._give_up_uids)
-        with self.reading() as reader:
-            lost = lineage.is_behind(reader, self._directory, lineage.JOURNAL_PROGRESS)
-        if lost:
-            self._give_up_uids()
+        self._database.resume(on_loss=self._give_up_uids)
+        with suppress(DiskFull):
+            self._database.settle()  # Here, where damage that it meets is mended.
 
     def _give_up_uids(self) -> None:
         """The journal has lost a record, and clients know UIDs that would be given out again."""

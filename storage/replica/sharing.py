@@ -47,28 +47,28 @@ class SharingDatabase(Database):
         self._depth = 0  # Reads and writes under way within the open transaction, all by one thread.
         self._owed: dict[int, Record] = {}
         self._number = self._reached = 0  # Of the last record, and of the last that is committed.
-        self._last: tuple[str, Mailbox] | None = (
-            None  # The writer, and what the open transaction changed last.
-        )
+        self._last: tuple[str, Mailbox] | None = None  # See `lineage.last_change`.
         self._run, self._written = 0, 0.0
         self._resumed = self._stuck = self._sharing = self._recorded = self._used = False
 
-    def resume(self, on_gap: Callable[[], None]) -> None:
+    def resume(self, on_loss: Callable[[], None]) -> None:
         """Owe what a crash has left in the journal. The database must have its tables."""
         if self._resumed:
             return
         with self.reading() as db:
             reached = Reader(db).meta(REACHED) or 0
+            promised = lineage.last_journaled(Reader(db), self._directory)
         found, whole = self._file.read()
         try:
             owed = {n: msgspec.msgpack.decode(found[n], type=Record) for n in sorted(found) if n > reached}
         except msgspec.DecodeError:
             raise NewerFormat("the replica's journal") from None
+        last = max([reached, *found])
+        if promised > last or (owed and not whole):
+            on_loss()  # Now, since a commit would leave no sign of it.
         if not owed:
             self._file.rewind()
-        elif not whole:
-            on_gap()  # Now, since a commit would leave no sign of it.
-        self._number, self._reached, self._owed = max([reached, *found]), reached, owed
+        self._number, self._reached, self._owed = last, reached, owed
         self._resumed = self._used = True
 
     # Writes
@@ -115,7 +115,7 @@ class SharingDatabase(Database):
             self._owed[self._number] = record
         if last:
             self._last = last
-            lineage.note_progress(self._directory, *last, lineage.JOURNAL_PROGRESS)
+            lineage.note_journaled(self._directory, last[0], self._number)
         self._recorded = True
         return True
 

@@ -224,6 +224,21 @@ def test_a_rebuild_hides_a_message_later_than_all_that_clients_were_told(laptop)
     assert [row.flags for _, row in laptop.rows()] == ["a b c"]
 
 
+def test_a_rebuild_does_not_hide_the_loss_of_the_last_record(laptop):
+    laptop.append("INBOX", "one")
+    laptop.sync()
+    with laptop.replica.writing() as writer:
+        bodies.drop(writer.db, [1])
+    ((page,),) = laptop.query("SELECT rootpage FROM sqlite_master WHERE name = 'summary_sort'")
+    numbered = laptop.mailboxes()
+    for label in ("two", "three"):
+        append(laptop, mail(label))
+    crash(laptop, lambda: (spoil(laptop, page), os.truncate(laptop.directory / journal.FILE, 8192)))
+    laptop.sync()
+    assert sorted(laptop.holds("INBOX")) == ["one", "two"]
+    assert laptop.mailboxes()["INBOX"] != numbered["INBOX"]
+
+
 @pytest.mark.parametrize("accident", ["deleted", "restored"])
 def test_the_journal_outlives_its_database(world, laptop, accident):
     laptop.replica.close()
