@@ -84,6 +84,7 @@ def test_kill_under_load(tmp_path, kind):
         assert daemon.json("verify", "alice", password=PASSWORD)["ok"]
 
     with Daemon(tmp_path / "new", store=store) as new:
+        new.json("sync", "alice", password=PASSWORD)  # A login alone would show a large account in stages.
         assert survey(new, {}) == reached
         stored = [data for folder in FOLDERS for data in new.messages("alice", folder)]
         assert sorted(stored) == sorted(map(body, reached))
