@@ -90,8 +90,7 @@ class Access:
         A `small` one is spared the trip to a thread if it need wait for no other, and the disk is quick.
         A burst of those shares one commit.
         """
-
-        quick = small and self._write_time < _QUICK
+        quick = small and self._write_time < _QUICK and not self._writes_waiting
 
         def transact() -> T:
             began = time.monotonic()
@@ -101,7 +100,7 @@ class Access:
                 self._write_time += (time.monotonic() - began - self._write_time) / 8
             return result
 
-        if quick and not (self._writes_waiting or self._closed):
+        if quick and not self._closed:
             try:
                 with suppress(errors.ReplicaDamaged), self._replica.unless_busy() as free:
                     if free:

@@ -135,7 +135,10 @@ class Index:
     def having(self, flag: str) -> Callable[[range], Mask]:
         """Gives the mask of the messages with that flag, counted from the start of a span."""
         wanted = f" {flag} ".encode(errors="replace").lower()
-        chosen = [wanted in b" %s " % text.lower() for text in self.texts]
+        texts, chosen = self.texts, [False] * len(self.texts)
+        # Texts stay when no message has them any longer, so a small mailbox can have many more of them.
+        for code in set(self.codes) if len(texts) > len(self.codes) else range(len(texts)):
+            chosen[code] = wanted in b" %s " % texts[code].lower()
         return lambda span: self._mask(self.codes[span.start : span.stop], chosen)
 
     def first_unseen(self) -> int | None:
