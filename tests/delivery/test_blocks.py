@@ -65,7 +65,8 @@ async def test_a_blocked_keys_mail_is_dropped_on_another_device_with_no_receipt(
     assert await receipts(bob, "Blocked") == 1
     await carol.send(alice.address)
     assert len(await laptop.inbox(2)) == 2 and not await laptop.messages("Junk")
-    assert not await laptop.problems() and not laptop.courier.offices.collectors[A].has_mail
+    await until(lambda: not laptop.courier.offices.collectors[A].has_mail, "an empty drop box")
+    assert not await laptop.problems()
     assert await command(blocking.list_blocks, laptop) == [block]
     await laptop.courier.book.remove("bob")
     await command(blocking.unblock_key, laptop, "bob")

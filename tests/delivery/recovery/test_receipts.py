@@ -88,6 +88,7 @@ async def test_a_lost_receipt_is_given_again_and_makes_no_second_copy(world, sen
 @ensureDeferred
 async def test_a_receipt_that_waited_for_an_absent_sender_prevents_the_second_sending(world, sent_notices):
     alice, bob = await correspondents(world)
+    await until(lambda: not waiting(world, alice))  # Or Bob's message could pass for the receipt below.
     await bob.stop()
     subject = await alice.send(bob.address)
     await left(alice)
