@@ -325,9 +325,10 @@ class Relay:
         return list(dict.fromkeys(found))
 
     async def waiting(self) -> list[Waiting]:
-        found = []
+        # Before the entries, or an attempt that ends meanwhile would blame those whom it has settled.
+        found, failing = list[Waiting](), dict(self._failing)
         for entry in await self._entries():
-            error = self._failing[entry.id][2] if entry.id in self._failing else None
+            error = failing[entry.id][2] if entry.id in failing else None
             error = error if entry.device == self._device else "it waits on another device"
             found += [Waiting(one.typed, entry.created, error) for one in entry.waiting]
         return found
